@@ -1,0 +1,87 @@
+"""Linear control variates (section 2 of Popov, Mou, Iliescu and Sandu 2021).
+
+The principal variate χ has n components. Its control υ̂ has r and is correlated with it. The ancillary υ has
+the control's mean and is independent of both. The total variate is ζ = χ − S(υ̂ − υ), for a gain S of shape
+(n, r). Ensembles have one member per row.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.numerics import matmul, scaled_anomalies
+
+__all__ = ["ensemble_gain", "optimal_gain", "telescopic_moments", "total_moments", "total_variate"]
+
+Gain = Float[Array, "n r"]
+Moments = tuple[Float[Array, " n"], Float[Array, "rows n"]]
+
+
+def total_variate(
+    principal: Float[Array, "... n"],
+    control: Float[Array, "... r"],
+    ancillary: Float[Array, "... r"],
+    gain: Gain,
+) -> Float[Array, "... n"]:
+    """Samples of ζ. `ancillary` is as many samples, or the control's known mean."""
+    return principal - matmul(control - jnp.broadcast_to(ancillary, control.shape), gain.T)
+
+
+def optimal_gain(
+    cross_covariance: Float[Array, "n r"],
+    control_covariance: Float[Array, "r r"],
+    ancillary_covariance: Float[Array, "r r"] | None = None,
+) -> Gain:
+    """The S that minimizes the covariance of ζ. Leave out the ancillary if the control's mean is known."""
+    total = control_covariance if ancillary_covariance is None else control_covariance + ancillary_covariance
+    return matmul(cross_covariance, jnp.linalg.pinv(total, hermitian=True))
+
+
+def ensemble_gain(
+    principal: Float[Array, "members n"],
+    control: Float[Array, "members r"],
+    ancillary: Float[Array, "others r"] | None = None,
+    *,
+    ancillary_covariance: Float[Array, "r r"] | None = None,
+) -> Gain:
+    """The optimal gain from sample covariances. Directions that the ensembles do not span get no gain."""
+    if ancillary is not None and ancillary_covariance is not None:
+        raise InputError("Give an ancillary ensemble or its exact covariance, not both.")
+    if ancillary is not None:
+        ancillary_covariance = _covariance(ancillary, ancillary)
+    return optimal_gain(_covariance(principal, control), _covariance(control, control), ancillary_covariance)
+
+
+def total_moments(
+    principal: Float[Array, "members n"],
+    control: Float[Array, "members r"],
+    ancillary: Float[Array, "others r"],
+    gain: Gain,
+) -> Moments:
+    """The ensemble estimate of ζ's mean, and rows G for which GᵀG is its covariance."""
+    return telescopic_moments(principal, [control], [ancillary], [gain])
+
+
+def telescopic_moments(
+    principal: Float[Array, "members n"],
+    controls: Sequence[Array],
+    ancillaries: Sequence[Array],
+    gains: Sequence[Array],
+) -> Moments:
+    """`total_moments` for ζ = χ − Σ S₁⋯S_ℓ (υ̂_ℓ − υ_ℓ), where each control is paired with the ensemble above."""
+    blocks, gain = [principal], None
+    for depth, (control, ancillary, step) in enumerate(zip(controls, ancillaries, gains, strict=True)):
+        if len(control) != len(blocks[-1]):
+            raise InputError(
+                f"Control {depth} has {len(control)} members; the ensemble above has {len(blocks[-1])}."
+            )
+        gain = step if gain is None else matmul(gain, step)
+        blocks[-1:] = [blocks[-1] - matmul(control, gain.T), matmul(ancillary, gain.T)]
+    mean = jnp.sum(jnp.stack([block.mean(axis=0) for block in blocks]), axis=0)
+    return mean, jnp.concatenate([scaled_anomalies(block) for block in blocks])
+
+
+def _covariance(a: Float[Array, "members a"], b: Float[Array, "members b"]) -> Float[Array, "a b"]:
+    return matmul(scaled_anomalies(a).T, scaled_anomalies(b))

@@ -1,0 +1,75 @@
+"""Scores of an ensemble against the truth, and the paper's cost model."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+
+from jaxmfenkf.numerics import safe_sqrt
+
+__all__ = [
+    "break_even_cost",
+    "crps",
+    "effective_members",
+    "kl_from_uniform",
+    "multifidelity_cost",
+    "rank_histogram",
+    "rmse",
+    "spread",
+]
+
+
+def rmse(estimate: Float[Array, "..."], truth: Float[Array, "..."]) -> Scalar:
+    """The root of the mean square error over all entries."""
+    return safe_sqrt(jnp.mean((estimate - truth) ** 2))
+
+
+def spread(ensemble: Float[Array, "members ..."]) -> Scalar:
+    """The root of the mean ensemble variance."""
+    return safe_sqrt(jnp.mean(jnp.var(ensemble, axis=0, ddof=1)))
+
+
+def crps(ensemble: Float[Array, "members ..."], truth: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The continuous ranked probability score of each variable: E|X − y| − ½ E|X − X′|."""
+    distance = jnp.mean(jnp.abs(ensemble - truth[None]), axis=0)
+    return distance - jnp.mean(jnp.abs(ensemble[:, None] - ensemble[None]), axis=(0, 1)) / 2
+
+
+def rank_histogram(
+    ensemble: Float[Array, "members ..."], truth: Float[Array, "..."], where: Bool[Array, "..."] | None = None
+) -> Int[Array, " members+1"]:
+    """How often 0, 1, ..., all of the members lie below the truth, over the variables `where` is true."""
+    ranks = jnp.sum(ensemble < truth[None], axis=0, dtype=jnp.int32)
+    ranks = ranks if where is None else jnp.where(where, ranks, -1)
+    return jnp.sum(
+        ranks.reshape(1, -1) == jnp.arange(len(ensemble) + 1, dtype=jnp.int32)[:, None], 1, jnp.int32
+    )
+
+
+def kl_from_uniform(counts: Int[ArrayLike, "... bins"]) -> Float[Array, "..."]:
+    """Σ P log(P/Q) in nats, for a uniform P and the histogram Q. An empty bin makes it infinite."""
+    counts = jnp.asarray(counts, float)
+    return jnp.mean(jnp.log(counts.mean(axis=-1, keepdims=True) / counts), axis=-1)
+
+
+def effective_members(
+    members: int,
+    ancillary_members: int,
+    principal_variance: float,
+    total_variance: float,
+    ancillary_variance: float,
+) -> float:
+    """M_X: the size of the EnKF whose mean has the MFEnKF's sampling error.
+
+    The variances are the traces of the covariances of X, of Z, and of the ancillary times the gain, SU.
+    """
+    error = total_variance / members + (1 / ancillary_members - 1 / members) * ancillary_variance
+    return principal_variance / error
+
+
+def multifidelity_cost(members: int, ancillary_members: int, relative_cost: float) -> float:
+    """The cost of a forecast in runs of the full model, if a reduced run costs `relative_cost` of one."""
+    return members + (members + ancillary_members) * relative_cost
+
+
+def break_even_cost(members: int, ancillary_members: int, effective_members: float) -> float:
+    """The relative cost of a reduced run below which the MFEnKF is cheaper than the EnKF that it matches."""
+    return (effective_members - members) / (members + ancillary_members)

@@ -1,0 +1,1 @@
+"""Ready-made problems, and the experiments that are run on a problem."""

@@ -1,0 +1,130 @@
+"""Standard problems, each with a truth."""
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxmfenkf import models
+from jaxmfenkf.errors import check_count
+from jaxmfenkf.experiments.bundle import read_bundle
+from jaxmfenkf.experiments.simulation import observed_indices, simulate_truth
+from jaxmfenkf.experiments.twin import observe, trajectory
+from jaxmfenkf.models.transfer import resample
+from jaxmfenkf.numerics import resolve_dtype
+from jaxmfenkf.observations import Observations
+from jaxmfenkf.problem import Problem
+
+__all__ = ["double_gyre", "lorenz63", "lorenz96"]
+
+
+def double_gyre(
+    *,
+    cycles: int = 350,
+    spinup: int = 50,
+    seed: int = 0,
+    precision: str | None = None,
+    nx: int = 63,
+    ny: int = 127,
+    reynolds: ArrayLike = 450.0,
+    rossby: ArrayLike = 0.0036,
+) -> Problem:
+    """The experiment of Popov et al. (2021): daily observations of ψ at 150 points, with unit errors.
+
+    The truth ran on a 255×511 grid. That of seed 0, for up to 350 cycles, comes with the package; any other is
+    simulated once, which takes minutes, and cached. The model's arguments change the filter's model only.
+    """
+    check_count("cycles", cycles, 1)
+    model, shipped = models.QG(nx, ny, reynolds, rossby), read_bundle()
+    Problem(
+        model,
+        Observations(np.zeros((cycles, 1)), indices=[0]),
+        interval=1.0,
+        spinup=spinup,  # type: ignore[arg-type]
+        initial=np.zeros((1, ny, nx)),
+        precision=precision,
+    )  # Refuse bad input before a long simulation.
+    is_shipped = seed == 0 and cycles < len(shipped.truth)
+    truth = shipped.truth if is_shipped else simulate_truth(seed, max(cycles, 350), progress=True)
+    truth, snapshots = truth[: cycles + 1], shipped.snapshots
+    indices = observed_indices(nx * ny)
+    if model.shape != truth.shape[1:]:
+        truth, snapshots = resample(truth, model.shape), resample(snapshots, model.shape)
+    if is_shipped and snapshots is shipped.snapshots:
+        observations = Observations(shipped.observations[:cycles], indices=indices)
+    else:
+        observations = observe(model, truth, seed=seed, indices=indices)
+    return Problem(
+        model,
+        observations,
+        interval=models.DAY,
+        snapshots=snapshots,
+        truth=truth,
+        spinup=spinup,
+        precision=precision,
+    )
+
+
+def lorenz96(
+    *,
+    cycles: int = 350,
+    spinup: int = 50,
+    seed: int = 0,
+    precision: str | None = None,
+    size: int = 40,
+    forcing: ArrayLike = 8.0,
+) -> Problem:
+    """The set-up of Sakov and Oke (2008), as in DAPPER: all variables observed every 0.05, with R = I.
+
+    The truth has forcing 8 whatever the model's. Expect 0.22 from `EnKF(members=40, inflation=1.06)`.
+    """
+    nature, model = models.lorenz96(size), models.lorenz96(size, forcing)
+    return _lorenz(nature, model, np.eye(1, size)[0], 0.001, 0.05, 1.0, cycles, spinup, seed, precision)
+
+
+def lorenz63(
+    *,
+    cycles: int = 350,
+    spinup: int = 50,
+    seed: int = 0,
+    precision: str | None = None,
+    sigma: ArrayLike = 10.0,
+    rho: ArrayLike = 28.0,
+    beta: ArrayLike = 8 / 3,
+) -> Problem:
+    """The set-up of Sakov, Oliver and Bertino (2012), as in DAPPER: all observed every 0.25, with R = 2I.
+
+    The truth has the usual parameters whatever the model's. Expect 0.56 from `EnKF(members=100, inflation=1.01)`.
+    """
+    nature, model = models.lorenz63(), models.lorenz63(sigma, rho, beta)
+    return _lorenz(
+        nature, model, np.array([1.509, -1.531, 25.46]), 2.0, 0.25, 2.0, cycles, spinup, seed, precision
+    )
+
+
+def _lorenz(
+    nature: models.Model,
+    model: models.Model,
+    centre: np.ndarray,
+    initial_variance: float,
+    interval: float,
+    error_variance: float,
+    cycles: int,
+    spinup: int,
+    seed: int,
+    precision: str | None,
+) -> Problem:
+    """The truth, the snapshots' trajectory and the initial states are independent draws around `centre`."""
+    draws = np.random.default_rng([seed, 0]).normal(centre, initial_variance**0.5, (1002, len(centre)))
+    draws = draws.astype(resolve_dtype(precision))
+    truth = trajectory(nature, draws[0], interval, cycles)
+    snapshots = trajectory(nature, draws[1], interval, 5000)[1001::4]
+    observations = observe(nature, truth, seed=seed, error=error_variance**0.5)
+    return Problem(
+        model,
+        observations,
+        interval=interval,
+        initial=draws[2:],
+        snapshots=snapshots,
+        truth=truth,
+        spinup=spinup,
+        precision=precision,
+    )

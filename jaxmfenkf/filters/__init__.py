@@ -1,0 +1,1 @@
+"""Ensemble filters. A filter knows nothing of oceans or files."""

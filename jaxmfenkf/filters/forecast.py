@@ -1,0 +1,67 @@
+"""The first ensembles, and the forecast that moves all of them."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxmfenkf.filters.state import Ensemble, FilterState, Setting
+from jaxmfenkf.numerics import flatten, matmul, replace, safe_sqrt, scaled_anomalies
+from jaxmfenkf.reduction.levels import Level, is_linear, move
+
+
+def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
+    """Distinct states of the pool, or if it has too few, Gaussian samples with its mean and covariance."""
+    if len(pool) == members:
+        return pool
+    if len(pool) > members:
+        # Cheaper to compile than a shuffle, and the same in both precisions.
+        return pool[jax.lax.top_k(jax.random.uniform(key, (len(pool),), jnp.float32), members)[1]]
+    return pool.mean(axis=0, keepdims=True) + _mix(scaled_anomalies(pool), members, key)
+
+
+def _mix(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
+    weights = jax.random.normal(key, (members, len(patterns)), patterns.dtype)
+    return matmul(weights, flatten(patterns)).reshape(members, *patterns.shape[1:])
+
+
+def reduce_increment(
+    levels: Sequence[Level], depth: int, ensemble: Ensemble, increment: Ensemble
+) -> Ensemble:
+    """The change in `ensemble`, at `depth`, that an increment in the full model's space amounts to."""
+    if depth == 0 or is_linear(levels):
+        return move(levels, increment, 0, depth)
+    lifted = move(levels, ensemble, depth, 0)
+    return move(levels, lifted + increment, 0, depth) - move(levels, lifted, 0, depth)
+
+
+def forecast(
+    levels: Sequence[Level],
+    state: FilterState,
+    setting: Setting,
+    duration: ArrayLike,
+    key: PRNGKeyArray | None,
+) -> FilterState:
+    """A level's control and ancillary go through the same model in one batch, so that its bias cancels."""
+    ensembles, controls = [setting.model.advance(state.ensemble, duration)], []
+    for level, control, ancillary in zip(levels, state.controls, state.ancillaries, strict=True):
+        moved = level.model.advance(jnp.concatenate([control, ancillary]), duration)
+        controls.append(moved[: len(control)])
+        ensembles.append(moved[len(control) :])
+
+    if setting.model_noise is not None and key is not None:
+        size = setting.model_noise * safe_sqrt(jnp.asarray(duration, state.ensemble.dtype))
+        shape = setting.model.shape
+        for depth, own_key in enumerate(jax.random.split(key, len(ensembles))):
+            members = len(ensembles[depth])
+            if size.shape[1:] == shape:
+                noise = _mix(size, members, own_key)
+            else:
+                noise = jnp.broadcast_to(size, (1, *shape)) * jax.random.normal(
+                    own_key, (members, *shape), size.dtype
+                )
+            ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
+            if depth < len(levels):
+                controls[depth] += reduce_increment(levels, depth + 1, controls[depth], noise)
+    return replace(state, ensemble=ensembles[0], controls=tuple(controls), ancillaries=tuple(ensembles[1:]))

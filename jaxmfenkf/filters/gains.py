@@ -1,0 +1,148 @@
+"""Kalman gains for the whole domain at once. None is ever formed as a matrix."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Scalar
+
+from jaxmfenkf.filters import solve
+from jaxmfenkf.filters.network import SLAB_ENTRIES, Network, slab, tapered
+from jaxmfenkf.filters.noise import Noise
+from jaxmfenkf.filters.solve import Evidence, Innovations
+from jaxmfenkf.filters.state import Setting
+from jaxmfenkf.numerics import matmul
+
+if TYPE_CHECKING:
+    from jaxmfenkf.filters.base import Filter
+
+
+class Prior(NamedTuple):
+    """The forecast covariance as the observations see it.
+
+    P = ensemble_share · Gᵀ diag(signs) G + climate_share · P_climate, and `observed` is G Hᵀ.
+    """
+
+    filter: "Filter"
+    setting: Setting
+    network: Network
+    noise: Noise
+    observed: Float[Array, "rows count"]
+    signs: Any
+    ensemble_share: Any
+    climate_share: Scalar | None
+
+    @property
+    def weighted(self) -> Float[Array, "rows count"]:
+        return self.ensemble_share * (
+            self.observed if self.signs is None else self.signs[:, None] * self.observed
+        )
+
+    def variances(self) -> Float[Array, " count"]:
+        """The diagonal of HPHᵀ."""
+        variances = jnp.maximum(jnp.sum(self.weighted * self.observed, axis=0), 0)
+        if self.climate_share is None or self.network.observed_climate is None:
+            return variances
+        return variances + self.climate_share * jnp.sum(self.network.observed_climate**2, axis=0)
+
+    def whitened_covariance(self) -> Float[Array, "count count"]:
+        covariance = matmul(self.weighted.T, self.observed)
+        if self.filter.tapers_ensemble:
+            covariance = tapered(covariance, self.network.taper)
+        if self.climate_share is not None:
+            covariance += self.climate_share * self.network.climate_covariance  # type: ignore[operator]
+        return self.noise.whiten(self.noise.whiten(covariance).T)
+
+    def whitened(self, innovations: Innovations) -> Innovations:
+        return innovations._replace(rows=self.noise.whiten(innovations.rows))
+
+
+class EnsembleGain(NamedTuple):
+    """With no localization or climatology, every increment is a weighted sum of the rows of G."""
+
+    prior: Prior
+
+    def weights(self, innovations: Innovations) -> Float[Array, "innovations rows"]:
+        prior = self.prior
+        if prior.signs is None:
+            return solve.ensemble_weights(prior.whitened(innovations), prior.noise.whiten(prior.observed))
+        solved = solve.divide(prior.whitened(innovations), prior.whitened_covariance(), indefinite=True)
+        return matmul(solved, prior.noise.whiten(prior.weighted).T)
+
+    def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
+        return matmul(self.weights(innovations), rows)
+
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        prior = self.prior
+        if prior.signs is not None:
+            return CovarianceGain(prior).evidence(innovation)
+        return solve.ensemble_evidence(
+            prior.noise.whiten(innovation[None])[0], prior.noise.whiten(prior.observed)
+        )
+
+
+class CovarianceGain(NamedTuple):
+    """PHᵀ(HPHᵀ + R)⁻¹ with both covariances tapered, solved in observation space."""
+
+    prior: Prior
+
+    def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
+        """The increment for each innovation. The climatology only correlates with the `current` state."""
+        prior, network = self.prior, self.prior.network
+        solved = solve.divide(
+            prior.whitened(innovations), prior.whitened_covariance(), prior.signs is not None
+        )
+        solved = prior.noise.whiten_transposed(solved)
+        weighted = jnp.where(prior.noise.used[None], prior.weighted, 0)
+
+        def on_slab(rows: Array, taper: Array | None, climate: Array | None) -> Array:
+            cross = tapered(matmul(weighted.T, rows), taper if prior.filter.tapers_ensemble else None)
+            if current and climate is not None and prior.climate_share is not None:
+                cross += prior.climate_share * climate
+            return matmul(solved, cross)
+
+        if network.slab is not None:
+            return on_slab(rows, *network.slab)
+
+        size = rows.shape[1]
+        width = max(1, SLAB_ENTRIES // solved.shape[1])
+
+        def split(array: Array) -> Array:
+            return jnp.pad(array, ((0, 0), (0, -size % width))).reshape(len(array), -1, width).swapaxes(0, 1)
+
+        @jax.checkpoint
+        def compute_slab(pieces: Any) -> Array:
+            rows, nodes, climate = pieces
+            return on_slab(rows, *slab(prior.filter, prior.setting, network, nodes.T, climate))
+
+        nodes = prior.setting.model.grid.nodes().astype(rows.dtype).T
+        pieces = lax.map(compute_slab, jax.tree.map(split, (rows, nodes, network.climate)))
+        return pieces.swapaxes(0, 1).reshape(len(solved), -1)[:, :size]
+
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        prior = self.prior
+        whitened = prior.noise.whiten(innovation[None])[0]
+        return solve.evidence(whitened, prior.whitened_covariance(), prior.signs is not None)
+
+
+def shrinkage_shares(
+    observed: Float[Array, "members count"], target: Float[Array, "count count"], noise: Noise
+) -> tuple[Scalar, Scalar]:
+    """(1 − γ, γμ) of the Rao-Blackwellized Ledoit-Wolf estimator (Chen et al. 2010), in observation space."""
+    identity = jnp.eye(len(target), dtype=target.dtype)
+    ridge = 16 * jnp.finfo(target.dtype).eps * jnp.trace(target)
+    target = jnp.where(noise.used[:, None] & noise.used[None], target + ridge * identity, identity)
+    relative = solve_triangular(
+        jnp.linalg.cholesky(target), jnp.where(noise.used[None], observed, 0).T, lower=True
+    )
+    gram = matmul(relative.T, relative)
+    first, second = jnp.trace(gram), jnp.sum(gram**2)
+    size, samples = jnp.maximum(noise.used.sum(), 1).astype(target.dtype), len(observed) - 1
+    # The numerator vanishes for two members; rounding must not make it negative.
+    numerator = jnp.maximum((samples - 2) * second / samples + first**2, 0)
+    denominator = (samples + 2) * (second - first**2 / size)
+    partial = numerator < denominator
+    intensity = jnp.where(partial, numerator / jnp.where(partial, denominator, 1), 1)
+    return 1 - intensity, intensity * first / size

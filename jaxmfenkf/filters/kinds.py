@@ -1,0 +1,142 @@
+"""The four filters."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from jaxmfenkf.errors import InputError, check_choice, check_count, check_range
+from jaxmfenkf.filters.base import Filter, leaf, static
+from jaxmfenkf.filters.gains import shrinkage_shares
+from jaxmfenkf.filters.network import Network
+from jaxmfenkf.filters.noise import Noise
+from jaxmfenkf.filters.variate import Variate
+from jaxmfenkf.reduction.levels import Level, chain
+
+
+class EnKF(Filter):
+    """The ensemble Kalman filter. It takes the options of `Filter`, and these.
+
+    Args:
+        hybrid: add this multiple of the snapshots' covariance to the forecast covariance.
+        neighbours: analyse each place with only this many nearest observations. Needed for large networks.
+        patch: in a local analysis, the side of the blocks of grid points that share one solve.
+    """
+
+    hybrid: Any = leaf(None)
+    neighbours: int | None = static(None)
+    patch: int = static(1)
+
+    def __check_init__(self) -> None:
+        check_range("hybrid", self.hybrid, 0, closed=True)
+        check_count("patch", self.patch, 1)
+        if self.neighbours is not None:
+            check_count("neighbours", self.neighbours, 1)
+            if self.localization is None:
+                raise InputError("neighbours needs a localization radius.")
+        if self.patch > 1 and not self.analyses_locally:
+            raise InputError(
+                'patch applies to local analyses: set localization, and neighbours or update="transform".'
+            )
+
+    @property
+    def analyses_locally(self) -> bool:
+        return self.localization is not None and (self.update == "transform" or self.neighbours is not None)
+
+    @property
+    def needs_climate(self) -> bool:
+        return self.hybrid is not None
+
+    def covariance_shares(
+        self, observed: Float[Array, "rows count"], network: Network, noise: Noise
+    ) -> tuple[ArrayLike, Scalar | None]:
+        return 1.0, self.hybrid
+
+    __repr__ = Filter.__repr__
+
+
+class MFEnKF(EnKF):
+    """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021). It takes the options of `EnKF`, and these.
+
+    Args:
+        levels: cheaper models, from fine to coarse, that serve as control variates.
+        gain_weight: the control variate's gain is this times the lift.
+        noise: "total" keeps the total variate's observation error at R (the paper's approach i).
+            "control" gives every level the error `noise_scale`² R (approach ii).
+        recentre: "total" centres every ensemble on the analysis. "control" leaves each ancillary's mean to
+            its own update, and centres the control on it.
+    """
+
+    levels: tuple[Level, ...] = eqx.field(default=(), converter=chain, kw_only=True)
+    gain_weight: Any = leaf(0.5)
+    noise: str = static("total")
+    noise_scale: Any = leaf(1.0)
+    recentre: str = static("total")
+
+    def __check_init__(self) -> None:
+        check_range("gain_weight", self.gain_weight, 0, 1)
+        check_range("noise_scale", self.noise_scale, 0)
+        check_choice("noise", self.noise, ["total", "control"])
+        check_choice("recentre", self.recentre, ["total", "control"])
+        if self.noise == "total" and str(self.noise_scale) != "1.0":
+            raise InputError('noise_scale applies only with noise="control".')
+
+    @property
+    def hierarchy(self) -> tuple[Level, ...]:
+        return self.levels
+
+    @property
+    def variate(self) -> Variate:
+        return Variate(self.levels, self.gain_weight, signed=False)
+
+    @property
+    def perturbation_rule(self) -> tuple[str, ArrayLike]:
+        return self.noise, self.noise_scale
+
+    @property
+    def recentres_ancillaries(self) -> bool:
+        return self.recentre == "total"
+
+    __repr__ = Filter.__repr__
+
+
+class MLEnKF(Filter):
+    """The multilevel EnKF of Hoel, Law and Tempone (2016), with the corrections of Popov et al. (2021).
+
+    Its covariance P_X − P_Û + P_U can be indefinite; the negative directions get no gain.
+    It takes the options of `Filter`, and `levels`.
+    """
+
+    levels: tuple[Level, ...] = eqx.field(default=(), converter=chain, kw_only=True)
+
+    @property
+    def hierarchy(self) -> tuple[Level, ...]:
+        return self.levels
+
+    @property
+    def variate(self) -> Variate:
+        return Variate(self.levels, 1.0, signed=True)
+
+    __repr__ = Filter.__repr__
+
+
+class ShrinkageEnKF(Filter):
+    """An EnKF whose covariance is shrunk toward that of the snapshots, by as much as the ensemble is noisy.
+
+    It takes the options of `Filter`. `localization` applies to the snapshots' covariance only.
+    """
+
+    @property
+    def tapers_ensemble(self) -> bool:
+        return False
+
+    @property
+    def needs_climate(self) -> bool:
+        return True
+
+    def covariance_shares(
+        self, observed: Float[Array, "rows count"], network: Network, noise: Noise
+    ) -> tuple[ArrayLike, Scalar | None]:
+        return shrinkage_shares(observed, network.climate_covariance, noise)  # type: ignore[arg-type]
+
+    __repr__ = Filter.__repr__

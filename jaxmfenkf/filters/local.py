@@ -1,0 +1,101 @@
+"""Local analysis (Hunt, Kostelich and Szunyogh 2007): each patch of the grid solves its own small problem."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.filters import solve
+from jaxmfenkf.filters.gains import Prior
+from jaxmfenkf.filters.network import SLAB_ENTRIES, taper_to
+from jaxmfenkf.filters.solve import Evidence, Innovations
+from jaxmfenkf.grids import Geometry, Grid
+from jaxmfenkf.numerics import matmul, safe_sqrt
+
+
+class LocalGain(NamedTuple):
+    """An observation's error variance is divided by its taper, so that distant ones count for little."""
+
+    prior: Prior
+
+    def _observed(self) -> Float[Array, "rows count"]:
+        return self._with_climate(self.prior.observed, self.prior.network.observed_climate)
+
+    def _with_climate(self, rows: Array, climate: Array | None) -> Array:
+        if climate is None or self.prior.climate_share is None:
+            return rows
+        return jnp.concatenate([rows, safe_sqrt(self.prior.climate_share) * climate])
+
+    def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
+        prior, filter = self.prior, self.prior.filter
+        observed, count = self._observed(), innovations.rows.shape[1]
+        rows = self._with_climate(rows, prior.network.climate) if current else rows
+        neighbours = min(filter.neighbours or count, count)
+
+        @jax.checkpoint
+        def on_patch(patch: tuple[Float[Array, " axes"], Float[Array, "rows nodes"]]) -> Array:
+            centre, local_rows = patch
+            taper: Any = taper_to(filter, prior.setting, prior.network, centre[None])
+            taper, noise, seen = taper[:, 0], prior.noise, (innovations.rows, observed)
+            if neighbours < count:
+                nearest = lax.top_k(lax.stop_gradient(jnp.where(noise.used, taper, -1)), neighbours)[1]
+                taper, noise, seen = (
+                    taper[nearest],
+                    noise.subset(nearest),
+                    jax.tree.map(lambda x: x[:, nearest], seen),
+                )
+            local_innovations, local_observed = (noise.whiten(x * safe_sqrt(taper)[None]) for x in seen)
+            weights = solve.ensemble_weights(innovations._replace(rows=local_innovations), local_observed)
+            return matmul(weights[:, : len(local_rows)], local_rows)
+
+        grid = prior.setting.model.grid
+        members, order = _patches(grid, filter.patch)
+        centres = grid.nodes().astype(rows.dtype)[members].mean(axis=1)
+        footprint = count + (len(observed) + len(innovations.rows)) * (
+            neighbours + len(observed) + members.shape[1]
+        )
+        patches = (centres, rows[:, members].swapaxes(0, 1))
+        if len(members) * footprint <= SLAB_ENTRIES:
+            increments = jax.vmap(on_patch)(patches)
+        else:
+            increments = lax.map(on_patch, patches, batch_size=max(1, SLAB_ENTRIES // footprint))
+        return increments.swapaxes(0, 1).reshape(len(innovations.rows), -1)[:, order]
+
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        """From the unlocalized covariance: local analyses imply no covariance for the whole domain."""
+        noise = self.prior.noise
+        return solve.ensemble_evidence(noise.whiten(innovation[None])[0], noise.whiten(self._observed()))
+
+
+def _patches(
+    grid: Geometry, side: int
+) -> tuple[Int[np.ndarray, "patches nodes"], Int[np.ndarray, " state"] | slice]:
+    """The flat indices in each patch, and where each variable is found among them."""
+    if side == 1:
+        return np.arange(grid.size)[:, None], slice(None)
+    if not isinstance(grid, Grid):
+        raise InputError("patch above 1 needs a model on a regular Grid.")
+    return _tiles(
+        grid.shape,
+        tuple(n if kind == "none" else side for n, kind in zip(grid.shape, grid.boundary, strict=True)),
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _tiles(shape: tuple[int, ...], sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    # Patches at the far edges repeat their last nodes, so that all have one size.
+    overhang = [(0, -size % side) for size, side in zip(shape, sides, strict=True)]
+    indices = np.pad(np.arange(np.prod(shape)).reshape(shape), overhang, mode="edge")
+    split = indices.reshape(
+        list(itertools.chain.from_iterable((n // s, s) for n, s in zip(indices.shape, sides, strict=True)))
+    )
+    members = split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2)).reshape(
+        -1, int(np.prod(sides))
+    )
+    return members, np.unique(members, return_index=True)[1]

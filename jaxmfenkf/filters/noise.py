@@ -1,0 +1,70 @@
+"""One cycle's observation errors, with missing values taken out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
+
+from jaxmfenkf.numerics import anomalies, matmul
+from jaxmfenkf.observations import Observation
+
+Rows = Float[Array, "rows count"]
+
+
+class Noise(NamedTuple):
+    """R, as standard deviations and, if errors are correlated, a correlation matrix.
+
+    A value that is not `used` whitens to zero and is correlated with nothing, exactly as if left out.
+    """
+
+    used: Bool[Array, " count"]
+    deviation: Float[Array, " count"]
+    correlation: Float[Array, "count count"] | None
+
+    @classmethod
+    def of(cls, observation: Observation) -> "Noise":
+        used = ~jnp.isnan(observation.values)
+        if observation.covariance is None:
+            return cls(used, jnp.where(used, observation.error, 1), None)  # type: ignore[arg-type]
+        deviation = jnp.sqrt(jnp.diagonal(observation.covariance))
+        return cls(used, deviation, observation.covariance / jnp.outer(deviation, deviation))
+
+    def scaled(self, variance: ArrayLike) -> "Noise":
+        return self._replace(deviation=self.deviation * variance**0.5)
+
+    def subset(self, indices: Int[Array, " few"]) -> "Noise":
+        correlation = None if self.correlation is None else self.correlation[indices][:, indices]
+        return Noise(self.used[indices], self.deviation[indices], correlation)
+
+    def _factor(self) -> Float[Array, "count count"]:
+        identity = jnp.eye(len(self.used), dtype=self.deviation.dtype)
+        return jnp.linalg.cholesky(
+            jnp.where(self.used[:, None] & self.used[None], self.correlation, identity)
+        )  # type: ignore[arg-type]
+
+    def standardize(self, rows: Rows) -> Rows:
+        return jnp.where(self.used[None], rows, 0) * (1 / self.deviation)[None]
+
+    def whiten(self, rows: Rows) -> Rows:
+        """Apply W to each row, where WᵀW = R⁻¹."""
+        rows = self.standardize(rows)
+        return rows if self.correlation is None else solve_triangular(self._factor(), rows.T, lower=True).T
+
+    def whiten_transposed(self, rows: Rows) -> Rows:
+        if self.correlation is not None:
+            rows = solve_triangular(self._factor(), rows.T, lower=True, trans=1).T
+        return self.standardize(rows)
+
+    def log_determinant(self) -> Scalar:
+        """log det 2πR over the values used."""
+        roots = self.deviation if self.correlation is None else self.deviation * jnp.diagonal(self._factor())
+        return jnp.sum(jnp.where(self.used, jnp.log(2 * jnp.pi * roots**2), 0))
+
+    def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
+        """Centred perturbations. A value's draws do not depend on how many values follow it."""
+        draws = jax.random.normal(key, (len(self.used), members), jnp.float32).astype(self.deviation.dtype)
+        if self.correlation is not None:
+            draws = matmul(self._factor(), draws)
+        return anomalies(draws.T) * self.deviation[None]

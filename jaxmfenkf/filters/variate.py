@@ -1,0 +1,107 @@
+"""The total variate: how the ensembles of all levels add up to one mean and one covariance."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmfenkf.numerics import flatten, matmul, scaled_anomalies
+from jaxmfenkf.reduction.levels import Level, is_linear, move
+
+
+class Variate(NamedTuple):
+    """A weighted sum of parts: the ensembles X, Û₁, U₁, Û₂, U₂, ... in that order.
+
+    Part i lives at depth (i + 1) // 2 and shares its members with ensemble i // 2. Its covariance is
+    Gᵀ diag(signs) G. In the MFEnKF a control shares its block of rows of G with the ensemble above it, and
+    every sign is +. In the MLEnKF (`signed`) each part has its own block, and the controls' sign is −.
+    """
+
+    levels: Sequence[Level]
+    weight: ArrayLike
+    signed: bool
+
+    def coefficient(self, part: int) -> Array:
+        return (-1) ** part * self.weight ** ((part + 1) // 2)  # type: ignore[return-value]
+
+    def _blocks(self) -> list[list[int]]:
+        parts = list(range(2 * len(self.levels) + 1))
+        return [[part] for part in parts] if self.signed else [parts[i : i + 2] for i in parts[::2]]
+
+    def signs(self, parts: Sequence[Array]) -> Float[np.ndarray, " rows"] | None:
+        if not self.signed:
+            return None
+        return np.concatenate([np.full(len(x), (-1) ** i, x.dtype) for i, x in enumerate(parts)])
+
+    def lift(self, parts: Sequence[Array]) -> list[Float[Array, "members ..."]]:
+        """Every part in the full model's space. A level's control and ancillary are lifted together."""
+        lifted = [parts[0]]
+        for depth in range(1, len(self.levels) + 1):
+            control, ancillary = parts[2 * depth - 1 : 2 * depth + 1]
+            lifted += jnp.split(
+                move(self.levels, jnp.concatenate([control, ancillary]), depth, 0), [len(control)]
+            )
+        return lifted
+
+    def total_mean(self, parts: Sequence[Array]) -> Float[Array, "..."]:
+        """z̄, from the parts in their own spaces."""
+        if not is_linear(self.levels):
+            return self.mean(self.lift(parts))
+        terms = [self.coefficient(i) * part.mean(axis=0) for i, part in enumerate(parts)]
+        return self._gather(terms, 0)
+
+    def mean(self, images: Sequence[Array]) -> Float[Array, "..."]:
+        """The mean, from images of all parts in one space."""
+        return sum(self.coefficient(i) * image.mean(axis=0) for i, image in enumerate(images))  # type: ignore[return-value]
+
+    def blocks(self, images: Sequence[Array]) -> list[Float[Array, "members size"]]:
+        """G block by block, from images of all parts in one space."""
+        sums = [sum(self.coefficient(part) * images[part] for part in block) for block in self._blocks()]
+        return [flatten(scaled_anomalies(jnp.asarray(block))) for block in sums]
+
+    def rows(self, images: Sequence[Array]) -> Float[Array, "rows size"]:
+        return jnp.concatenate(self.blocks(images))
+
+    def variance(self, parts: Sequence[Array]) -> Float[Array, " state"]:
+        """The diagonal of the covariance, from the parts in their own spaces."""
+        blocks = self.blocks(self.lift(parts))
+        signs = [(-1) ** (index * self.signed) for index in range(len(blocks))]
+        return jnp.maximum(
+            sum(sign * jnp.sum(x**2, axis=0) for sign, x in zip(signs, blocks, strict=True)), 0
+        )
+
+    def combine(self, parts: Sequence[Array], weights: Float[Array, "count rows"], depth: int) -> Array:
+        """weights · G in the space of `depth`, without forming G. The levels must be linear."""
+        terms, start = [], 0
+        for block in self._blocks():
+            stop = start + len(parts[block[0]])
+            for part in block:
+                rows = scaled_anomalies(parts[part])
+                rows = move(self.levels, rows, (part + 1) // 2, max(depth, (part + 1) // 2))
+                mixed = matmul(self.coefficient(part) * weights[:, start:stop], flatten(rows))
+                terms.append(mixed.reshape(-1, *rows.shape[1:]))
+            start = stop
+        return self._gather(terms, depth)
+
+    def _gather(self, terms: list[Array], depth: int) -> Array:
+        """Sum one term per part at `depth`, lifting the deeper ones, once for each level."""
+        for level in range(len(self.levels), depth, -1):
+            *terms, above, control, ancillary = terms
+            terms.append(above + self.levels[level - 1].lift(control + ancillary))
+        return sum(terms[1:], terms[0])
+
+    def perturbation_sizes(self, noise: str, scale: ArrayLike) -> tuple[list[ArrayLike], ArrayLike]:
+        """The size of each part's observation perturbations in units of √R, and R_Z / R."""
+        depth = len(self.levels)
+        if self.signed or depth == 0:
+            return [1.0] * (2 * depth + 1), 1.0
+        # An ancillary's perturbation enters Z with its own coefficient plus that of the control below it.
+        entering = [
+            self.coefficient(2 * d) + (d < depth) * self.coefficient(2 * d + 1) for d in range(1, depth + 1)
+        ]
+        share = sum(coefficient**2 for coefficient in entering)
+        if noise == "total":
+            return [1.0, 1.0] + [jnp.sqrt((1 - (1 - self.weight) ** 2) / share)] * (2 * depth - 1), 1.0
+        return [1.0] + [scale] * (2 * depth), (1 - self.weight * scale) ** 2 + scale**2 * share

@@ -1,0 +1,24 @@
+"""Dynamics. A model knows nothing of filters."""
+
+from jaxmfenkf.models.augmented import Augmented
+from jaxmfenkf.models.base import ODE, Model, StepModel
+from jaxmfenkf.models.external import NumPyModel, ProgramModel
+from jaxmfenkf.models.lorenz import lorenz63, lorenz96
+from jaxmfenkf.models.qg import DAY, QG
+from jaxmfenkf.models.quadratic import Quadratic
+from jaxmfenkf.models.sharded import Sharded
+
+__all__ = [
+    "DAY",
+    "ODE",
+    "QG",
+    "Augmented",
+    "Model",
+    "NumPyModel",
+    "ProgramModel",
+    "Quadratic",
+    "Sharded",
+    "StepModel",
+    "lorenz63",
+    "lorenz96",
+]

@@ -1,0 +1,1 @@
+"""Cheaper models, and the maps that tie them to the model above."""

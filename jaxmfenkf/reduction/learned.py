@@ -1,0 +1,124 @@
+"""A small network that corrects a level's forecasts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+
+from jaxmfenkf.errors import InputError, check_count, check_states
+from jaxmfenkf.grids import Geometry
+from jaxmfenkf.models.base import Model
+from jaxmfenkf.numerics import PRECISION, cast, map_states, replace
+from jaxmfenkf.reduction.levels import Level
+
+
+class Correction(eqx.Module):
+    """Two layers from a state and its forecast change to a correction: convolutions on a 2-D grid, else dense.
+
+    The last layer starts at zero, so an untrained network corrects nothing.
+    """
+
+    hidden: Any
+    output: Any
+    input_scale: Float[Array, "2"]
+    output_scale: Scalar
+
+    def __init__(self, shape: tuple[int, ...], key: PRNGKeyArray):
+        if len(shape) == 2:
+            self.hidden = eqx.nn.Conv2d(2, 8, 3, padding=1, key=key)
+            output: Any = eqx.nn.Conv2d(8, 1, 3, padding=1, key=key)
+        else:
+            self.hidden = eqx.nn.Linear(2 * int(np.prod(shape)), 64, key=key)
+            output = eqx.nn.Linear(64, int(np.prod(shape)), key=key)
+        self.output = jax.tree.map(jnp.zeros_like, output)
+        self.input_scale, self.output_scale = jnp.ones(2), jnp.ones(())
+
+    def __call__(self, pair: Float[Array, "2 ..."]) -> Float[Array, "..."]:
+        inputs = pair / jax.lax.stop_gradient(self.input_scale).reshape(2, *(1,) * (pair.ndim - 1))
+        with jax.default_matmul_precision(PRECISION):
+            outputs = self.output(jnp.tanh(self.hidden(inputs if pair.ndim == 3 else inputs.reshape(-1))))
+        return jax.lax.stop_gradient(self.output_scale) * outputs.reshape(pair.shape[1:])
+
+
+class Corrected(Model):
+    """`model`, plus a learned correction for each `interval` that it advances."""
+
+    model: Model
+    network: Correction
+    interval: float = eqx.field(static=True)
+
+    @property
+    def grid(self) -> Geometry:  # type: ignore[override]
+        return self.model.grid
+
+    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+        states = self._checked(states)
+        forecast = self.model.advance(states, duration)
+        fraction = jnp.asarray(duration / self.interval, states.dtype)
+        change = (forecast - states) / jnp.where(fraction > 0, fraction, 1)
+        pairs = jnp.stack([forecast, change], axis=-1 - len(self.shape))
+        return forecast + fraction * map_states(cast(self.network, states.dtype), pairs, 1 + len(self.shape))
+
+
+def learned_level(
+    level: Level,
+    model: Model,
+    snapshots: Float[ArrayLike, "count ..."],
+    *,
+    interval: float,
+    key: PRNGKeyArray,
+    steps: int = 1500,
+) -> Level:
+    """`level`, corrected so that its forecasts over `interval` follow those of `model`, the model above it.
+
+    A fifth of the snapshots is held out, and the network that does best on them is kept.
+    """
+    states = np.asarray(snapshots)
+    check_states("snapshots", states, model.shape)
+    check_count("steps", steps, 1)
+    check_count("The number of snapshots for a learned level", len(states), 10)
+    parts = np.array_split(np.arange(len(states)), -(-len(states) // 20))
+    starts = level.project(states)
+    goals = jnp.concatenate([level.project(model.advance(states[part], interval)) for part in parts])
+    forecasts = jnp.concatenate([level.model.advance(starts[part], interval) for part in parts])
+    pairs, errors = jnp.stack([forecasts, forecasts - starts], axis=1), goals - forecasts
+    if not jnp.isfinite(errors).all():
+        raise InputError("A model blew up on some snapshots, so no correction can be learned from them.")
+
+    first_key, batch_key = jax.random.split(key)
+    scales = jnp.sqrt(jnp.mean(jnp.moveaxis(pairs, 1, 0).reshape(2, -1) ** 2, axis=1)) + 1e-20
+    network = cast(Correction(level.model.shape, first_key), errors.dtype)
+    network = replace(network, input_scale=scales, output_scale=errors.std() + 1e-20)
+    return replace(
+        level, model=Corrected(level.model, _train(network, pairs, errors, batch_key, steps), interval)
+    )
+
+
+@eqx.filter_jit
+def _train(network: Correction, pairs: Array, errors: Array, key: PRNGKeyArray, steps: int) -> Correction:
+    import optax  # A second of import time that most runs can do without.
+
+    training, rounds = 4 * len(pairs) // 5, min(steps, 30)
+    optimizer = optax.adam(optax.cosine_decay_schedule(1e-2, steps))
+
+    def loss(network: Correction, rows: Any) -> Scalar:
+        misfit = jax.vmap(network)(pairs[rows]) - errors[rows]
+        return jnp.mean((misfit / jax.lax.stop_gradient(network.output_scale)) ** 2)
+
+    def descend(carry: Any, rows: Array) -> Any:
+        network, memory = carry
+        updates, memory = optimizer.update(jax.grad(loss)(network, rows), memory)
+        return (optax.apply_updates(network, updates), memory), None
+
+    def train_and_validate(carry: Any, batches: Array) -> Any:
+        carry = jax.lax.scan(descend, carry, batches)[0]
+        return carry, (carry[0], loss(carry[0], slice(training, None)))
+
+    batches = jax.random.randint(key, (rounds, steps // rounds, 16), 0, training)
+    _, (networks, losses) = jax.lax.scan(train_and_validate, (network, optimizer.init(network)), batches)  # type: ignore[arg-type]
+    best = jnp.nanargmin(losses)
+    helps = losses[best] < loss(network, slice(training, None))
+    return jax.tree.map(lambda trained, blank: jnp.where(helps, trained[best], blank), networks, network)

@@ -1,0 +1,156 @@
+"""What an assimilation returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from jaxmfenkf.errors import is_traced
+from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.numerics import safe_sqrt
+
+Series = Float[Array, " cycles"]
+Counts = Int[Array, " cycles"]
+
+
+class History(NamedTuple):
+    """One entry per cycle. Those that need a truth are None without one. See also `StepInfo`.
+
+    Attributes:
+        error, forecast_error: the RMSE of the analysis and of the forecast.
+        smoothed_error: the RMSE of the smoothed estimate for `lag` cycles earlier.
+        spread: the root mean square of the uncertainty.
+        principal_spread: that of the full model's ensemble alone.
+        crps: of the principal forecast ensemble, at the observed points.
+        ranks: the truth's rank histogram at those points for each forecast ensemble, X, Û₁, U₁, ...
+    """
+
+    cycle: Counts
+    finite: Bool[Array, " cycles"]
+    error: Series | None
+    forecast_error: Series | None
+    smoothed_error: Series | None
+    spread: Series
+    principal_spread: Series
+    misfit: Series
+    expected_misfit: Series
+    log_likelihood: Series
+    used: Counts
+    missing: Counts
+    rejected: Counts
+    inflation: Series
+    failed_member: Counts
+    crps: Series | None
+    ranks: tuple[Int[Array, "cycles bins"], ...] | None
+
+
+class Result(eqx.Module):
+    """Row i of each array belongs to `history.cycle[i]`. Scores leave out the spin-up, and are NaN after a blow-up.
+
+    Attributes:
+        mean: the analysis.
+        uncertainty: the standard deviation of its error, at each variable.
+        ensembles: the principal analysis ensembles, if they were asked for.
+        lagged: the smoother's estimate for `lag` cycles earlier; `smoothed` is the same, aligned with `mean`.
+        state: the filter's last state, from which a run can continue.
+    """
+
+    mean: Float[Array, "cycles ..."] | None
+    uncertainty: Float[Array, "cycles ..."] | None
+    ensembles: Float[Array, "cycles members ..."] | None
+    lagged: Float[Array, "cycles ..."] | None
+    history: History
+    state: FilterState
+    spinup: int = eqx.field(static=True)
+
+    def _average(self, series: Any, delay: int = 0) -> Scalar:
+        scored = self.history.cycle > self.spinup + delay
+        return jnp.sum(jnp.where(scored, series, 0), axis=-1) / scored.sum(axis=-1).astype(series.dtype)
+
+    def _root_mean_square(self, series: Series | None, delay: int = 0) -> Any:
+        return None if series is None else safe_sqrt(self._average(series**2, delay))
+
+    @property
+    def rmse(self) -> Scalar | None:
+        """Over space and time together, as in the paper."""
+        return self._root_mean_square(self.history.error)
+
+    @property
+    def mean_rmse(self) -> Scalar | None:
+        """The time mean of each cycle's RMSE, as in DAPPER."""
+        return None if self.history.error is None else self._average(self.history.error)
+
+    @property
+    def smoothed_rmse(self) -> Scalar | None:
+        """Over the cycles that have had their whole lag."""
+        return self._root_mean_square(self.history.smoothed_error, self.state.lagged_means.shape[-2])
+
+    @property
+    def spread(self) -> Scalar:
+        return self._root_mean_square(self.history.spread)
+
+    @property
+    def spread_over_error(self) -> Scalar | None:
+        rmse = self.rmse
+        return None if rmse is None else self.spread / rmse
+
+    @property
+    def crps(self) -> Scalar | None:
+        return None if self.history.crps is None else self._average(self.history.crps)
+
+    def _per_value(self, series: Series) -> Scalar:
+        return self._average(series) / self._average(self.history.used.astype(series.dtype))
+
+    @property
+    def misfit(self) -> Scalar:
+        """The mean of (innovation / error)². It needs no truth, and is 1 for a perfect forecast."""
+        return self._per_value(self.history.misfit)
+
+    @property
+    def log_likelihood(self) -> Scalar:
+        """Of the observations given the forecasts, per value."""
+        return self._per_value(self.history.log_likelihood)
+
+    @property
+    def innovation_ratio(self) -> Scalar:
+        """The misfit over what the filter expected. Far above 1, the filter has lost the truth."""
+        return self._average(self.history.misfit) / self._average(self.history.expected_misfit)
+
+    @property
+    def rank_histograms(self) -> tuple[Int[Array, " bins"], ...] | None:
+        """Of X, Û₁, U₁, ..., if ranks were kept."""
+        scored = (self.history.cycle > self.spinup)[..., None]
+        ranks = self.history.ranks
+        return None if ranks is None else tuple(jnp.sum(jnp.where(scored, x, 0), axis=-2) for x in ranks)
+
+    @property
+    def diverged(self) -> Bool[Array, ""]:
+        return ~self.history.finite.all(axis=-1)
+
+    @property
+    def diverged_at(self) -> Int[Array, ""]:
+        """The first cycle whose analysis is not finite, or 0."""
+        first = self.history.cycle[..., 0] + jnp.argmin(self.history.finite, axis=-1).astype(jnp.int32)
+        return jnp.where(self.diverged, first, 0)
+
+    @property
+    def smoothed(self) -> Float[Array, "cycles ..."] | None:
+        """The last `lag` rows have seen fewer later observations than the others."""
+        if self.lagged is None:
+            return None
+        axis, lag = self.history.cycle.ndim - 1, self.state.lagged_means.shape[-2]
+        pending = self.state.lagged_means.reshape(
+            *self.lagged.shape[:axis], lag, *self.lagged.shape[axis + 1 :]
+        )
+        return jnp.concatenate([self.lagged, pending], axis)[(slice(None),) * axis + (slice(lag, None),)]
+
+    def __repr__(self) -> str:
+        shape = self.history.cycle.shape
+        if is_traced(self.history) or len(shape) > 1:
+            return f"Result({shape[-1]} cycles, batch shape {shape[:-1]})"
+        if self.diverged:
+            return f"Result(diverged at cycle {self.diverged_at})"
+        scores = {name: getattr(self, name) for name in ("rmse", "spread", "innovation_ratio")}
+        shown = ", ".join(f"{name}={value:.3f}" for name, value in scores.items() if value is not None)
+        return f"Result({shape[0]} cycles, {shown})"
