@@ -77,6 +77,14 @@ def assimilate_in_chunks(
         remaining = remaining - chunk if np.all(result.history.finite) else 0
 
 
+def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collection[str]) -> None:
+    """Compile `assimilate_in_chunks` ahead of time, by running a chunk that lies past the last cycle."""
+    filter, problem = on_device(cast((filter, problem), problem.precision))
+    key = jax.random.key(0)
+    state = replace(jax.device_get(start(filter, problem, key)), cycle=np.array(problem.cycles, np.int32))
+    jax.block_until_ready(_scan(filter, problem, key, state, chunk, frozenset(keep), None, True))
+
+
 def on_device(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
 
@@ -140,6 +148,7 @@ def _scan(
             history=_score(problem, state, info, observation, cycle, "ranks" in keep),
             state=None,  # type: ignore[arg-type]
             spinup=problem.spinup,
+            lag=filter.lag,
         )
 
     def advance(state: FilterState, inputs: Any) -> tuple[FilterState, Result]:

@@ -14,7 +14,11 @@ F = TypeVar("F", bound=Callable)
 
 # Handing a kernel of some tens of microseconds to a thread pool costs more than it saves.
 # Cores are put to use by dividing members or runs among them instead.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+
+
+def compiler_options() -> dict[str, Any]:
+    return _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
 
 
 def compiled(function: F) -> F:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from jaxmfenkf.numerics import safe_sqrt
+from jaxmfenkf.numerics import einsum, safe_sqrt
 
 __all__ = [
     "break_even_cost",
@@ -30,7 +30,9 @@ def spread(ensemble: Float[Array, "members ..."]) -> Scalar:
 def crps(ensemble: Float[Array, "members ..."], truth: Float[Array, "..."]) -> Float[Array, "..."]:
     """The continuous ranked probability score of each variable: E|X − y| − ½ E|X − X′|."""
     distance = jnp.mean(jnp.abs(ensemble - truth[None]), axis=0)
-    return distance - jnp.mean(jnp.abs(ensemble[:, None] - ensemble[None]), axis=(0, 1)) / 2
+    members = len(ensemble)
+    weights = (2 * jnp.arange(members, dtype=ensemble.dtype) + 1 - members) / members**2
+    return distance - einsum("m,m...->...", weights, jnp.sort(ensemble, axis=0))
 
 
 def rank_histogram(

@@ -17,11 +17,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def suggest(word: str, options: Iterable[str]) -> str:
+def suggest(word: str, options: Iterable[str], prefix: str = "") -> str:
     """A sentence that offers the nearest of `options`, or all of them."""
     options = list(options)
     nearest = difflib.get_close_matches(str(word), options, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(options)}."
+    return f"Did you mean {prefix + nearest[0]!r}?" if nearest else f"Choose from: {', '.join(options)}."
 
 
 def check_choice(name: str, value: str, options: Iterable[str]) -> None:

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.errors import InputError
@@ -96,8 +95,13 @@ def safe_sqrt(x: ArrayLike) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def member_sum(ensemble: Float[Array, "members ..."]) -> Float[Array, "..."]:
+    """The sum over members. XLA's CPU reductions along a leading axis are several times slower than this."""
+    return einsum("m,m...->...", np.ones(len(ensemble), ensemble.dtype), ensemble)
+
+
 def anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:
-    return ensemble - ensemble.mean(axis=0, keepdims=True)
+    return ensemble - (member_sum(ensemble) / len(ensemble))[None]
 
 
 def scaled_anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:

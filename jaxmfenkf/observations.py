@@ -249,6 +249,13 @@ class Observations(_Measurements):
             self, **{name: x[:cycles] for name, x in self._by_cycle().items()}, durations=durations
         )
 
+    def padded(self, cycles: int) -> "Observations":
+        """Followed by empty records, up to `cycles` in all."""
+        rows = np.minimum(np.arange(cycles), self.cycles - 1)
+        fields = {name: np.asarray(x)[rows] for name, x in self._by_cycle().items()}
+        fields["values"][self.cycles :] = np.nan
+        return replace(self, **fields)
+
     def __repr__(self) -> str:
         return f"Observations({self.cycles} cycles of up to {self.count} values)"
 

@@ -14,6 +14,14 @@ Series = Float[Array, " cycles"]
 Counts = Int[Array, " cycles"]
 
 
+def ensemble_names(count: int) -> list[str]:
+    """For X, Û₁, U₁, Û₂, ..., with levels numbered from 0 as in a configuration."""
+    return [
+        "principal",
+        *(f"{('ancillary', 'control')[part % 2]}_{(part - 1) // 2}" for part in range(1, count)),
+    ]
+
+
 class History(NamedTuple):
     """One entry per cycle. Those that need a truth are None without one. See also `StepInfo`.
 
@@ -63,6 +71,7 @@ class Result(eqx.Module):
     history: History
     state: FilterState
     spinup: int = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
 
     def _average(self, series: Any, delay: int = 0) -> Scalar:
         scored = self.history.cycle > self.spinup + delay
@@ -84,7 +93,7 @@ class Result(eqx.Module):
     @property
     def smoothed_rmse(self) -> Scalar | None:
         """Over the cycles that have had their whole lag."""
-        return self._root_mean_square(self.history.smoothed_error, self.state.lagged_means.shape[-2])
+        return self._root_mean_square(self.history.smoothed_error, self.lag)
 
     @property
     def spread(self) -> Scalar:
@@ -139,7 +148,7 @@ class Result(eqx.Module):
         """The last `lag` rows have seen fewer later observations than the others."""
         if self.lagged is None:
             return None
-        axis, lag = self.history.cycle.ndim - 1, self.state.lagged_means.shape[-2]
+        axis, lag = self.history.cycle.ndim - 1, self.lag
         pending = self.state.lagged_means.reshape(
             *self.lagged.shape[:axis], lag, *self.lagged.shape[axis + 1 :]
         )

@@ -38,17 +38,21 @@ def simulate_truth(seed: int, cycles: int, refinement: int = 4, *, progress: boo
     return cached("truth", [seed, cycles, refinement], compute)["psi"]
 
 
-def simulate_snapshots(count: int = 700, *, progress: bool = False) -> Frames:
-    """States of the model from rest, 0.1 time units apart after t = 10."""
+def simulate_snapshots(count: int = 700, seed: int = 0, *, progress: bool = False) -> Frames:
+    """States of the model from rest, 0.1 time units apart after t = 10.
+
+    `seed` draws a disturbance of 1e-8, which chaos turns into another trajectory.
+    """
 
     def compute() -> dict[str, Frames]:
         model = QG()
-        frames = [np.asarray(model.advance(np.zeros(MODEL_SHAPE, np.float32), SNAPSHOT_START))]
+        rest = 1e-8 * np.random.default_rng([seed, 2]).normal(size=MODEL_SHAPE)
+        frames = [np.asarray(model.advance(rest.astype(np.float32), SNAPSHOT_START))]
         for _ in tqdm(range(count), desc="snapshots", disable=not progress):
             frames.append(np.asarray(model.advance(frames[-1], SNAPSHOT_SPACING)))
         return {"psi": np.stack(frames[1:])}
 
-    return cached("snapshots", [count], compute)["psi"]
+    return cached("snapshots", [count, seed], compute)["psi"]
 
 
 def observed_indices(size: int, count: int = 150) -> Int[np.ndarray, " count"]:

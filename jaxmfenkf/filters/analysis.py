@@ -195,7 +195,7 @@ def _increments(
     if isinstance(gain, EnsembleGain) and in_small_spaces:
         results = gain.weights(innovations)
     else:
-        results = gain.increments(innovations, variate.rows(variate.lift(parts)), current=True)
+        results = gain.increments(innovations, variate.state_rows(parts), current=True)
     shifts, changes, start = [], [], innovations.means
     for depth, ensemble in enumerate(ensembles):
         mean_row = results[min(depth, innovations.means - 1)]
@@ -239,7 +239,7 @@ def _smooth(
             [rotations[part // 2] for part in range(2 * len(rotations) - 1)] if variate.signed else rotations
         )
         rows = jax.vmap(matmul, (None, 0))(block_diag(*blocks), rows)
-    newest = variate.rows(variate.lift(interleave(state.ensembles, state.controls)))
+    newest = variate.state_rows(interleave(state.ensembles, state.controls))
     state = replace(
         state,
         lagged_means=jnp.concatenate([means[1:], mean.reshape(1, -1)]),

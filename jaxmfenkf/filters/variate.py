@@ -1,13 +1,13 @@
 """The total variate: how the ensembles of all levels add up to one mean and one covariance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.numerics import flatten, matmul, scaled_anomalies
+from jaxmfenkf.numerics import flatten, matmul, member_sum, scaled_anomalies
 from jaxmfenkf.reduction.levels import Level, is_linear, move
 
 
@@ -56,21 +56,30 @@ class Variate(NamedTuple):
         """The mean, from images of all parts in one space."""
         return sum(self.coefficient(i) * image.mean(axis=0) for i, image in enumerate(images))  # type: ignore[return-value]
 
-    def blocks(self, images: Sequence[Array]) -> list[Float[Array, "members size"]]:
-        """G block by block, from images of all parts in one space."""
-        sums = [sum(self.coefficient(part) * images[part] for part in block) for block in self._blocks()]
-        return [flatten(scaled_anomalies(jnp.asarray(block))) for block in sums]
-
     def rows(self, images: Sequence[Array]) -> Float[Array, "rows size"]:
-        return jnp.concatenate(self.blocks(images))
+        """G, from images of all parts in one space."""
+        return jnp.concatenate(self._sum_blocks(self._scaled(images)))
+
+    def state_rows(self, parts: Sequence[Array]) -> Float[Array, "rows state"]:
+        """G in the full model's space, from the parts in their own."""
+        return jnp.concatenate(self._state_blocks(parts))
 
     def variance(self, parts: Sequence[Array]) -> Float[Array, " state"]:
         """The diagonal of the covariance, from the parts in their own spaces."""
-        blocks = self.blocks(self.lift(parts))
-        signs = [(-1) ** (index * self.signed) for index in range(len(blocks))]
-        return jnp.maximum(
-            sum(sign * jnp.sum(x**2, axis=0) for sign, x in zip(signs, blocks, strict=True)), 0
-        )
+        total: Any = 0
+        for index, block in enumerate(self._state_blocks(parts)):
+            total += (-1) ** (index * self.signed) * member_sum(block**2)
+        return jnp.maximum(total, 0)
+
+    def _scaled(self, parts: Sequence[Array]) -> list[Array]:
+        return [self.coefficient(index) * scaled_anomalies(part) for index, part in enumerate(parts)]
+
+    def _sum_blocks(self, terms: Sequence[Array]) -> list[Float[Array, "members size"]]:
+        return [flatten(sum((terms[part] for part in rest), terms[first])) for first, *rest in self._blocks()]
+
+    def _state_blocks(self, parts: Sequence[Array]) -> list[Float[Array, "members state"]]:
+        linear = is_linear(self.levels)
+        return self._sum_blocks(self.lift(self._scaled(parts)) if linear else self._scaled(self.lift(parts)))
 
     def combine(self, parts: Sequence[Array], weights: Float[Array, "count rows"], depth: int) -> Array:
         """weights · G in the space of `depth`, without forming G. The levels must be linear."""

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.errors import check_choice, InputError
+from jaxmfenkf.errors import InputError, check_choice
 from jaxmfenkf.grids import AugmentedGrid
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.numerics import map_states, replace

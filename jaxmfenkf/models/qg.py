@@ -1,6 +1,7 @@
 """The barotropic quasi-geostrophic double gyre."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +18,8 @@ from jaxmfenkf.numerics import as_leaf, materialize, replace
 
 DAY = 24 * 80 / 176251.2
 """One day in the model's time units: 80 units are 20.12 years."""
+
+_CACHED_BYTES = 2**17
 
 Fields = Float[Array, "... ny nx"]
 
@@ -103,6 +106,16 @@ class QG(Model):
 
     @compiled
     def _advance(self, psi: Fields, duration: Scalar) -> Fields:
+        # A CPU is fastest on groups of members that fit its cache. Each group also takes only the steps it needs.
+        members = psi.reshape(-1, self.ny, self.nx)
+        fitting = max(1, _CACHED_BYTES // (self.ny * self.nx * psi.dtype.itemsize))
+        if jax.default_backend() != "cpu" or len(members) <= 2 * fitting:
+            return self._advance_together(psi, duration)
+        size = min(range(1, 2 * fitting + 1), key=lambda size: (-len(members) % size, abs(size - fitting)))
+        groups = members.reshape(-1, size, self.ny, self.nx)
+        return lax.map(lambda group: self._advance_together(group, duration), groups).reshape(psi.shape)
+
+    def _advance_together(self, psi: Fields, duration: Scalar) -> Fields:
         # Stepping ω rather than ψ saves a Laplacian in every stage.
         def rated(omega: Packed) -> tuple[Packed, Scalar]:
             flow = self._invert(omega)

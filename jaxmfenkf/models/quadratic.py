@@ -19,7 +19,8 @@ class Quadratic(Model):
 
     Args:
         integrator: by default RK4, with steps chosen from a bound on the Jacobian.
-        size_limit: a state whose norm is above this has blown up. Its forecast is NaN, at once.
+        typical: some usual states, (count, rank). They tighten that bound, and a state a hundred times
+            their size counts as blown up: its forecast is NaN, at once.
     """
 
     constant: Float[Array, " rank"]
@@ -36,7 +37,7 @@ class Quadratic(Model):
         quadratic: ArrayLike,
         *,
         integrator: Integrator | None = None,
-        size_limit: float = np.inf,
+        typical: ArrayLike | None = None,
     ):
         self.constant, self.linear, tensor = as_leaf(constant), as_leaf(linear), np.asarray(quadratic, float)
         rank = len(self.constant)
@@ -49,8 +50,12 @@ class Quadratic(Model):
         doubled = tensor + tensor.transpose(0, 2, 1)
         first, second = np.triu_indices(rank)
         self.pairs = as_leaf(doubled[:, first, second] * np.where(first == second, 0.5, 1))
-        self.jacobian_gram = as_leaf(_jacobian_gram(np.asarray(linear, float), doubled))
-        self.size_limit = as_leaf(size_limit)
+        slices = np.concatenate([np.asarray(linear, float)[..., None], doubled], axis=2)
+        gram, limit = slices.reshape(rank**2, -1).T @ slices.reshape(rank**2, -1), np.inf
+        if typical is not None:
+            states = np.asarray(typical, float)
+            gram, limit = gram * _tightening(slices, states) ** 2, 100 * np.linalg.norm(states, axis=1).max()
+        self.jacobian_gram, self.size_limit = as_leaf(gram), as_leaf(limit)
         self.integrator = integrator or RK4()
 
     @property
@@ -91,6 +96,11 @@ class Quadratic(Model):
         return jnp.where(bounded.all(), jnp.sqrt(jnp.abs(squared).max()), jnp.nan)
 
 
-def _jacobian_gram(linear: np.ndarray, doubled: np.ndarray) -> Float[np.ndarray, "rank+1 rank+1"]:
-    slices = np.concatenate([linear[..., None], doubled], axis=2).reshape(linear.size, -1)
-    return slices.T @ slices
+def _tightening(
+    slices: Float[np.ndarray, "rank rank rank+1"], states: Float[np.ndarray, "count rank"]
+) -> float:
+    """The largest ratio of the Jacobian's spectral radius to its Frobenius norm, with a margin."""
+    sample = states[:: max(1, len(states) // 24)]
+    jacobians = np.moveaxis(slices @ np.hstack([np.ones((len(sample), 1)), sample]).T, -1, 0)
+    radii = np.abs(np.linalg.eigvals(jacobians)).max(axis=1)
+    return min(1.0, 1.25 * float(np.max(radii / (np.linalg.norm(jacobians, axis=(1, 2)) + 1e-300))))

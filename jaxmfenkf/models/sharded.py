@@ -49,16 +49,14 @@ class Sharded(Model):
         padded = jnp.concatenate([members, jnp.repeat(members[-1:], spare, axis=0)])
         arrays, rest = eqx.partition((self.model, duration), eqx.is_array)
 
-        def advance_own(own: Array, arrays: Any) -> Array:
+        # Each device takes its share itself. Declaring the input sharded would spread to the analysis,
+        # whose many small collectives cost more than they save.
+        def advance_own(everyone: Array, arrays: Any) -> Array:
             model, span = eqx.combine(arrays, rest)
+            share = len(everyone) // self.mesh.size
+            own = lax.dynamic_slice_in_dim(everyone, lax.axis_index("members") * share, share)
             return lax.all_gather(model.advance(own, span), "members", tiled=True)
 
         whole = PartitionSpec()
-        advance = jax.shard_map(
-            advance_own,
-            mesh=self.mesh,
-            in_specs=(PartitionSpec("members"), whole),
-            out_specs=whole,
-            check_vma=False,
-        )
+        advance = jax.shard_map(advance_own, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
         return advance(padded, arrays)[: len(members)].reshape(states.shape)

@@ -15,11 +15,6 @@ MAX_RANK = 300
 _BATCH = 32
 
 
-def size_limit(coefficients: Float[np.ndarray, "count rank"]) -> float:
-    """A norm that no healthy state reaches."""
-    return 100 * float(np.linalg.norm(coefficients, axis=1).max())
-
-
 def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -> Quadratic:
     """The model a ↦ Φ* f(Φa), by polarization, which is exact for a quadratic f.
 
@@ -57,7 +52,7 @@ def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -
             f"The model's right-hand side is not quadratic: a quadratic fit is off by {mismatch:.0%}. "
             'Use method="inference", or build a Level from your own reduced model.'
         )
-    return Quadratic(constant, linear, tensor, size_limit=size_limit(typical))
+    return Quadratic(constant, linear, tensor, typical=typical)
 
 
 def _evaluate(

@@ -5,7 +5,6 @@ from jaxtyping import Float
 
 from jaxmfenkf.errors import InputError
 from jaxmfenkf.models.quadratic import Quadratic
-from jaxmfenkf.reduction.galerkin import size_limit
 
 Coefficients = Float[np.ndarray, "count rank"]
 
@@ -34,4 +33,4 @@ def infer_operators(before: Coefficients, after: Coefficients, interval: float) 
     weights = (right.T @ ((singular / (singular**2 + penalty))[:, None] * rotated)).T
     tensor = np.zeros((rank, rank, rank))
     tensor[:, first, second] = weights[:, 1 + rank :] / scale**2
-    return Quadratic(weights[:, 0], weights[:, 1 : 1 + rank] / scale, tensor, size_limit=size_limit(before))
+    return Quadratic(weights[:, 0], weights[:, 1 : 1 + rank] / scale, tensor, typical=before)

@@ -11,35 +11,38 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 from jaxmfenkf.errors import InputError, check_count, check_states
 from jaxmfenkf.grids import Geometry
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.numerics import PRECISION, cast, map_states, replace
+from jaxmfenkf.numerics import cast, einsum, map_states, matmul, replace
 from jaxmfenkf.reduction.levels import Level
 
 
 class Correction(eqx.Module):
-    """Two layers from a state and its forecast change to a correction: convolutions on a 2-D grid, else dense.
+    """Two layers from a forecast and its change to a correction: 3×3 convolutions on a 2-D grid, else dense.
 
     The last layer starts at zero, so an untrained network corrects nothing.
     """
 
-    hidden: Any
-    output: Any
+    weights: tuple[Array, Array]
+    biases: tuple[Array, Array]
     input_scale: Float[Array, "2"]
     output_scale: Scalar
 
     def __init__(self, shape: tuple[int, ...], key: PRNGKeyArray):
-        if len(shape) == 2:
-            self.hidden = eqx.nn.Conv2d(2, 8, 3, padding=1, key=key)
-            output: Any = eqx.nn.Conv2d(8, 1, 3, padding=1, key=key)
-        else:
-            self.hidden = eqx.nn.Linear(2 * int(np.prod(shape)), 64, key=key)
-            output = eqx.nn.Linear(64, int(np.prod(shape)), key=key)
-        self.output = jax.tree.map(jnp.zeros_like, output)
+        size = int(np.prod(shape))
+        hidden, output = ((8, 2 * 9), (1, 8 * 9)) if len(shape) == 2 else ((64, 2 * size), (size, 64))
+        self.weights = (jax.random.normal(key, hidden) * hidden[1] ** -0.5, jnp.zeros(output))
+        self.biases = (jnp.zeros(hidden[0]), jnp.zeros(output[0]))
         self.input_scale, self.output_scale = jnp.ones(2), jnp.ones(())
 
     def __call__(self, pair: Float[Array, "2 ..."]) -> Float[Array, "..."]:
+        def layer(index: int, inputs: Array) -> Array:
+            if pair.ndim != 3:
+                return matmul(self.weights[index], inputs.reshape(-1)) + self.biases[index]
+            padded, (ny, nx) = jnp.pad(inputs, ((0, 0), (1, 1), (1, 1))), pair.shape[1:]
+            windows = jnp.concatenate([padded[:, j : j + ny, i : i + nx] for j in range(3) for i in range(3)])
+            return einsum("oi,iyx->oyx", self.weights[index], windows) + self.biases[index][:, None, None]
+
         inputs = pair / jax.lax.stop_gradient(self.input_scale).reshape(2, *(1,) * (pair.ndim - 1))
-        with jax.default_matmul_precision(PRECISION):
-            outputs = self.output(jnp.tanh(self.hidden(inputs if pair.ndim == 3 else inputs.reshape(-1))))
+        outputs = layer(1, jnp.tanh(layer(0, inputs)))
         return jax.lax.stop_gradient(self.output_scale) * outputs.reshape(pair.shape[1:])
 
 

@@ -1,0 +1,3 @@
+from jaxmfenkf.cli import main
+
+main()

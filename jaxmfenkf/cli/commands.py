@@ -1,0 +1,250 @@
+"""The commands and their flags. The library is imported inside each, so that --help is quick."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmfenkf.cli.session import DIVERGED, number, reported, set_up_jax, show, unused_folder
+from jaxmfenkf.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+ConfigFile = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[CONFIG.toml]", help="The experiment. Whatever it leaves out is as in the paper."
+    ),
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Set a dotted key, such as filter.levels.0.rank=25. Repeatable."
+    ),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default, under results/.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that are already there.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jaxmfenkf {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Multifidelity ensemble Kalman filters. Start with `jaxmfenkf run`.
+
+    Exit status: 0 done, 2 bad input, 3 a run diverged.
+    """
+
+
+def _settings(config: Path | None, overrides: list[str] | None) -> dict[str, Any]:
+    from jaxmfenkf.io.config import load_settings
+
+    settings = load_settings(config, overrides or [])
+    set_up_jax(double='"float64"' in json.dumps([settings.get("run"), settings.get("sweep")], default=str))
+    return settings
+
+
+@app.command()
+def run(
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the finished run in DIR with later observations.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run one experiment, by default the paper's, and write result.nc and summary.png.
+
+    An interrupted run picks up from its checkpoint when it is repeated with the same --out.
+    """
+    with reported():
+        from jaxmfenkf.errors import InputError
+        from jaxmfenkf.io.config import validate
+
+        checked = validate(_settings(config, overrides))
+        if resume and out is None:
+            raise InputError("--resume needs --out, the folder of the run to continue.")
+        from jaxmfenkf.workflows.run import run
+
+        folder = out or (Path("results/run") if overwrite else unused_folder("run"))
+        summary = run(checked, folder, resume=resume, overwrite=overwrite)
+    counts, failure = summary["observations"], summary["diverged_at"]
+    lines = [
+        f"Diverged in cycle {failure}."
+        if failure
+        else f"RMSE {number(summary['rmse'])}, spread {number(summary['spread'])}",
+        f"{summary['cycles']} cycles, {len(summary['seeds'])} seed(s), {summary['seconds']:.1f} s per run",
+        f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected",
+    ]
+    lines += [
+        f"{key}: {number(value)}"
+        for key, value in summary.items()
+        if key.startswith(("parameter_", "smoothed"))
+    ]
+    show(summary, as_json, lines)
+    if failure:
+        raise typer.Exit(DIVERGED)
+
+
+@app.command()
+def sweep(
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run every combination in the configuration's sweep table, and write sweep.nc, sweep.csv and sweep.png.
+
+    Runs are stored as they finish, so repeating the command, even with a larger grid, makes only the missing ones.
+    Without a file: --set 'sweep.filter.inflation=[1.05, 1.1]'.
+    """
+    with reported():
+        settings, folder = _settings(config, overrides), out or Path("results/sweep")
+        from jaxmfenkf.workflows.sweep import sweep
+
+        dataset = sweep(settings, out=folder, scheduler=scheduler)
+    best = json.loads(dataset.attrs["best"])
+    counts = {
+        "runs": dataset["rmse"].size,
+        "reused": dataset.attrs["reused"],
+        "diverged": int((dataset["diverged_at"] > 0).sum()),
+    }
+    lines = ["{runs} runs, {reused} reused, {diverged} diverged".format(**counts)]
+    if best:
+        place = ", ".join(f"{key} = {value}" for key, value in best["parameters"].items())
+        scatter = (
+            "one seed"
+            if best["deviation"] is None
+            else f"± {best['deviation']:.3f} over {len(best['seeds'])} seeds"
+        )
+        lines.append(f"Best: {place}: {best['score']} {best['mean']:.3f} ({scatter})")
+    show(counts | {"best": best, "out": str(folder)}, as_json, lines)
+
+
+@app.command()
+def tune(
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Tune inflation, or the keys in tune.parameters, by gradient, and write tuned.toml and tune.png."""
+    with reported():
+        from jaxmfenkf.io.config import validate
+
+        checked = validate(_settings(config, overrides))
+        from jaxmfenkf.workflows.tune import tune
+
+        summary = tune(
+            checked,
+            out or (Path("results/tune") if overwrite else unused_folder("tune")),
+            overwrite=overwrite,
+        )
+    lines = [f"{key} = {value:.4g}" for key, value in summary["parameters"].items()]
+    for name in ("rmse", "misfit"):
+        before, after = (summary[f"{name}_{when}"] for when in ("before", "after"))
+        if before is not None or after is not None:
+            lines.append(
+                f"{name} on seeds {summary['check_seeds']}: {number(before)} before, {number(after)} after"
+            )
+    show(summary, as_json, lines)
+
+
+@app.command()
+def reproduce(
+    name: Annotated[
+        str,
+        typer.Argument(metavar="energy|forecast|comparison|rank|histograms", help="The result to redraw."),
+    ],
+    full: Annotated[bool, typer.Option("--full", help="The paper's whole grid: hours on a CPU.")] = False,
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Redraw a table or figure of the paper. The grids are sweeps: repeating the command resumes them."""
+    with reported():
+        settings = _settings(None, overrides)
+        from jaxmfenkf.workflows.reproduce import reproduce
+
+        summary = reproduce(
+            name, settings, out or Path("results", name), full=full, scheduler=scheduler, overwrite=overwrite
+        )
+    lines = [summary.pop("table")]
+    show(summary, as_json, lines)
+
+
+@app.command()
+def simulate(
+    model: Annotated[str, typer.Option(help="double-gyre, lorenz96 or lorenz63.")] = "double-gyre",
+    seed: Annotated[int, typer.Option(help="Which truth.")] = 0,
+    cycles: Annotated[int, typer.Option(help="The truth's length.")] = 350,
+    snapshots: Annotated[int, typer.Option(help="How many snapshots.")] = 700,
+    snapshot_seed: Annotated[
+        int, typer.Option(help="Which trajectory the double gyre's snapshots come from.")
+    ] = 0,
+    refinement: Annotated[
+        int, typer.Option(help="How much finer the double gyre's truth is; 4 is 255×511.")
+    ] = 4,
+    bundle: Annotated[
+        bool, typer.Option("--bundle", help="Also write the compact file that the package ships.")
+    ] = False,
+    out: Out = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write truth.nc, observations.csv and snapshots.nc. The double gyre takes about ten minutes on a CPU."""
+    with reported():
+        set_up_jax()
+        from jaxmfenkf.workflows.simulate import simulate
+
+        folder = out or (Path("results/simulate") if overwrite else unused_folder("simulate"))
+        summary = simulate(
+            folder, model, seed, cycles, snapshots, snapshot_seed, refinement, bundle, overwrite
+        )
+    show(summary, as_json, [", ".join(summary["files"])])
+
+
+@app.command()
+def plot(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A result.nc, a sweep.nc, or states from simulate.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="A .png, .pdf or .svg. By default, beside FILE.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a file that another command wrote."""
+    with reported():
+        from jaxmfenkf import plots
+
+        image = plots.draw_to_file(file, out, overwrite)
+    typer.echo(f"Written to {image}")
+
+
+def main() -> None:
+    # After each small solve, idle OpenBLAS threads spin on the cores that the forecasts need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    app(prog_name="jaxmfenkf")

@@ -1,0 +1,88 @@
+"""What surrounds every command: setting JAX up, reporting, and turning errors into exit statuses."""
+
+import contextlib
+import itertools
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import typer
+from tqdm import tqdm
+
+BAD_INPUT, DIVERGED, INTERRUPTED = 2, 3, 130
+
+
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tqdm.write(
+            f"{getattr(record, 'label', record.levelname.capitalize())}: {record.getMessage()}",
+            file=sys.stderr,
+        )
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """Whatever a user's model prints goes to stderr too, so that stdout holds the result alone."""
+    from jaxmfenkf.errors import InputError
+
+    logger, handler = logging.getLogger("jaxmfenkf"), _AboveProgressBars(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except KeyboardInterrupt:
+        typer.echo(
+            "\nInterrupted. What has finished is stored; repeat the command with the same --out.", err=True
+        )
+        sys.stderr.flush()
+        os._exit(INTERRUPTED)  # Do not wait for the computation that is still under way.
+    except Exception as error:
+        if os.environ.get("JAXMFENKF_DEBUG"):
+            raise
+        if isinstance(error, InputError | OSError | MemoryError):
+            typer.echo(f"Error: {error or 'out of memory.'}", err=True)
+            raise typer.Exit(BAD_INPUT) from None
+        reason = (str(error).strip().splitlines() or [""])[0]
+        typer.echo(f"Error: {type(error).__name__}: {reason}\nSet JAXMFENKF_DEBUG=1 to see where.", err=True)
+        raise typer.Exit(1) from None
+    finally:
+        logger.removeHandler(handler)
+
+
+def set_up_jax(double: bool = False) -> None:
+    """One CPU device per core, and a per-user compilation cache. Settings in the environment are respected."""
+    import jax
+
+    from jaxmfenkf.experiments.cache import cache_directory
+
+    if double:
+        jax.config.update("jax_enable_x64", True)
+    if "device_count" not in os.environ.get("XLA_FLAGS", "") and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):  # JAX has started already.
+            jax.config.update("jax_num_cpu_devices", cores)
+    with contextlib.suppress(OSError):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            (folder := cache_directory() / "compiled").mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def unused_folder(command: str) -> Path:
+    """results/run, then results/run-2, and so on."""
+    candidates = (
+        Path("results", f"{command}-{number}" if number > 1 else command) for number in itertools.count(1)
+    )
+    return next(folder for folder in candidates if not folder.exists())
+
+
+def show(summary: dict[str, Any], as_json: bool, lines: list[str]) -> None:
+    typer.echo(json.dumps(summary) if as_json else "\n".join([*lines, f"Written to {summary['out']}"]))
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "unknown" if value is None else f"{value:.{digits}f}"

@@ -1,0 +1,1 @@
+"""Configuration, and the files that users bring or keep. Nothing here unpickles or evaluates data."""

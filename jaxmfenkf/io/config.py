@@ -1,0 +1,172 @@
+"""Reading a configuration, changing it by dotted key, and explaining what is wrong with it."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from jaxmfenkf.errors import InputError, suggest
+from jaxmfenkf.io.files import read_text
+from jaxmfenkf.io.schema import SECTIONS, Config, LevelConfig
+
+# Settings are a configuration as written: nested dictionaries that hold only what the user gave.
+Settings = dict[str, Any]
+Source = str | os.PathLike | Mapping[str, Any] | None
+
+_PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path"}
+_FACTORY_KEYS = {"model", "factory"}
+
+
+def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Settings:
+    """Settings from a TOML file or a mapping, then `KEY=VALUE` overrides. Paths become absolute."""
+    folder, given = Path.cwd(), source or {}
+    if not isinstance(given, Mapping):
+        folder = Path(given).absolute().parent
+        try:
+            given = tomllib.loads(read_text(Path(given), limit=10**7))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{source} is not valid TOML: {error}.") from None
+    settings: Settings = {}
+    for key, value in given.items():
+        settings = with_value(settings, key, _anchor(key, _plain(value), folder))
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {override}: expected KEY=VALUE, such as filter.members=8.")
+        settings = with_value(settings, key, _anchor(key, _parse_value(key, text), Path.cwd()))
+    return settings
+
+
+def _parse_value(key: str, text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        if text[:1] in ("[", "{", '"', "'", ""):
+            raise InputError(
+                f"--set {key}: {text!r} is not a TOML value ({error}). Quote it for your shell."
+            ) from None
+        return text  # The shell has eaten the quotes.
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _anchor(key: str, value: Any, folder: Path) -> Any:
+    """Resolve file names, and modules that lie in `folder`, so that the settings work from anywhere."""
+    name = key.replace('"', "").rpartition(".")[2]
+    if isinstance(value, dict):
+        return {inner: _anchor(f"{key}.{inner}", entry, folder) for inner, entry in value.items()}
+    if isinstance(value, list):
+        return [_anchor(key, entry, folder) for entry in value]
+    if not isinstance(value, str) or "parameters" in key:
+        return value
+    if name in _PATH_KEYS:
+        return str(folder / Path(value).expanduser())
+    if name in _FACTORY_KEYS and ":" in value:
+        module, _, function = value.rpartition(":")
+        for place in (folder, Path.cwd()):
+            if (file := place / (module if module.endswith(".py") else f"{module}.py")).is_file():
+                return f"{file}:{function}"
+    return value
+
+
+def with_value(settings: Settings, key: str, value: Any) -> Settings:
+    """A copy of `settings` with the dotted `key` set. Numbers index lists."""
+    settings = copy.deepcopy(settings)
+    parts = key.replace('"', "").replace("'", "").split(".")
+    if parts[0] == "sweep" and len(parts) > 1:
+        parts = ["sweep", ".".join(parts[1:])]
+    node: Any = settings
+    for depth, part in enumerate(parts):
+        where, last = ".".join(parts[:depth]), depth == len(parts) - 1
+        if isinstance(node, list):
+            if not part.isdigit() or int(part) > len(node):
+                raise InputError(
+                    f"{key}: {where} has {len(node)} entries, numbered from 0; there is no {part!r}."
+                )
+            node += [{}] * (int(part) == len(node))
+        elif not isinstance(node, dict):
+            raise InputError(f"{key}: {where} is a single value, with no keys inside it.")
+        slot: Any = int(part) if isinstance(node, list) else part
+        if last:
+            node[slot] = value
+        elif isinstance(node, dict) and part not in node:
+            node[part] = (
+                [LevelConfig().model_dump(include={"kind"})]
+                if parts[: depth + 1] == ["filter", "levels"]
+                else {}
+            )
+        node = node[slot]
+    return settings
+
+
+def validate(settings: Settings) -> Config:
+    try:
+        return Config.model_validate(settings)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0])) from None
+
+
+def _explain(fault: Any) -> str:
+    location = [str(part) for part in fault["loc"]]
+    key = ".".join(location)
+    if fault["type"] == "extra_forbidden":
+        section = tuple(part for part in location[:-1] if not part.isdigit())
+        name, known = location[-1], SECTIONS[section].model_fields
+        homes = [
+            ".".join(path)
+            for path, other in SECTIONS.items()
+            if name in other.model_fields and path != section
+        ]
+        if homes:
+            return (
+                f"Unknown key {key}. Did you mean {homes[0].replace('levels', 'levels.0')}.{name}?".replace(
+                    " .", " "
+                )
+            )
+        return f"Unknown key {key}. {suggest(name, known, prefix=key.removesuffix(name))}"
+    if fault["type"] == "value_error":
+        return f"{key}.{fault['ctx']['error']}"
+    if fault["type"] == "literal_error":
+        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return f"{key} = {fault['input']!r} is not known. {suggest(fault['input'], choices)}"
+    if fault["type"] == "too_short" and not fault["input"]:
+        return f"{key} is an empty list. Give at least one value."
+    if fault["type"] == "model_type":
+        return f"{key} = {fault['input']!r}: it should be a table of keys."
+    message = (
+        fault["msg"].replace("Input should", "it should").replace("greater than or equal to", "at least")
+    )
+    return f"{key} = {fault['input']!r}: {message.replace('less than or equal to', 'at most')}."
+
+
+def flatten_keys(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """Dotted keys for the values in nested tables and lists of tables."""
+    if isinstance(tree, list) and tree and all(isinstance(entry, dict) for entry in tree):
+        tree = dict(enumerate(tree))
+    if not isinstance(tree, dict):
+        return {prefix[:-1]: tree}
+    return {
+        key: x for name, entry in tree.items() for key, x in flatten_keys(entry, f"{prefix}{name}.").items()
+    }
+
+
+def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:
+    """A phrase for the first key, outside those to `ignore`, at which two configurations differ."""
+    before, now, skipped = flatten_keys(stored), flatten_keys(current), tuple(f"{key}." for key in ignore)
+    for key in before | now:
+        if not f"{key}.".startswith(skipped) and before.get(key) != now.get(key):
+            return f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+    return None

@@ -1,0 +1,154 @@
+"""Opening users' files safely, and stamping our own."""
+
+import codecs
+import contextlib
+import json
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxmfenkf.atomic import atomic
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+STAMP_KEYS = ("format_version", "jaxmfenkf_version", "configuration")
+TEXT_LIMIT, ARRAY_LIMIT = 5 * 10**8, 8 * 10**9
+
+
+def check_size(path: Path, size: int, limit: int) -> None:
+    limit = int(limit * float(os.environ.get("JAXMFENKF_LIMIT_FACTOR", 1)))
+    if size > limit:
+        raise InputError(
+            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. "
+            "Use part of it, or raise all limits with the environment variable JAXMFENKF_LIMIT_FACTOR."
+        )
+
+
+def check_file(path: Path, limit: int | None = None) -> None:
+    if not path.is_file():
+        raise InputError(f"{path} is a folder, not a file." if path.is_dir() else f"{path}: no such file.")
+    if path.stat().st_size == 0 and path.suffix != ".toml":
+        raise InputError(f"{path} is empty.")
+    if limit is not None:
+        check_size(path, path.stat().st_size, limit)
+
+
+def read_text(path: Path, limit: int = TEXT_LIMIT) -> str:
+    """Text in whichever encoding the file marks. Keys and numbers read alike in all legacy code pages."""
+    check_file(path, limit)
+    data = path.read_bytes()
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig":
+            raise InputError(f"{path} is cut off or damaged: it is not whole {encoding} text.") from None
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. From a spreadsheet, save it as CSV.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Readers of binary formats fail in many ways on a damaged file; report them all as that."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:160]
+        raise InputError(
+            f"{path} cannot be read as {kind}; it may be truncated or damaged ({reason})."
+        ) from None
+
+
+def is_netcdf(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
+
+
+@contextlib.contextmanager
+def open_netcdf(path: Path, **options: Any) -> Iterator["xr.Dataset"]:
+    """The dataset, not yet loaded, with fill values and packing decoded."""
+    import xarray as xr
+
+    check_file(path)
+    with path.open("rb") as file, reading(path, "NetCDF"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
+        file.seek(0)
+        options = {"decode_times": False, "decode_timedelta": False} | options
+        with xr.open_dataset(path if engine == "h5netcdf" else file, engine=engine, **options) as dataset:
+            yield dataset
+
+
+def stamp(kind: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that every file we write carries."""
+    return {
+        "Conventions": "CF-1.10",
+        "title": f"jaxmfenkf {kind}",
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "jaxmfenkf_version": __version__,
+        "configuration": json.dumps(configuration),
+    }
+
+
+def check_stamp(path: Path, attributes: Mapping[str, Any], *kinds: str) -> str:
+    """The kind of one of our files, if it is among `kinds` and this version can read it."""
+    if attributes.get("kind") not in kinds or "format_version" not in attributes:
+        raise InputError(f"{path} is not a jaxmfenkf {' or '.join(kinds)} file.")
+    if int(attributes["format_version"]) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}, and this jaxmfenkf reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxmfenkf."
+        )
+    return attributes["kind"]
+
+
+def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
+    with atomic(path) as temporary:
+        dataset.to_netcdf(
+            temporary,
+            engine="h5netcdf",
+            encoding={
+                name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"
+            },
+        )
+
+
+def write_csv(path: Path, table: Any, attributes: Mapping[str, Any]) -> None:
+    """Write a DataFrame. Text that a spreadsheet would run as a formula is quoted so that it stays text.
+
+    CSV has no place for metadata, so the stamp goes in the first row of three more columns.
+    """
+    table = table.assign(**{key: [str(attributes[key])] + [""] * (len(table) - 1) for key in STAMP_KEYS})
+
+    def defuse(cell: Any) -> Any:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
+        )
+
+    with atomic(path) as temporary:
+        table.map(defuse).rename(columns=defuse).to_csv(temporary, index=False)
+
+
+def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists. Choose another place with --out, or pass --overwrite.")

@@ -1,0 +1,80 @@
+"""Saving and loading reduced models."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.integrators import ARK4, RK4
+from jaxmfenkf.io.files import ARRAY_LIMIT, check_size, check_stamp, open_netcdf, stamp, write_netcdf
+from jaxmfenkf.models.qg import QG
+from jaxmfenkf.models.quadratic import Quadratic
+from jaxmfenkf.reduction.learned import Corrected, Correction
+from jaxmfenkf.reduction.levels import Level
+from jaxmfenkf.reduction.maps import MatrixMap, SeparableMap
+
+# A file can name these classes and no others. Their field names are part of format version 1.
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (Level, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4)
+}
+
+
+def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write a POD level, a QG grid level, or a learned version of either, to a NetCDF file."""
+    import xarray as xr
+
+    if Path(path).exists() and not overwrite:
+        raise InputError(f"{path} already exists. Choose another name, or pass overwrite=True.")
+    arrays: dict[str, Any] = {}
+
+    def describe(node: Any, name: str) -> Any:
+        if eqx.is_array(node):
+            arrays[name] = (tuple(f"{name}.{axis}" for axis in range(node.ndim)), np.asarray(node))
+            return {"array": name}
+        if isinstance(node, tuple):
+            return [describe(entry, f"{name}.{index}") for index, entry in enumerate(node)]
+        if _CLASSES.get(type(node).__name__) is type(node):
+            fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+            return {
+                "class": type(node).__name__,
+                "fields": {k: describe(v, f"{name}.{k}") for k, v in fields.items()},
+            }
+        if isinstance(node, int | float | str | None):
+            return node
+        raise InputError(
+            f"{name} is a {type(node).__name__}, which holds your own code and cannot be saved. "
+            'Build such a level in a function, and use it with kind = "custom".'
+        )
+
+    structure = describe(level, "level")
+    write_netcdf(Path(path), xr.Dataset(arrays, attrs=stamp("level", structure)))
+
+
+def load_level(path: str | Path, *, members: int | None = None, inflation: ArrayLike | None = None) -> Level:
+    """A level that `save_level` wrote, with its own ensemble size and inflation unless others are given."""
+    with open_netcdf(Path(path)) as dataset:
+        check_stamp(Path(path), dataset.attrs, "level")
+        check_size(Path(path), dataset.nbytes, ARRAY_LIMIT)
+
+        def rebuild(node: Any) -> Any:
+            if isinstance(node, list):
+                return tuple(rebuild(entry) for entry in node)
+            if not isinstance(node, dict):
+                return node
+            if "array" in node:
+                return dataset[node["array"]].values
+            kind: Any = _CLASSES[node["class"]]
+            module = object.__new__(kind)
+            for field in dataclasses.fields(kind):
+                object.__setattr__(module, field.name, rebuild(node["fields"][field.name]))
+            return module
+
+        level = rebuild(json.loads(dataset.attrs["configuration"]))
+        members, inflation = members or level.members, level.inflation if inflation is None else inflation
+        return level.resample(members=members, inflation=inflation)

@@ -1,0 +1,176 @@
+"""Every configuration key, with its type, range and default."""
+
+import datetime
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1)]
+Members = Annotated[int, Field(ge=2)]
+Seed = Annotated[int, Field(ge=0, lt=2**31)]
+Seeds = Annotated[list[Seed], Field(min_length=1)]
+# TOML has no null, so `false` switches an option off.
+_OFF = BeforeValidator(lambda value: None if value is False else value)
+_AS_TEXT = BeforeValidator(lambda value: value.isoformat() if isinstance(value, datetime.date) else value)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
+
+    # The keys that only some kinds have, and the kinds that have them.
+    only_for: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def applies(self, name: str) -> bool:
+        return name not in self.only_for or getattr(self, "kind", None) in self.only_for[name]
+
+    @model_validator(mode="after")
+    def _refuse_foreign_options(self) -> Self:
+        for name in sorted(self.model_fields_set):
+            if not self.applies(name) and getattr(self, name) not in (None, []):
+                kinds = " or ".join(f'"{kind}"' for kind in self.only_for[name])
+                raise ValueError(
+                    f'{name} is not an option of kind "{vars(self)["kind"]}". Remove it, or use {kinds}.'
+                )
+        return self
+
+    def options(self) -> dict[str, Any]:
+        """The keys that apply and are switched on, defaults included."""
+        return {name: value for name, value in self if self.applies(name) and value is not None}
+
+    def dump(self) -> dict[str, Any]:
+        """`options` as plain data that validates to the same configuration."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, Section):
+                return value.dump()
+            return [plain(entry) for entry in value] if isinstance(value, list) else value
+
+        return {name: plain(value) for name, value in self.options().items() if plain(value) != {}}
+
+
+class TableFormat(Section):
+    """Answers to what an observation table can leave ambiguous."""
+
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    missing: list[float | str] | None = None
+    duplicates: Literal["keep", "first", "mean"] | None = None
+
+
+class ProblemConfig(Section):
+    model: str = "double-gyre"
+    cycles: Annotated[int, Field(ge=1, le=10**7)] | None = None
+    spinup: Annotated[int, Field(ge=0)] | None = None
+    seed: Seed = 0
+    parameters: dict[str, Any] = {}
+    truth: str | None = None
+    observations: str | None = None
+    initial: str | None = None
+    snapshots: str | None = None
+    interval: Positive | None = None
+    error: Positive | None = None
+    model_noise: Annotated[Annotated[float, Field(ge=0)] | None, _OFF] = None
+    estimate: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    start: Annotated[str | None, _AS_TEXT] = None
+    time_unit: str | None = None
+    table: TableFormat = Field(default_factory=TableFormat)
+
+
+class LevelConfig(Section):
+    kind: Literal["pod", "grid", "file", "custom"] = "pod"
+    members: Members = 40
+    inflation: Positive = 1.1
+    rank: Count = 50
+    inner_product: str | None = None
+    method: Literal["galerkin", "inference"] = "galerkin"
+    coarsen: Annotated[float, Field(gt=1)] = 2.0
+    path: str | None = None
+    factory: str | None = None
+    learned: bool = False
+
+    only_for: ClassVar = dict.fromkeys(("rank", "inner_product", "method"), ("pod",)) | {
+        "coarsen": ("grid",),
+        "path": ("file",),
+        "factory": ("custom",),
+    }
+
+    @model_validator(mode="after")
+    def _require_source(self) -> Self:
+        for name in ("path", "factory"):
+            if self.applies(name) and getattr(self, name) is None:
+                raise ValueError(f'{name} is missing, and kind "{self.kind}" needs it.')
+        return self
+
+
+class FilterConfig(Section):
+    kind: Literal["mfenkf", "enkf", "mlenkf", "shrinkage"] = "mfenkf"
+    update: Literal["perturbed", "deterministic", "transform"] = "perturbed"
+    members: Members = 4
+    inflation: Positive = 1.1
+    inflate: Literal["forecast", "analysis"] = "forecast"
+    localization: Annotated[Positive | None, _OFF] = None
+    taper: Literal["gaussian", "gaspari-cohn"] = "gaussian"
+    rotate: bool = False
+    adaptive: bool = False
+    relaxation: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
+    outlier_threshold: Annotated[Positive | None, _OFF] = None
+    lag: Annotated[int, Field(ge=0)] = 0
+    calibrate: bool = False
+    hybrid: Annotated[Annotated[float, Field(ge=0)] | None, _OFF] = None
+    neighbours: Annotated[Count | None, _OFF] = None
+    patch: Count = 1
+    gain_weight: Annotated[float, Field(gt=0, le=1)] = 0.5
+    noise: Literal["total", "control"] = "total"
+    noise_scale: Positive = 1.0
+    recentre: Literal["total", "control"] = "total"
+    levels: list[LevelConfig] = Field(default_factory=lambda: [LevelConfig()])
+
+    only_for: ClassVar = (
+        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf"))
+        | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
+        | {"levels": ("mfenkf", "mlenkf")}
+    )
+
+
+class RunConfig(Section):
+    seeds: Seeds = [0]
+    precision: Literal["float32", "float64"] = "float32"
+    ranks: bool = False
+    ensembles: bool = False
+    checkpoint_every: Count | None = None
+    devices: Count | None = None
+
+    @model_validator(mode="after")
+    def _refuse_repeated_seeds(self) -> Self:
+        if len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("seeds lists a seed twice. Remove the repeat.")
+        return self
+
+
+class TuneConfig(Section):
+    parameters: Annotated[list[str], Field(min_length=1)] | None = None
+    objective: Literal["rmse", "misfit", "likelihood"] | None = None
+    horizon: Count = 25
+    passes: Count = 2
+    learning_rate: Positive = 0.2
+    check_seeds: Seeds | None = None
+
+
+class Config(Section):
+    problem: ProblemConfig = Field(default_factory=ProblemConfig)
+    filter: FilterConfig = Field(default_factory=FilterConfig)
+    run: RunConfig = Field(default_factory=RunConfig)
+    sweep: dict[str, Any] = {}
+    tune: TuneConfig = Field(default_factory=TuneConfig)
+
+
+SECTIONS: dict[tuple[str, ...], type[Section]] = {
+    (): Config,
+    ("problem",): ProblemConfig,
+    ("problem", "table"): TableFormat,
+    ("filter",): FilterConfig,
+    ("filter", "levels"): LevelConfig,
+    ("run",): RunConfig,
+    ("tune",): TuneConfig,
+}

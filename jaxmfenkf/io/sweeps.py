@@ -1,0 +1,83 @@
+"""A sweep's folder: which experiment it holds, and the scores of its finished runs."""
+
+import contextlib
+import json
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from jaxmfenkf.atomic import write_text
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.io.config import first_difference
+from jaxmfenkf.io.files import check_stamp, reading, stamp
+
+Scores = dict[str, float]
+OUTPUTS = ("sweep.nc", "sweep.csv", "sweep.png")
+
+
+@contextlib.contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep two commands from writing to one folder. The system frees the lock if its holder is killed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another jaxmfenkf command is writing to {folder}. Wait for it, or use another folder."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class SweepFolder:
+    """`experiment.json` says what is swept. `runs/` has one file for each finished batch."""
+
+    def __init__(self, folder: Path, configuration: dict[str, Any], inputs: dict[str, str]):
+        """Refuses, without touching it, a folder that holds anything else."""
+        self.folder, self.manifest = folder, folder / "experiment.json"
+        self.stamp = stamp("sweep", configuration) | {"inputs": inputs}
+        advice = "Use another folder; this one was left as it is."
+        if not self.manifest.exists():
+            for name in (*OUTPUTS, "runs", "result.nc"):
+                if (folder / name).exists():
+                    raise InputError(f"{folder} already holds {name}, from a different experiment. {advice}")
+            return
+        with reading(self.manifest, "a sweep's record"):
+            stored = json.loads(self.manifest.read_text(encoding="utf-8"))
+            check_stamp(self.manifest, stored, "sweep")
+            before = json.loads(stored["configuration"])
+        free = [
+            "sweep",
+            "tune",
+            "run.seeds",
+            "run.devices",
+            *before.get("sweep", {}),
+            *configuration.get("sweep", {}),
+        ]
+        difference = first_difference(before, configuration, free)
+        for path, content in inputs.items():
+            if stored["inputs"].get(path, content) != content:
+                difference = f"{path} has changed"
+        if difference:
+            raise InputError(f"{folder} holds a different experiment: {difference}. {advice}")
+
+    def claim(self) -> None:
+        write_text(self.manifest, json.dumps(self.stamp, indent=1))
+
+    def finished(self) -> dict[str, Scores]:
+        scores: dict[str, Scores] = {}
+        for path in sorted(self.folder.glob("runs/[!.]*.json")):
+            # A damaged file only means that its runs are made again.
+            with contextlib.suppress(ValueError, KeyError, TypeError):
+                scores |= json.loads(path.read_text(encoding="utf-8"))["runs"]
+        return scores
+
+    def add(self, scores: dict[str, Scores]) -> None:
+        header = {name: self.stamp[name] for name in ("format_version", "jaxmfenkf_version")}
+        write_text(self.folder / "runs" / f"{uuid.uuid4().hex}.json", json.dumps(header | {"runs": scores}))

@@ -1,0 +1,7 @@
+"""Figures. Each function returns a Matplotlib figure and shows nothing itself."""
+
+from jaxmfenkf.plots.files import draw_to_file, plot_file, save  # noqa: F401
+from jaxmfenkf.plots.runs import animate, plot_result
+from jaxmfenkf.plots.sweeps import plot_sweep, plot_tuning
+
+__all__ = ["animate", "plot_file", "plot_result", "plot_sweep", "plot_tuning"]

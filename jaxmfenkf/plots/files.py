@@ -1,0 +1,65 @@
+"""Drawing the package's own files, and saving figures."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxmfenkf.atomic import atomic
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, open_netcdf, refuse_to_overwrite
+from jaxmfenkf.plots.runs import plot_result
+from jaxmfenkf.plots.style import draw_field, largest, new_figure
+from jaxmfenkf.plots.sweeps import plot_sweep
+
+
+def plot_file(path: str | Path) -> Figure:
+    """The figure for a `result.nc`, a `sweep.nc`, or states from `jaxmfenkf simulate`."""
+    with open_netcdf(Path(path)) as dataset:
+        kind = check_stamp(Path(path), dataset.attrs, "result", "sweep", "simulation")
+        return {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}[kind](dataset)
+
+
+def _plot_states(dataset: Any) -> Figure:
+    states, figure = next(iter(dataset.data_vars.values())), new_figure(9, 4.5)
+    panels = (
+        {"all": states}
+        if states.ndim == 2
+        else {"first": states[0], "last": states[-1], "mean": states.mean(axis=0)}
+    )
+    for axes, (title, field) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        figure.colorbar(
+            draw_field(axes, field, title, largest(field)), ax=axes, label=f"{states.name} (model units)"
+        )
+    return figure
+
+
+def save(figure: Figure, path: Path, attributes: Mapping[str, Any]) -> None:
+    """Write a figure, with the versions and the configuration in its metadata."""
+    description = json.dumps({key: str(attributes[key]) for key in STAMP_KEYS if key in attributes})
+    with atomic(path) as temporary:
+        figure.savefig(
+            temporary, dpi=110, metadata={"Subject" if path.suffix == ".pdf" else "Description": description}
+        )
+
+
+def draw_to_file(source: Path, image: Path | None, overwrite: bool) -> Path:
+    """Without a name for the image, take a free one beside `source`. A folder gets such a name too."""
+    figure = plot_file(source)
+    if image is None or image.is_dir() or not image.suffix:
+        folder, number = image or source.parent, 1
+        image = folder / f"{source.stem}.png"
+        while image.exists() and not overwrite:
+            number += 1
+            image = folder / f"{source.stem}-{number}.png"
+    if image.suffix not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out {image}: the image must be a .png, .pdf or .svg file.")
+    refuse_to_overwrite([image], overwrite)
+    with open_netcdf(source) as dataset:
+        attributes = dict(dataset.attrs)
+    save(figure, image, attributes)
+    return image

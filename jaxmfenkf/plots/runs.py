@@ -1,0 +1,140 @@
+"""Pictures of one run."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxmfenkf.plots.style import COLOURS, draw_field, largest, logarithmic, new_figure, plain
+
+_LONGEST_STRIP = 300
+
+
+def plot_result(dataset: Any) -> Figure:
+    """Truth, analysis, error and uncertainty for the first seed, and the scores over time for all of them.
+
+    `dataset` is an opened `result.nc`, or what `to_dataset` returns.
+    """
+    figure = new_figure(11, 7.2)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1.55, 1])
+    first, failure = dataset.isel(seed=0), int(dataset["diverged_at"][0])
+    finished = np.flatnonzero(np.isfinite(first["spread"].values)) if "mean" in dataset else []
+    note = f" (diverged in cycle {failure})" if failure else ""
+    if len(finished):
+        last = int(finished[-1])
+        flat = first["mean"].ndim == 2
+        shown = first.isel(time=slice(max(0, last + 1 - _LONGEST_STRIP), last + 1) if flat else last)
+        top.suptitle(("The state over time" if flat else f"The state at cycle {int(shown['cycle'])}") + note)
+        if flat and first["mean"].shape[1] <= 4:
+            _draw_variables(top, shown)
+        elif flat and last == 0:
+            _draw_variables(top, shown.isel({shown["mean"].dims[1]: slice(4)}))
+        else:
+            _draw_fields(top, shown.swap_dims(time="cycle") if flat else shown)
+    else:
+        top.suptitle(f"No fields to show{note}")
+    scores, innovations = bottom.subplots(1, 2, width_ratios=[2, 1])
+    _draw_scores(scores, dataset)
+    _draw_innovations(innovations, first)
+    return figure
+
+
+def _panels(shown: Any) -> dict[str, Any]:
+    panels = {"analysis": shown["mean"]}
+    if "truth" in shown:
+        panels = {"truth": shown["truth"], **panels, "error": shown["mean"] - shown["truth"]}
+    panels |= {"uncertainty": shown["uncertainty"]} if "uncertainty" in shown else {}
+    return {name: x.isel({dim: x.sizes[dim] // 2 for dim in x.dims[:-2]}) for name, x in panels.items()}
+
+
+def _draw_fields(figure: Any, shown: Any, limits: dict[str, float] | None = None) -> dict[str, Any]:
+    panels, meshes = _panels(shown), {}
+    state = largest(*(panels[name] for name in ("truth", "analysis") if name in panels))
+    for axes, (name, field) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        limit = (limits or {}).get(name) or (state if name in ("truth", "analysis") else largest(field))
+        meshes[name] = draw_field(axes, field, name, limit, signed=name != "uncertainty")
+        label = "standard deviation" if name == "uncertainty" else "state"
+        figure.colorbar(meshes[name], ax=axes, label=f"{label} (model units)", shrink=0.8)
+    return meshes
+
+
+def _draw_variables(figure: Any, shown: Any) -> None:
+    count = shown["mean"].shape[1]
+    for index, axes in enumerate(figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0]):
+        mean = shown["mean"][:, index]
+        if "uncertainty" in shown:
+            width = 2 * shown["uncertainty"][:, index]
+            axes.fill_between(
+                shown["cycle"], mean - width, mean + width, color=COLOURS[5], label="± 2 σ", linewidth=0
+            )
+        axes.plot(shown["cycle"], mean, color=COLOURS[0], label="analysis")
+        if "truth" in shown:
+            axes.plot(shown["cycle"], shown["truth"][:, index], "k:", label="truth")
+        axes.set_ylabel(f"variable {index}")
+    axes.set_xlabel("cycle")
+    figure.axes[0].legend(ncols=3, loc="upper right")
+
+
+def _draw_scores(axes: Axes, dataset: Any) -> None:
+    curves = {"rmse": ("RMSE", COLOURS[0]), "spread": ("spread", COLOURS[1])}
+    if not np.allclose(dataset["spread"], dataset["principal_spread"], rtol=1e-3, equal_nan=True):
+        curves["principal_spread"] = ("spread of the principal ensemble", COLOURS[7])
+    for name, (label, colour) in curves.items():
+        for seed, series in enumerate(dataset[name].values if name in dataset else []):
+            axes.plot(
+                dataset["cycle"],
+                series,
+                color=colour,
+                linewidth=1,
+                alpha=0.4 if seed else 1,
+                label=None if seed else label,
+            )
+    if spinup := min(int(dataset.attrs.get("spinup", 0)), dataset.sizes["time"]):
+        axes.axvspan(0, spinup, color="0.92", label="spin-up", zorder=0)
+    for failure in dataset["diverged_at"].values[dataset["diverged_at"].values > 0]:
+        axes.axvline(failure, color="k", linestyle="--")
+        axes.annotate("diverged ", (failure, 0.05), xycoords=("data", "axes fraction"), ha="right")
+    if (dataset["spread"] > 0).any():
+        logarithmic(axes)
+    axes.set(xlabel="cycle", ylabel="root mean square (model units)")
+    axes.legend(ncols=2, fontsize="small")
+
+
+def _draw_innovations(axes: Axes, run: Any) -> None:
+    window = max(1, run.sizes["time"] // 30)
+    if run.sizes["time"]:
+        misfit, expected = (
+            run[name].rolling(time=window, min_periods=1).sum() for name in ("misfit", "expected_misfit")
+        )
+        axes.plot(run["cycle"], misfit / expected.where(expected > 0), color=COLOURS[2], linewidth=1)
+    axes.axhline(1, color="k", linestyle=":")
+    axes.set(xlabel="cycle", ylabel="squared innovations / expected")
+
+
+def animate(dataset: Any, *, every: int = 5) -> Any:
+    """A Matplotlib animation of a two-dimensional run's fields. In a notebook, show its `to_jshtml()`."""
+    from matplotlib.animation import FuncAnimation
+
+    run, figure = dataset.isel(seed=0), new_figure(10, 3.9)
+    settled = _colour_limits(run.isel(time=slice(run.sizes["time"] // 4, None)))
+    meshes = _draw_fields(figure, run.isel(time=0), settled)
+    title = figure.suptitle("cycle")
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+
+    def draw(index: int) -> list[Any]:
+        for name, field in _panels(run.isel(time=index)).items():
+            meshes[name].set_array(field.values)
+        title.set_text(plain(f"cycle {int(run['cycle'][index])}"))
+        return [*meshes.values(), title]
+
+    return FuncAnimation(figure, draw, frames=range(0, run.sizes["time"], every), interval=120)
+
+
+def _colour_limits(run: Any) -> dict[str, float]:
+    limits = dict.fromkeys(("truth", "analysis"), largest(run["mean"]))
+    limits |= {"error": 0.6 * largest(run["mean"] - run["truth"])} if "truth" in run else {}
+    return limits | ({"uncertainty": largest(run["uncertainty"])} if "uncertainty" in run else {})

@@ -1,0 +1,68 @@
+"""What all figures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "os^DvPX*"
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "markersize": 5}
+
+
+def plain(text: Any) -> str:
+    """Users' text, which Matplotlib would otherwise read as mathematics between dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+def colour_map(name: str) -> Any:
+    import cmocean
+
+    return cmocean.cm.cmap_d[name]
+
+
+def draw_field(axes: Axes, field: Any, title: str, limit: float, *, signed: bool = True) -> Any:
+    """A two-dimensional DataArray, its first dimension upward."""
+    rows, columns = field.dims
+    mesh = axes.pcolormesh(
+        field[columns],
+        field[rows],
+        field.values,
+        cmap=colour_map("balance" if signed else "amp"),
+        vmin=-limit if signed else 0,
+        vmax=limit,
+        rasterized=True,
+    )
+    axes.set(title=title, xlabel=plain(columns), ylabel=plain(rows))
+    if (rows, columns) == ("y", "x"):
+        axes.set_aspect("equal")
+    return mesh
+
+
+def largest(*fields: Any) -> float:
+    sizes = np.concatenate([np.abs(np.ravel(field)) for field in fields])
+    return float(sizes[np.isfinite(sizes)].max(initial=1e-30))
+
+
+def logarithmic(axes: Axes, which: str = "y") -> None:
+    """A log scale with ordinary numbers on it."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    steps = (
+        np.arange(1, 10, 0.5) if high < 2.5 * low else (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5)
+    )
+    axis.set_major_locator(LogLocator(subs=list(steps) if high < 1e3 * low else [1], numticks=12))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

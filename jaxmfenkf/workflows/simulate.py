@@ -1,0 +1,96 @@
+"""`jaxmfenkf simulate`: a preset's truth, observations and snapshots, as files that `run` reads."""
+
+import datetime
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmfenkf.errors import check_choice, check_count
+from jaxmfenkf.experiments import simulation
+from jaxmfenkf.experiments.bundle import Bundle, write_bundle
+from jaxmfenkf.experiments.twin import observe
+from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv, write_netcdf
+from jaxmfenkf.models import DAY, QG
+from jaxmfenkf.workflows.build import PRESETS
+
+
+def simulate(
+    out: Path,
+    model: str,
+    seed: int,
+    cycles: int,
+    snapshots: int,
+    snapshot_seed: int,
+    refinement: int,
+    bundle: bool,
+    overwrite: bool,
+) -> dict[str, Any]:
+    check_choice("--model", model, PRESETS)
+    check_count("--seed", seed, 0)
+    check_count("--snapshot-seed", snapshot_seed, 0)
+    for name, count in (("--cycles", cycles), ("--snapshots", snapshots), ("--refinement", refinement)):
+        check_count(name, count, 1)
+    names = ["truth.nc", "observations.csv", "snapshots.nc"] + ["double_gyre.nc"] * (
+        bundle and model == "double-gyre"
+    )
+    refuse_to_overwrite([out / name for name in names], overwrite)
+    out.mkdir(parents=True, exist_ok=True)
+    settings = {
+        "model": model,
+        "seed": seed,
+        "cycles": cycles,
+        "snapshots": snapshots,
+        "snapshot-seed": snapshot_seed,
+        "refinement": refinement,
+    }
+    command = "jaxmfenkf simulate " + " ".join(f"--{name} {value}" for name, value in settings.items())
+    attributes = stamp("simulation", settings) | {
+        "history": f"{datetime.date.today()}: {command}{' --bundle' * bundle}",
+        "source": f"JAX {jax.__version__}, float32, {jax.default_backend()} ({platform.machine()})",
+    }
+
+    observations: Any
+    if model == "double-gyre":
+        dynamics: Any = QG()
+        truth = simulation.simulate_truth(seed, cycles, refinement, progress=True)
+        states, interval, name = (
+            simulation.simulate_snapshots(snapshots, snapshot_seed, progress=True),
+            DAY,
+            "psi",
+        )
+        observations = observe(
+            dynamics, truth, seed=seed, indices=simulation.observed_indices(dynamics.grid.size)
+        )
+        if bundle:
+            write_bundle(out / names[-1], Bundle(truth, states, observations.values), attributes)
+    else:
+        problem: Any = PRESETS[model](cycles=cycles, spinup=0, seed=seed)
+        dynamics, truth, states, interval = (
+            problem.model,
+            problem.truth,
+            problem.snapshots[:snapshots],
+            problem.interval,
+        )
+        observations, name = problem.observations, "state"
+
+    grid = dynamics.grid
+    timed = grid.coordinates() | {"time": interval * np.arange(len(truth))}
+    write_netcdf(out / names[0], xr.Dataset({name: (("time", *grid.names), truth)}, timed, attributes))
+    write_netcdf(
+        out / names[2],
+        xr.Dataset({name: (("snapshot", *grid.names), states)}, grid.coordinates(), attributes),
+    )
+    indices = np.arange(grid.size) if observations.indices is None else observations.indices
+    table = {
+        "cycle": np.repeat(np.arange(1, cycles + 1), len(indices)),
+        "index": np.tile(indices, cycles),
+        "value": observations.values.ravel(),
+        "error": float(observations.error),
+    }
+    write_csv(out / names[1], pd.DataFrame(table), attributes)
+    return {"out": str(out), "files": names}

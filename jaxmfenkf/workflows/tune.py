@@ -1,0 +1,92 @@
+"""`jaxmfenkf tune`: descend, then compare before and after on seeds that the descent did not use."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import tomli_w
+from tqdm.auto import tqdm
+
+from jaxmfenkf.atomic import write_text
+from jaxmfenkf.errors import InputError
+from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
+from jaxmfenkf.experiments.tuning import tune as descend
+from jaxmfenkf.io.config import validate, with_value
+from jaxmfenkf.io.files import FORMAT_VERSION, refuse_to_overwrite, stamp
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.version import __version__
+from jaxmfenkf.workflows.build import Builder
+from jaxmfenkf.workflows.devices import spread_over_devices
+
+logger = logging.getLogger("jaxmfenkf")
+
+
+def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool = True) -> dict[str, Any]:
+    """Write `tuned.toml`, `tune.json` and `tune.png` to `out`, and return the summary."""
+    refuse_to_overwrite([out / name for name in ("tuned.toml", "tune.json", "tune.png")], overwrite)
+    options, seed = config.tune.options(), config.run.seeds[0]
+    seeds = options.pop("check_seeds", None) or [max(config.run.seeds) + 1, max(config.run.seeds) + 2]
+    if seed in seeds:
+        raise InputError(f"tune.check_seeds includes {seed}, the seed that is tuned on. Choose others.")
+    builder = Builder()
+    before = builder.cell(config)
+    check_memory(*before)
+    out.mkdir(parents=True, exist_ok=True)
+
+    bars: list[tqdm] = []
+
+    def show(done: int, total: int) -> None:
+        bars[:] = bars or [tqdm(total=total, desc="tuning", unit="window", disable=not progress, smoothing=0)]
+        bars[0].update(done - bars[0].n)
+
+    tuning = descend(
+        *spread_over_devices(*before, config.run.devices), jax.random.key(seed), **options, progress=show
+    )
+    for bar in bars:
+        bar.close()
+    settings = {name: section for name, section in config.dump().items() if name != "sweep"}
+    for name, value in tuning.parameters.items():
+        settings = with_value(settings, name, value)
+    cells = [before, builder.cell(validate(settings))]
+
+    layout = plan(before, varying_leaves(cells), 2 * len(seeds), False, config.run.devices)
+    runner, jobs, scores = BatchRunner(before, layout), [(cell, seed) for cell in cells for seed in seeds], []
+    for begin in tqdm(
+        range(0, len(jobs), layout.batch), desc="checking on new seeds", unit="batch", disable=not progress
+    ):
+        scores += runner(*zip(*jobs[begin : begin + layout.batch], strict=True))
+
+    summary: dict[str, Any] = {"parameters": tuning.parameters, "objective": tuning.objective}
+    for name in ("rmse", "misfit", "log_likelihood"):
+        for when, runs in (("before", scores[: len(seeds)]), ("after", scores[len(seeds) :])):
+            summary[f"{name}_{when}"] = _finite(np.mean([run.get(name, np.nan) for run in runs]))
+    summary |= {"tuning_seed": seed, "check_seeds": seeds}
+    summary["status"] = "ok" if any(np.isfinite(step.objective) for step in tuning.candidates) else "diverged"
+    if summary["status"] == "diverged":
+        logger.warning(
+            "The filter blows up at the starting point, so nothing was tuned. Start from a stable setting."
+        )
+
+    steps = {
+        name: [
+            {"parameters": step.parameters, "objective": _finite(step.objective)}
+            for step in getattr(tuning, name)
+        ]
+        for name in ("path", "candidates")
+    }
+    record = stamp("tuning", config.dump()) | summary | steps
+    header = f"# Tuned by jaxmfenkf {__version__} (format version {FORMAT_VERSION}).\n\n"
+    write_text(out / "tuned.toml", header + tomli_w.dumps(settings))
+    write_text(out / "tune.json", json.dumps(record, indent=1))
+
+    from jaxmfenkf import plots
+
+    plots.save(plots.plot_tuning(tuning), out / "tune.png", record)
+    return summary | {"out": str(out)}
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
