@@ -69,9 +69,7 @@ def assimilate_in_chunks(
     state = start(filter, problem, key) if state is None else replace(state, setting=None)
     while remaining > 0:
         # As host arrays, first and later states look alike to the compiler whichever devices made them.
-        result = jax.device_get(
-            _scan(filter, problem, key, jax.device_get(state), chunk, frozenset(keep), None, True)
-        )
+        result = jax.device_get(_scan(filter, problem, key, jax.device_get(state), chunk, frozenset(keep), None, True))
         state = result.state
         yield replace(jax.tree.map(lambda x, n=remaining: x[:n], replace(result, state=None)), state=state)
         remaining = remaining - chunk if np.all(result.history.finite) else 0
@@ -137,9 +135,7 @@ def _scan(
     @jax.checkpoint
     def correct(state: FilterState, cycle: Array, key: PRNGKeyArray) -> tuple[FilterState, Result]:
         observation = observations.record(cycle)
-        state, info = analyse(
-            filter, state, setting, observation, network or survey(filter, setting, observation), key
-        )
+        state, info = analyse(filter, state, setting, observation, network or survey(filter, setting, observation), key)
         return state, Result(
             mean=info.mean if "mean" in keep else None,
             uncertainty=safe_sqrt(info.variance) if "uncertainty" in keep else None,
@@ -163,12 +159,8 @@ def _scan(
         return correct(state, cycle, analysis_key)
 
     def advance_or_idle(state: FilterState, inputs: Any) -> tuple[FilterState, Result]:
-        blank = jax.tree.map(
-            lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(cycle_once, state, inputs)[1]
-        )
-        return lax.cond(
-            inputs[0] <= problem.cycles, cycle_once, lambda state, _: (state, blank), state, inputs
-        )
+        blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(cycle_once, state, inputs)[1])
+        return lax.cond(inputs[0] <= problem.cycles, cycle_once, lambda state, _: (state, blank), state, inputs)
 
     cycle_once = jax.jit(advance)  # Traced once for the shapes and the branch.
     cycles = state.cycle + 1 + jnp.arange(length, dtype=jnp.int32)
@@ -190,9 +182,7 @@ def _score(
 
     crps, ranks = None, None
     if ranked and problem.truth is not None:
-        truth = jnp.pad(problem.truth[cycle].reshape(-1), (0, grid.size - grid.field_size)).reshape(
-            1, *grid.shape
-        )
+        truth = jnp.pad(problem.truth[cycle].reshape(-1), (0, grid.size - grid.field_size)).reshape(1, *grid.shape)
         exact, present = observation.predict(truth, grid)[0], ~jnp.isnan(observation.values)
         ranks = tuple(diagnostics.rank_histogram(ensemble, exact, present) for ensemble in info.predicted)
         scores = jnp.where(present, diagnostics.crps(info.predicted[0], exact), 0)

@@ -74,9 +74,7 @@ def telescopic_moments(
     blocks, gain = [principal], None
     for depth, (control, ancillary, step) in enumerate(zip(controls, ancillaries, gains, strict=True)):
         if len(control) != len(blocks[-1]):
-            raise InputError(
-                f"Control {depth} has {len(control)} members; the ensemble above has {len(blocks[-1])}."
-            )
+            raise InputError(f"Control {depth} has {len(control)} members; the ensemble above has {len(blocks[-1])}.")
         gain = step if gain is None else matmul(gain, step)
         blocks[-1:] = [blocks[-1] - matmul(control, gain.T), matmul(ancillary, gain.T)]
     mean = jnp.sum(jnp.stack([block.mean(axis=0) for block in blocks]), axis=0)

@@ -41,9 +41,7 @@ def rank_histogram(
     """How often 0, 1, ..., all of the members lie below the truth, over the variables `where` is true."""
     ranks = jnp.sum(ensemble < truth[None], axis=0, dtype=jnp.int32)
     ranks = ranks if where is None else jnp.where(where, ranks, -1)
-    return jnp.sum(
-        ranks.reshape(1, -1) == jnp.arange(len(ensemble) + 1, dtype=jnp.int32)[:, None], 1, jnp.int32
-    )
+    return jnp.sum(ranks.reshape(1, -1) == jnp.arange(len(ensemble) + 1, dtype=jnp.int32)[:, None], 1, jnp.int32)
 
 
 def kl_from_uniform(counts: Int[ArrayLike, "... bins"]) -> Float[Array, "..."]:

@@ -42,9 +42,7 @@ class Geometry(eqx.Module):
         """The domain's extent in each coordinate."""
 
     @abc.abstractmethod
-    def stencil(
-        self, positions: Float[Array, "count axes"]
-    ) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
+    def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
         """Flat indices and weights that interpolate to `positions`."""
 
     def squared_distances(self, a: Float[Array, "a axes"], b: Float[Array, "b axes"]) -> Float[Array, "a b"]:
@@ -127,9 +125,7 @@ class Grid(Geometry):
             for origin, spacing, size, kind in axes
         ]
 
-    def stencil(
-        self, positions: Float[Array, "count axes"]
-    ) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
+    def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
         below = jnp.floor(positions)
         indices, weights = [], []
         for corner in itertools.product((0, 1), repeat=len(self.shape)):
@@ -182,9 +178,7 @@ class Mesh(Geometry):
     def bounds(self) -> list[tuple[float, float]]:
         return [(float(column.min()), float(column.max())) for column in np.asarray(self.points).T]
 
-    def stencil(
-        self, positions: Float[Array, "count axes"]
-    ) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
+    def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
         nearest = jnp.argmin(self.squared_distances(positions, self.nodes()), axis=1)[:, None]
         return nearest, jnp.ones(nearest.shape, positions.dtype)
 
@@ -212,9 +206,7 @@ class AugmentedGrid(Geometry):
     def bounds(self) -> list[tuple[float, float]]:
         return self.grid.bounds()
 
-    def stencil(
-        self, positions: Float[Array, "count axes"]
-    ) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
+    def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
         return self.grid.stencil(positions)
 
     def squared_distances(self, a: Float[Array, "a axes"], b: Float[Array, "b axes"]) -> Float[Array, "a b"]:

@@ -65,18 +65,14 @@ class RK4(Integrator):
         if steps is not None:
             return _repeat(lambda y: _rk4_step(tendency, y, tendency(y), span / steps), state, steps)
         if longest is not None:
-            return self._paced(
-                tendency, lambda y: (tendency(y), jnp.asarray(1 / longest, y.dtype)), state, span, 1
-            )
+            return self._paced(tendency, lambda y: (tendency(y), jnp.asarray(1 / longest, y.dtype)), state, span, 1)
         if rated is None:
             raise InputError(
                 "This model gives RK4 no rate to choose a step from. Use RK4(step=...), RK4(steps=...) or ARK4()."
             )
         return self._paced(tendency, rated, state, span, self.cfl)
 
-    def _paced(
-        self, tendency: Tendency, rated: RatedTendency, state: Array, span: Array, cfl: float
-    ) -> Array:
+    def _paced(self, tendency: Tendency, rated: RatedTendency, state: Array, span: Array, cfl: float) -> Array:
         # The time still to go is step × left: subtracting small steps from a long span would lose digits.
         def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, step, left = carry
@@ -85,9 +81,7 @@ class RK4(Integrator):
             step = jnp.where(needed < 2**23, step * (left / needed), jnp.nan)
             return _rk4_step(tendency, y, slope, step), step, jnp.where(needed < 2**23, needed - 1, 0)
 
-        return while_loop(
-            lambda carry: carry[2] > 0, advance, (state, span, jnp.ones_like(span)), self.max_steps
-        )[0]
+        return while_loop(lambda carry: carry[2] > 0, advance, (state, span, jnp.ones_like(span)), self.max_steps)[0]
 
 
 # Rounding must not turn 25.000001 steps into 26.
@@ -155,9 +149,7 @@ class ARK4(Integrator):
         def attempt(carry: tuple[_Nordsieck, Array, Array]) -> tuple[_Nordsieck, Array, Array]:
             z, fraction, left = carry
             proposal, error = _ark_step(tendency, z, fraction * span)
-            size = lax.stop_gradient(
-                self._norm(error, jnp.maximum(jnp.abs(z.value), jnp.abs(proposal.value)))
-            )
+            size = lax.stop_gradient(self._norm(error, jnp.maximum(jnp.abs(z.value), jnp.abs(proposal.value))))
             accepted = size <= 1
             z = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, z)
             left = jnp.where(accepted, left - fraction, left)

@@ -14,9 +14,7 @@ T = TypeVar("T")
 _BLOCK = 32
 
 
-def while_loop(
-    running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, max_steps: int
-) -> T:
+def while_loop(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, max_steps: int) -> T:
     """`lax.while_loop`, differentiable in both modes.
 
     Undifferentiated, it is exactly that, and has no limit. Differentiated, it becomes a checkpointed scan
@@ -41,9 +39,7 @@ def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, max_steps: int)
             moving = running(carry)
             return jax.tree.map(lambda new, old: jnp.where(moving, new, old), body(carry), carry)
 
-        end = _repeat(
-            running, lambda carry: _repeat(running, step, carry, _BLOCK), start, -(-max_steps // _BLOCK)
-        )
+        end = _repeat(running, lambda carry: _repeat(running, step, carry, _BLOCK), start, -(-max_steps // _BLOCK))
         poison = jnp.where(running(end), jnp.nan, 1.0)
         return jax.tree.map(lambda x: x * poison.astype(x.dtype) if eqx.is_inexact_array(x) else x, end)
 

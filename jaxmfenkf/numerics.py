@@ -59,9 +59,7 @@ def resolve_dtype(precision: Any) -> np.dtype:
 
 def cast(tree: T, dtype: Any) -> T:
     """Convert every floating-point array in `tree` to `dtype`."""
-    return jax.tree.map(
-        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree
-    )
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
 
 
 def replace(module: T, **fields: Any) -> T:

@@ -30,9 +30,7 @@ class _Measurements(eqx.Module):
         self.values = as_leaf(values)
         if self.values.ndim != leading + 1 or 0 in self.values.shape:
             wanted = "(cycles, count)" if leading else "(count,)"
-            raise InputError(
-                f"values must have shape {wanted}, with NaN where missing, not {self.values.shape}."
-            )
+            raise InputError(f"values must have shape {wanted}, with NaN where missing, not {self.values.shape}.")
         if indices is not None and points is not None:
             raise InputError("Give `indices` or `points`, not both.")
         if error is not None and covariance is not None:
@@ -81,9 +79,7 @@ class _Measurements(eqx.Module):
         matrices = np.asarray(self.covariance)
         symmetric = np.allclose(matrices, np.swapaxes(matrices, -1, -2), atol=1e-6 * np.abs(matrices).max())
         if not symmetric or not np.linalg.eigvalsh(matrices).min() > 0:
-            raise InputError(
-                "covariance must be symmetric and positive definite. Check its entries and their order."
-            )
+            raise InputError("covariance must be symmetric and positive definite. Check its entries and their order.")
 
     @property
     def count(self) -> int:
@@ -113,9 +109,7 @@ class _Measurements(eqx.Module):
         if self.indices is not None and not is_traced(self.indices):
             indices = np.broadcast_to(self.indices, self.values.shape)
             for flat in np.flatnonzero(((indices < 0) | (indices >= grid.size)) & present)[:1]:
-                raise InputError(
-                    f"indices, {place(flat)}: {indices.flat[flat]} is not in 0 to {grid.size - 1}."
-                )
+                raise InputError(f"indices, {place(flat)}: {indices.flat[flat]} is not in 0 to {grid.size - 1}.")
         if self.points is not None and self.points.shape[-1] != len(grid.names):
             raise InputError(f"points must have one column for each of {grid.names}, in that order.")
         if self.points is not None and not is_traced((self.points, grid)):
@@ -157,9 +151,7 @@ class Observation(_Measurements):
         if self.points is not None:
             return grid.positions(jnp.nan_to_num(self.points))
         if self.indices is None and self.operator is not None:
-            raise InputError(
-                "Localization needs to know where the observations are. Give `points` with `operator`."
-            )
+            raise InputError("Localization needs to know where the observations are. Give `points` with `operator`.")
         nodes = grid.nodes().astype(self.values.dtype)
         return nodes[: self.count] if self.indices is None else nodes[self.indices]
 
@@ -211,9 +203,7 @@ class Observations(_Measurements):
         if self.durations is not None:
             increasing = np.all(self.durations[1:] > 0) and np.all(self.durations >= 0)
             if self.durations.shape != (self.cycles,) or not increasing:
-                raise InputError(
-                    f"times must be {self.cycles} increasing numbers from 0 up, one for each cycle."
-                )
+                raise InputError(f"times must be {self.cycles} increasing numbers from 0 up, one for each cycle.")
 
     @property
     def cycles(self) -> int:
@@ -230,9 +220,7 @@ class Observations(_Measurements):
     def record(self, cycle: ArrayLike) -> Observation:
         """The record of `cycle`, counted from 1."""
         if not is_traced(cycle) and not 1 <= cycle <= self.cycles:  # type: ignore[operator]
-            raise InputError(
-                f"There is no cycle {cycle}: these observations cover cycles 1 to {self.cycles}."
-            )
+            raise InputError(f"There is no cycle {cycle}: these observations cover cycles 1 to {self.cycles}.")
 
         def pick(field: Any) -> Any:
             return (jnp.asarray(field) if is_traced(cycle) else field)[cycle - 1]
@@ -245,9 +233,7 @@ class Observations(_Measurements):
     def first(self, cycles: int) -> "Observations":
         """The first `cycles` records."""
         durations = None if self.durations is None else self.durations[:cycles]
-        return replace(
-            self, **{name: x[:cycles] for name, x in self._by_cycle().items()}, durations=durations
-        )
+        return replace(self, **{name: x[:cycles] for name, x in self._by_cycle().items()}, durations=durations)
 
     def padded(self, cycles: int) -> "Observations":
         """Followed by empty records, up to `cycles` in all."""

@@ -54,13 +54,9 @@ class Problem(eqx.Module):
         precision: str | None = None,
     ):
         if not isinstance(model, Model):
-            raise InputError(
-                f"model must be a Model, not {type(model).__name__}. Wrap a function in ODE or StepModel."
-            )
+            raise InputError(f"model must be a Model, not {type(model).__name__}. Wrap a function in ODE or StepModel.")
         if not isinstance(observations, Observations | None):
-            raise InputError(
-                f"observations must be an Observations object, not {type(observations).__name__}."
-            )
+            raise InputError(f"observations must be an Observations object, not {type(observations).__name__}.")
         check_range("interval", interval, 0)
         check_count("spinup", spinup, 0)
         dtype = resolve_dtype(precision)
@@ -77,23 +73,17 @@ class Problem(eqx.Module):
         if observations is not None:
             self._check_timeline(observations)
             observations.check_against(model.grid)
-        model.check(
-            self.pool[0], self.interval or float(self.times[self.times > 0][0] if observations else 1)
-        )
+        model.check(self.pool[0], self.interval or float(self.times[self.times > 0][0] if observations else 1))
 
     def _check_states(self) -> None:
         if self.initial is None and self.snapshots is None:
-            raise InputError(
-                "A problem needs `initial` or `snapshots`: states from which ensembles can start."
-            )
+            raise InputError("A problem needs `initial` or `snapshots`: states from which ensembles can start.")
         shape = self.model.shape
         for name in ("initial", "snapshots"):
             if getattr(self, name) is not None:
                 check_states(name, getattr(self, name), shape)
         if self.truth is not None:
-            check_states(
-                "truth", self.truth, self.model.model.shape if isinstance(self.model, Augmented) else shape
-            )
+            check_states("truth", self.truth, self.model.model.shape if isinstance(self.model, Augmented) else shape)
         noise = self.model_noise
         if noise is not None and noise.shape[1:] != shape:
             if noise.shape not in ((), shape):
@@ -102,9 +92,7 @@ class Problem(eqx.Module):
 
     def _check_timeline(self, observations: Observations) -> None:
         if self.interval is None and observations.durations is None:
-            raise InputError(
-                "Give the problem an `interval`, the time between cycles, or the observations `times`."
-            )
+            raise InputError("Give the problem an `interval`, the time between cycles, or the observations `times`.")
         if self.spinup >= self.cycles:
             raise InputError(
                 f"spinup = {self.spinup} leaves none of the {self.cycles} cycles to score. "
@@ -144,9 +132,7 @@ class Problem(eqx.Module):
         return f"Problem({type(self.model).__name__} {shape}, {self.observations}, {truth}, {self.precision})"
 
 
-def estimate_parameters(
-    problem: Problem, priors: Mapping[str, tuple[float, float]], *, seed: int = 0
-) -> Problem:
+def estimate_parameters(problem: Problem, priors: Mapping[str, tuple[float, float]], *, seed: int = 0) -> Problem:
     """The problem of estimating some of the model's parameters along with its state.
 
     `priors` gives each parameter's mean and standard deviation. `problem.model.split(result.mean)` then

@@ -149,9 +149,7 @@ class Result(eqx.Module):
         if self.lagged is None:
             return None
         axis, lag = self.history.cycle.ndim - 1, self.lag
-        pending = self.state.lagged_means.reshape(
-            *self.lagged.shape[:axis], lag, *self.lagged.shape[axis + 1 :]
-        )
+        pending = self.state.lagged_means.reshape(*self.lagged.shape[:axis], lag, *self.lagged.shape[axis + 1 :])
         return jnp.concatenate([self.lagged, pending], axis)[(slice(None),) * axis + (slice(lag, None),)]
 
     def __repr__(self) -> str:

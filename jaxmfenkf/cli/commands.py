@@ -10,28 +10,20 @@ import typer
 from jaxmfenkf.cli.session import DIVERGED, number, reported, set_up_jax, show, unused_folder
 from jaxmfenkf.version import __version__
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 ConfigFile = Annotated[
     Path | None,
-    typer.Argument(
-        metavar="[CONFIG.toml]", help="The experiment. Whatever it leaves out is as in the paper."
-    ),
+    typer.Argument(metavar="[CONFIG.toml]", help="The experiment. Whatever it leaves out is as in the paper."),
 ]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set", metavar="KEY=VALUE", help="Set a dotted key, such as filter.levels.0.rank=25. Repeatable."
-    ),
+    typer.Option("--set", metavar="KEY=VALUE", help="Set a dotted key, such as filter.levels.0.rank=25. Repeatable."),
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default, under results/.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that are already there.")]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
-]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -94,11 +86,7 @@ def run(
         f"{summary['cycles']} cycles, {len(summary['seeds'])} seed(s), {summary['seconds']:.1f} s per run",
         f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected",
     ]
-    lines += [
-        f"{key}: {number(value)}"
-        for key, value in summary.items()
-        if key.startswith(("parameter_", "smoothed"))
-    ]
+    lines += [f"{key}: {number(value)}" for key, value in summary.items() if key.startswith(("parameter_", "smoothed"))]
     show(summary, as_json, lines)
     if failure:
         raise typer.Exit(DIVERGED)
@@ -132,9 +120,7 @@ def sweep(
     if best:
         place = ", ".join(f"{key} = {value}" for key, value in best["parameters"].items())
         scatter = (
-            "one seed"
-            if best["deviation"] is None
-            else f"± {best['deviation']:.3f} over {len(best['seeds'])} seeds"
+            "one seed" if best["deviation"] is None else f"± {best['deviation']:.3f} over {len(best['seeds'])} seeds"
         )
         lines.append(f"Best: {place}: {best['score']} {best['mean']:.3f} ({scatter})")
     show(counts | {"best": best, "out": str(folder)}, as_json, lines)
@@ -164,9 +150,7 @@ def tune(
     for name in ("rmse", "misfit"):
         before, after = (summary[f"{name}_{when}"] for when in ("before", "after"))
         if before is not None or after is not None:
-            lines.append(
-                f"{name} on seeds {summary['check_seeds']}: {number(before)} before, {number(after)} after"
-            )
+            lines.append(f"{name} on seeds {summary['check_seeds']}: {number(before)} before, {number(after)} after")
     show(summary, as_json, lines)
 
 
@@ -201,12 +185,8 @@ def simulate(
     seed: Annotated[int, typer.Option(help="Which truth.")] = 0,
     cycles: Annotated[int, typer.Option(help="The truth's length.")] = 350,
     snapshots: Annotated[int, typer.Option(help="How many snapshots.")] = 700,
-    snapshot_seed: Annotated[
-        int, typer.Option(help="Which trajectory the double gyre's snapshots come from.")
-    ] = 0,
-    refinement: Annotated[
-        int, typer.Option(help="How much finer the double gyre's truth is; 4 is 255×511.")
-    ] = 4,
+    snapshot_seed: Annotated[int, typer.Option(help="Which trajectory the double gyre's snapshots come from.")] = 0,
+    refinement: Annotated[int, typer.Option(help="How much finer the double gyre's truth is; 4 is 255×511.")] = 4,
     bundle: Annotated[
         bool, typer.Option("--bundle", help="Also write the compact file that the package ships.")
     ] = False,
@@ -220,17 +200,13 @@ def simulate(
         from jaxmfenkf.workflows.simulate import simulate
 
         folder = out or (Path("results/simulate") if overwrite else unused_folder("simulate"))
-        summary = simulate(
-            folder, model, seed, cycles, snapshots, snapshot_seed, refinement, bundle, overwrite
-        )
+        summary = simulate(folder, model, seed, cycles, snapshots, snapshot_seed, refinement, bundle, overwrite)
     show(summary, as_json, [", ".join(summary["files"])])
 
 
 @app.command()
 def plot(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A result.nc, a sweep.nc, or states from simulate.")
-    ],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A result.nc, a sweep.nc, or states from simulate.")],
     out: Annotated[
         Path | None, typer.Option(metavar="IMAGE", help="A .png, .pdf or .svg. By default, beside FILE.")
     ] = None,

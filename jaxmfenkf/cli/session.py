@@ -35,9 +35,7 @@ def reported() -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     except KeyboardInterrupt:
-        typer.echo(
-            "\nInterrupted. What has finished is stored; repeat the command with the same --out.", err=True
-        )
+        typer.echo("\nInterrupted. What has finished is stored; repeat the command with the same --out.", err=True)
         sys.stderr.flush()
         os._exit(INTERRUPTED)  # Do not wait for the computation that is still under way.
     except Exception as error:
@@ -74,9 +72,7 @@ def set_up_jax(double: bool = False) -> None:
 
 def unused_folder(command: str) -> Path:
     """results/run, then results/run-2, and so on."""
-    candidates = (
-        Path("results", f"{command}-{number}" if number > 1 else command) for number in itertools.count(1)
-    )
+    candidates = (Path("results", f"{command}-{number}" if number > 1 else command) for number in itertools.count(1))
     return next(folder for folder in candidates if not folder.exists())
 
 

@@ -46,8 +46,7 @@ def scores_of(result: Result) -> dict[str, Any]:
     scores = {name: getattr(result, name) for name in _SCORES}
     histograms = result.rank_histograms or ()
     scores |= {
-        f"kl_{name}": kl_from_uniform(x)
-        for name, x in zip(ensemble_names(len(histograms)), histograms, strict=False)
+        f"kl_{name}": kl_from_uniform(x) for name, x in zip(ensemble_names(len(histograms)), histograms, strict=False)
     }
     known = {name: jnp.where(result.diverged, jnp.nan, x) for name, x in scores.items() if x is not None}
     return known | {"diverged_at": result.diverged_at}
@@ -57,9 +56,7 @@ def memory_estimate(filter: Filter, problem: Problem) -> int:
     """Roughly the most bytes that one run holds at once, besides the problem itself."""
     size, count = problem.model.grid.size, problem.observations.count if problem.observations else 0
     rows = filter.members * 2 + 2 * sum(level.members for level in filter.hierarchy)
-    entries = (
-        size * (16 * filter.members + rows * (3 + 2 * filter.lag)) + 6 * rows * count + 20 * problem.cycles
-    )
+    entries = size * (16 * filter.members + rows * (3 + 2 * filter.lag)) + 6 * rows * count + 20 * problem.cycles
     entries += sum(
         level.members * level.model.shape[0] ** 2 for level in filter.hierarchy if len(level.model.shape) == 1
     )
@@ -156,10 +153,7 @@ class BatchRunner:
     def __call__(self, cells: Sequence[Cell], seeds: Sequence[int]) -> list[Scores]:
         padding = [min(index, len(cells) - 1) for index in range(self.plan.batch)]
         columns = zip(*(jax.tree.leaves(cells[index]) for index in padding), strict=True)
-        own = [
-            np.stack(column) if varies else None
-            for column, varies in zip(columns, self.plan.varying, strict=True)
-        ]
+        own = [np.stack(column) if varies else None for column, varies in zip(columns, self.plan.varying, strict=True)]
         by_run = PartitionSpec("runs")
         stacked = self._place((np.array(seeds, np.int32)[padding], own), by_run)
         if self.executable is None:
@@ -174,7 +168,4 @@ class BatchRunner:
         began = time.perf_counter()
         scores = jax.device_get(self.executable(stacked, self.shared))  # type: ignore[misc]
         seconds = (time.perf_counter() - began) / self.plan.per_device
-        return [
-            {name: x[row].item() for name, x in scores.items()} | {"seconds": seconds}
-            for row in range(len(cells))
-        ]
+        return [{name: x[row].item() for name, x in scores.items()} | {"seconds": seconds} for row in range(len(cells))]

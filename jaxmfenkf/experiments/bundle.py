@@ -60,6 +60,4 @@ def _streamfunction(omega: Float[np.ndarray, "count y x"]) -> Float[np.ndarray, 
     layout = Layout(omega.shape[2], omega.shape[1])
     rows, columns = sine_matrix(layout.ny), sine_matrix(layout.nx)
     spectrum = laplacian_spectrum(layout.ny, layout.dy)[:, None] + laplacian_spectrum(layout.nx, layout.dx)
-    return np.stack(
-        [(rows @ (rows @ frame @ columns / spectrum) @ columns).astype(np.float32) for frame in omega]
-    )
+    return np.stack([(rows @ (rows @ frame @ columns / spectrum) @ columns).astype(np.float32) for frame in omega])

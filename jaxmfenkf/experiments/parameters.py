@@ -56,9 +56,7 @@ def _routes(filter: Filter, problem: Problem) -> dict[str, tuple[str | int, ...]
     routes.pop("filter.outlier_threshold", None)
     if filter.perturbation_rule[0] == "total":
         routes.pop("filter.noise_scale", None)
-    routes |= {
-        f"filter.levels.{i}.inflation": (0, "levels", i, "inflation") for i in range(len(filter.hierarchy))
-    }
+    routes |= {f"filter.levels.{i}.inflation": (0, "levels", i, "inflation") for i in range(len(filter.hierarchy))}
     if problem.model_noise is not None and problem.model_noise.ndim == 0:
         routes["problem.model_noise"] = (1, "model_noise")
     model, route = (
@@ -67,9 +65,7 @@ def _routes(filter: Filter, problem: Problem) -> dict[str, tuple[str | int, ...]
         else (problem.model, (1, "model"))
     )
     inside = ("parameters",) if hasattr(model, "parameters") else ()
-    return routes | {
-        f"problem.parameters.{name}": (*route, *inside, name) for name in scalar_parameters(model)
-    }
+    return routes | {f"problem.parameters.{name}": (*route, *inside, name) for name in scalar_parameters(model)}
 
 
 def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
@@ -79,9 +75,7 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
             raise InputError(f"{name} is switched off, so it cannot be tuned. Give it a starting value.")
         if hasattr(filter, last) or last in ("rank", "coarsen", "cycles", "kind"):
             if name.count(".") == 1 or last not in ("inflation",):
-                raise InputError(
-                    f"{name} is not differentiable here. Sweep it, or tune one of: {', '.join(routes)}."
-                )
+                raise InputError(f"{name} is not differentiable here. Sweep it, or tune one of: {', '.join(routes)}.")
         raise InputError(f"{name} is not a parameter that can be tuned. {suggest(name, routes)}")
     initial = float(Parameter(name, routes[name], 0, 1, 0, 0, 0).get((filter, problem)))
     if name.startswith("filter.") and last in _RANGES:
@@ -89,7 +83,5 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
         origin = min(origin, initial - 0.03)
         return Parameter(name, routes[name], origin, 1.0, min(low, initial), max(high, initial), initial)
     if initial == 0:
-        raise InputError(
-            f"{name} starts at 0, and is tuned by relative steps. Start from a small value instead."
-        )
+        raise InputError(f"{name} starts at 0, and is tuned by relative steps. Start from a small value instead.")
     return Parameter(name, routes[name], 0.0, float(np.sign(initial)), initial / 100, initial * 100, initial)

@@ -95,9 +95,7 @@ def lorenz63(
     The truth has the usual parameters whatever the model's. Expect 0.56 from `EnKF(members=100, inflation=1.01)`.
     """
     nature, model = models.lorenz63(), models.lorenz63(sigma, rho, beta)
-    return _lorenz(
-        nature, model, np.array([1.509, -1.531, 25.46]), 2.0, 0.25, 2.0, cycles, spinup, seed, precision
-    )
+    return _lorenz(nature, model, np.array([1.509, -1.531, 25.46]), 2.0, 0.25, 2.0, cycles, spinup, seed, precision)
 
 
 def _lorenz(

@@ -87,9 +87,7 @@ def tune(
     is_external = lambda node: isinstance(node, ExternalModel)  # noqa: E731
     for model in jax.tree.leaves((filter, problem), is_leaf=is_external):
         if is_external(model):
-            raise InputError(
-                f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead."
-            )
+            raise InputError(f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead.")
     if parameters is None:
         parameters = [
             "filter.inflation",
@@ -102,9 +100,7 @@ def tune(
     check_count("The number of cycles with observations", problem.cycles, 1)
 
     blind = problem if objective == "rmse" else replace(problem, truth=None)
-    descent = _Descent(
-        on_device(cast((filter, blind), problem.precision)), found, objective, horizon, passes, progress
-    )
+    descent = _Descent(on_device(cast((filter, blind), problem.precision)), found, objective, horizon, passes, progress)
     origin = np.array([parameter.coordinate(parameter.initial) for parameter in found])
     points = [origin, *descent.run(origin, jax.random.fold_in(key, 1), learning_rate)]
     candidates = [Step(descent.named(point), descent.score(point, key)) for point in points]
@@ -133,9 +129,7 @@ def _window(
     cycles: int,
 ) -> tuple[Scalar, tuple[FilterState, Float[Array, "2"]]]:
     """The objective's mean over a window, the state after it, and its sum and count past the spin-up."""
-    filter, problem = _with_values(
-        cell, parameters, [p.value(x) for p, x in zip(parameters, point, strict=True)]
-    )
+    filter, problem = _with_values(cell, parameters, [p.value(x) for p, x in zip(parameters, point, strict=True)])
     result = assimilate(filter, problem, key, keep=(), horizon=None, state=state, cycles=cycles)
     history = result.history
     if objective == "rmse":

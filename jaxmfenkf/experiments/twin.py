@@ -21,9 +21,7 @@ def trajectory(
     """`start`, and its state after each of `cycles` intervals."""
     check_count("cycles", cycles, 1)
     first = jnp.asarray(as_leaf(start))
-    return np.concatenate(
-        [np.asarray(first)[None], np.asarray(_trajectory(model, first, float(interval), cycles))]
-    )
+    return np.concatenate([np.asarray(first)[None], np.asarray(_trajectory(model, first, float(interval), cycles))])
 
 
 @compiled
@@ -31,9 +29,7 @@ def _trajectory(model: Model, start: Array, interval: float, cycles: int) -> Arr
     return lax.scan(lambda state, _: (model.advance(state, interval),) * 2, start, length=cycles)[1]
 
 
-def observe(
-    model: Model, truth: Float[ArrayLike, "frames ..."], *, seed: int = 0, **network: Any
-) -> Observations:
+def observe(model: Model, truth: Float[ArrayLike, "frames ..."], *, seed: int = 0, **network: Any) -> Observations:
     """Noisy observations of every frame of `truth` but the first.
 
     `network` is any of `indices`, `points`, `operator`, `transform`, `error` and `covariance`, as for one
@@ -51,7 +47,5 @@ def observe(
     on_host = record.points is None and record.linear
     exact = np.asarray(record.predict(frames if on_host else jax.device_put(frames), model.grid), float)  # type: ignore[arg-type]
     noise = np.random.default_rng([seed, 1]).normal(size=exact.shape)
-    noise = (
-        noise * record.error if record.covariance is None else noise @ np.linalg.cholesky(record.covariance).T
-    )
+    noise = noise * record.error if record.covariance is None else noise @ np.linalg.cholesky(record.covariance).T
     return Observations(exact + noise, **network)

@@ -83,9 +83,7 @@ def analyse(
         if filter.inflate == "analysis":
             ensemble = inflate(ensemble, factors[depth])
         if rotations:
-            ensemble = centre[None] + matmul(rotations[depth], flatten(anomalies(ensemble))).reshape(
-                ensemble.shape
-            )
+            ensemble = centre[None] + matmul(rotations[depth], flatten(anomalies(ensemble))).reshape(ensemble.shape)
         ensembles.append(ensemble)
     ensembles[0] = jnp.where(active, ensembles[0], state.ensemble)
     controls = controls_of(filter, ensembles)
@@ -104,14 +102,10 @@ def analyse(
         calibration=calibration.update(state.calibration, evidence),
     )
     if filter.adaptive:
-        analysed = replace(
-            analysed, log_inflation=adapt(state.log_inflation, evidence.score, evidence.information)
-        )
+        analysed = replace(analysed, log_inflation=adapt(state.log_inflation, evidence.score, evidence.information))
     smoothed = mean
     if filter.lag:
-        past = innovations._replace(
-            rows=jnp.concatenate([innovation[None], -variate.rows(deviations)]), means=1
-        )
+        past = innovations._replace(rows=jnp.concatenate([innovation[None], -variate.rows(deviations)]), means=1)
         analysed, smoothed = _smooth(variate, gain, analysed, mean, past, rotations)
 
     variance = variate.variance(interleave(ensembles, controls)).reshape(mean.shape)
@@ -142,9 +136,7 @@ def controls_of(filter: "Filter", ensembles: list[Ensemble]) -> tuple[Ensemble, 
     controls = [level.project(above) for level, above in zip(filter.hierarchy, ensembles, strict=False)]
     if filter.recentres_ancillaries:
         return tuple(controls)
-    return tuple(
-        anomalies(x) + own.mean(axis=0, keepdims=True) for x, own in zip(controls, ensembles[1:], strict=True)
-    )
+    return tuple(anomalies(x) + own.mean(axis=0, keepdims=True) for x, own in zip(controls, ensembles[1:], strict=True))
 
 
 def _predict(
@@ -173,16 +165,12 @@ def _gain(prior: Prior) -> Gain:
     return CovarianceGain(prior)
 
 
-def _deviations(
-    update: str, seen: list[Observed], noise: Noise, sizes: list, key: PRNGKeyArray
-) -> list[Observed]:
+def _deviations(update: str, seen: list[Observed], noise: Noise, sizes: list, key: PRNGKeyArray) -> list[Observed]:
     """For each part, what the gain multiplies to give the change in its anomalies."""
     if update != "perturbed":
         return [anomalies(x) * (0.5 if update == "deterministic" else 1) for x in seen]
     members = [len(x) for x in seen[::2]]
-    draws = jnp.split(
-        noise.sample(key, sum(members)), [sum(members[: i + 1]) for i in range(len(members) - 1)]
-    )
+    draws = jnp.split(noise.sample(key, sum(members)), [sum(members[: i + 1]) for i in range(len(members) - 1)])
     return [anomalies(x - sizes[index] * draws[index // 2]) for index, x in enumerate(seen)]
 
 
@@ -211,16 +199,11 @@ def _increments(
     return shifts, changes
 
 
-def _rotations(
-    filter: "Filter", ensembles: list[Ensemble], active: Bool[Array, ""], key: PRNGKeyArray
-) -> list[Array]:
+def _rotations(filter: "Filter", ensembles: list[Ensemble], active: Bool[Array, ""], key: PRNGKeyArray) -> list[Array]:
     if not filter.rotate:
         return []
     keyed = zip(jax.random.split(key, len(ensembles)), ensembles, strict=True)
-    return [
-        jnp.where(active, random_rotation(k, len(x), x.dtype), jnp.eye(len(x), dtype=x.dtype))
-        for k, x in keyed
-    ]
+    return [jnp.where(active, random_rotation(k, len(x), x.dtype), jnp.eye(len(x), dtype=x.dtype)) for k, x in keyed]
 
 
 def _smooth(
@@ -235,9 +218,7 @@ def _smooth(
     increments = jax.vmap(lambda rows: gain.increments(innovations, rows, current=False))(state.lagged_rows)
     means, rows = state.lagged_means + increments[:, 0], state.lagged_rows + increments[:, 1:]
     if rotations:
-        blocks = (
-            [rotations[part // 2] for part in range(2 * len(rotations) - 1)] if variate.signed else rotations
-        )
+        blocks = [rotations[part // 2] for part in range(2 * len(rotations) - 1)] if variate.signed else rotations
         rows = jax.vmap(matmul, (None, 0))(block_diag(*blocks), rows)
     newest = variate.state_rows(interleave(state.ensembles, state.controls))
     state = replace(

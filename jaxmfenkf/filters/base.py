@@ -95,22 +95,16 @@ class Filter(eqx.Module):
             raise InputError("Give a `duration`: the problem has no interval.")
         return replace(_forecast(self, state, as_leaf(duration), key), setting=setting)
 
-    def analyse(
-        self, state: FilterState, observation: Observation, key: PRNGKeyArray
-    ) -> tuple[FilterState, StepInfo]:
+    def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """Correct the state with one record."""
         observation.check_against(_setting(state).model.grid)
         analysed, info = _analyse(self, state, observation, key)
         return replace(analysed, setting=state.setting), info
 
-    def step(
-        self, state: FilterState, observation: Observation, key: PRNGKeyArray
-    ) -> tuple[FilterState, StepInfo]:
+    def step(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """One cycle: a forecast to the time of `observation`, then its analysis."""
         forecast_key, analysis_key = jax.random.split(key)
-        return self.analyse(
-            self.forecast(state, observation.duration, forecast_key), observation, analysis_key
-        )
+        return self.analyse(self.forecast(state, observation.duration, forecast_key), observation, analysis_key)
 
     def total_ensemble(self, state: FilterState) -> Ensemble:
         """`members` samples of the total variate, centred on the estimate.

@@ -26,9 +26,7 @@ def _mix(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -
     return matmul(weights, flatten(patterns)).reshape(members, *patterns.shape[1:])
 
 
-def reduce_increment(
-    levels: Sequence[Level], depth: int, ensemble: Ensemble, increment: Ensemble
-) -> Ensemble:
+def reduce_increment(levels: Sequence[Level], depth: int, ensemble: Ensemble, increment: Ensemble) -> Ensemble:
     """The change in `ensemble`, at `depth`, that an increment in the full model's space amounts to."""
     if depth == 0 or is_linear(levels):
         return move(levels, increment, 0, depth)
@@ -58,9 +56,7 @@ def forecast(
             if size.shape[1:] == shape:
                 noise = _mix(size, members, own_key)
             else:
-                noise = jnp.broadcast_to(size, (1, *shape)) * jax.random.normal(
-                    own_key, (members, *shape), size.dtype
-                )
+                noise = jnp.broadcast_to(size, (1, *shape)) * jax.random.normal(own_key, (members, *shape), size.dtype)
             ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
             if depth < len(levels):
                 controls[depth] += reduce_increment(levels, depth + 1, controls[depth], noise)

@@ -36,9 +36,7 @@ class Prior(NamedTuple):
 
     @property
     def weighted(self) -> Float[Array, "rows count"]:
-        return self.ensemble_share * (
-            self.observed if self.signs is None else self.signs[:, None] * self.observed
-        )
+        return self.ensemble_share * (self.observed if self.signs is None else self.signs[:, None] * self.observed)
 
     def variances(self) -> Float[Array, " count"]:
         """The diagonal of HPHᵀ."""
@@ -78,9 +76,7 @@ class EnsembleGain(NamedTuple):
         prior = self.prior
         if prior.signs is not None:
             return CovarianceGain(prior).evidence(innovation)
-        return solve.ensemble_evidence(
-            prior.noise.whiten(innovation[None])[0], prior.noise.whiten(prior.observed)
-        )
+        return solve.ensemble_evidence(prior.noise.whiten(innovation[None])[0], prior.noise.whiten(prior.observed))
 
 
 class CovarianceGain(NamedTuple):
@@ -91,9 +87,7 @@ class CovarianceGain(NamedTuple):
     def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
         """The increment for each innovation. The climatology only correlates with the `current` state."""
         prior, network = self.prior, self.prior.network
-        solved = solve.divide(
-            prior.whitened(innovations), prior.whitened_covariance(), prior.signs is not None
-        )
+        solved = solve.divide(prior.whitened(innovations), prior.whitened_covariance(), prior.signs is not None)
         solved = prior.noise.whiten_transposed(solved)
         weighted = jnp.where(prior.noise.used[None], prior.weighted, 0)
 
@@ -134,9 +128,7 @@ def shrinkage_shares(
     identity = jnp.eye(len(target), dtype=target.dtype)
     ridge = 16 * jnp.finfo(target.dtype).eps * jnp.trace(target)
     target = jnp.where(noise.used[:, None] & noise.used[None], target + ridge * identity, identity)
-    relative = solve_triangular(
-        jnp.linalg.cholesky(target), jnp.where(noise.used[None], observed, 0).T, lower=True
-    )
+    relative = solve_triangular(jnp.linalg.cholesky(target), jnp.where(noise.used[None], observed, 0).T, lower=True)
     gram = matmul(relative.T, relative)
     first, second = jnp.trace(gram), jnp.sum(gram**2)
     size, samples = jnp.maximum(noise.used.sum(), 1).astype(target.dtype), len(observed) - 1

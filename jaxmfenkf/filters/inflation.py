@@ -35,9 +35,7 @@ def adapt(log_factor: Scalar, score: Scalar, information: Scalar) -> Scalar:
     respect to the logarithm of the forecast variance.
     """
     step = _PRIOR_VARIANCE * score / (1 + _PRIOR_VARIANCE * information) / 2
-    return jnp.clip(
-        log_factor + jnp.clip(step, -_LARGEST_STEP, _LARGEST_STEP), 0, float(np.log(_LARGEST_FACTOR))
-    )
+    return jnp.clip(log_factor + jnp.clip(step, -_LARGEST_STEP, _LARGEST_STEP), 0, float(np.log(_LARGEST_FACTOR)))
 
 
 _PRIOR_VARIANCE = 0.004

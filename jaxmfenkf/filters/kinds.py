@@ -35,9 +35,7 @@ class EnKF(Filter):
             if self.localization is None:
                 raise InputError("neighbours needs a localization radius.")
         if self.patch > 1 and not self.analyses_locally:
-            raise InputError(
-                'patch applies to local analyses: set localization, and neighbours or update="transform".'
-            )
+            raise InputError('patch applies to local analyses: set localization, and neighbours or update="transform".')
 
     @property
     def analyses_locally(self) -> bool:

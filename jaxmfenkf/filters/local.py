@@ -57,9 +57,7 @@ class LocalGain(NamedTuple):
         grid = prior.setting.model.grid
         members, order = _patches(grid, filter.patch)
         centres = grid.nodes().astype(rows.dtype)[members].mean(axis=1)
-        footprint = count + (len(observed) + len(innovations.rows)) * (
-            neighbours + len(observed) + members.shape[1]
-        )
+        footprint = count + (len(observed) + len(innovations.rows)) * (neighbours + len(observed) + members.shape[1])
         patches = (centres, rows[:, members].swapaxes(0, 1))
         if len(members) * footprint <= SLAB_ENTRIES:
             increments = jax.vmap(on_patch)(patches)
@@ -73,9 +71,7 @@ class LocalGain(NamedTuple):
         return solve.ensemble_evidence(noise.whiten(innovation[None])[0], noise.whiten(self._observed()))
 
 
-def _patches(
-    grid: Geometry, side: int
-) -> tuple[Int[np.ndarray, "patches nodes"], Int[np.ndarray, " state"] | slice]:
+def _patches(grid: Geometry, side: int) -> tuple[Int[np.ndarray, "patches nodes"], Int[np.ndarray, " state"] | slice]:
     """The flat indices in each patch, and where each variable is found among them."""
     if side == 1:
         return np.arange(grid.size)[:, None], slice(None)
@@ -95,7 +91,5 @@ def _tiles(shape: tuple[int, ...], sides: tuple[int, ...]) -> tuple[np.ndarray, 
     split = indices.reshape(
         list(itertools.chain.from_iterable((n // s, s) for n, s in zip(indices.shape, sides, strict=True)))
     )
-    members = split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2)).reshape(
-        -1, int(np.prod(sides))
-    )
+    members = split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2)).reshape(-1, int(np.prod(sides)))
     return members, np.unique(members, return_index=True)[1]

@@ -49,9 +49,7 @@ def survey(filter: "Filter", setting: Setting, observation: Observation) -> Netw
         small = observation.linear and is_linear(filter.hierarchy) and size <= _LARGEST_BASIS
         identity = jnp.eye(size, dtype=dtype).reshape(size, *level.model.shape) if small else None
         bases.append(
-            None
-            if identity is None
-            else observation.predict(move(filter.hierarchy, identity, depth, 0), grid)
+            None if identity is None else observation.predict(move(filter.hierarchy, identity, depth, 0), grid)
         )
     network = Network(tuple(bases), None if filter.localization is None else observation.positions(grid))
 
@@ -59,9 +57,7 @@ def survey(filter: "Filter", setting: Setting, observation: Observation) -> Netw
         climate = flatten(scaled_anomalies(setting.snapshots))
         observed = scaled_anomalies(observation.predict(setting.snapshots, grid))
         if filter.analyses_locally and len(climate) > _LOCAL_CLIMATE_MODES:
-            leading = jnp.linalg.eigh(lax.stop_gradient(matmul(climate, climate.T)))[1][
-                :, -_LOCAL_CLIMATE_MODES:
-            ].T
+            leading = jnp.linalg.eigh(lax.stop_gradient(matmul(climate, climate.T)))[1][:, -_LOCAL_CLIMATE_MODES:].T
             climate, observed = matmul(leading, climate), matmul(leading, observed)
         network = network._replace(climate=climate, observed_climate=observed)
     if filter.analyses_locally:
@@ -73,9 +69,7 @@ def survey(filter: "Filter", setting: Setting, observation: Observation) -> Netw
         covariance = matmul(network.observed_climate.T, network.observed_climate)
         network = network._replace(climate_covariance=tapered(covariance, network.taper))
     if grid.size * observation.count <= SLAB_ENTRIES:
-        network = network._replace(
-            slab=slab(filter, setting, network, grid.nodes().astype(dtype), network.climate)
-        )
+        network = network._replace(slab=slab(filter, setting, network, grid.nodes().astype(dtype), network.climate))
     return network
 
 

@@ -40,9 +40,7 @@ class Noise(NamedTuple):
 
     def _factor(self) -> Float[Array, "count count"]:
         identity = jnp.eye(len(self.used), dtype=self.deviation.dtype)
-        return jnp.linalg.cholesky(
-            jnp.where(self.used[:, None] & self.used[None], self.correlation, identity)
-        )  # type: ignore[arg-type]
+        return jnp.linalg.cholesky(jnp.where(self.used[:, None] & self.used[None], self.correlation, identity))  # type: ignore[arg-type]
 
     def standardize(self, rows: Rows) -> Rows:
         return jnp.where(self.used[None], rows, 0) * (1 / self.deviation)[None]

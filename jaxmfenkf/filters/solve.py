@@ -68,9 +68,7 @@ def _positive_part(values: Array) -> Array:
     return jnp.where(_kept(values), values, 0)
 
 
-def divide(
-    innovations: Innovations, covariance: Square, indefinite: bool = False
-) -> Float[Array, "rows size"]:
+def divide(innovations: Innovations, covariance: Square, indefinite: bool = False) -> Float[Array, "rows size"]:
     """rows · (I + C)⁻¹, or the square-root form. If C is `indefinite`, its negative directions get no gain."""
     rows, means, square_root = innovations
     plain = rows[:means] if square_root else rows
@@ -84,14 +82,10 @@ def divide(
     return jnp.concatenate([plain, matmul(rows[means:], reduced)])
 
 
-def ensemble_weights(
-    innovations: Innovations, observed: Float[Array, "members count"]
-) -> Float[Array, "rows members"]:
+def ensemble_weights(innovations: Innovations, observed: Float[Array, "members count"]) -> Float[Array, "rows members"]:
     """Weights on the rows of G, solved in ensemble or in observation space, whichever is smaller."""
     if len(observed) <= observed.shape[1]:
-        return divide(
-            innovations._replace(rows=matmul(innovations.rows, observed.T)), matmul(observed, observed.T)
-        )
+        return divide(innovations._replace(rows=matmul(innovations.rows, observed.T)), matmul(observed, observed.T))
     return matmul(divide(innovations, matmul(observed.T, observed)), observed.T)
 
 
@@ -100,14 +94,10 @@ def evidence(innovation: Float[Array, " count"], covariance: Square, indefinite:
         covariance = matrix_function(_positive_part, covariance)
     factor = _cholesky(covariance)
     solved = cho_solve((factor, True), innovation)
-    return _evidence(
-        factor, covariance, jnp.sum(innovation * solved), jnp.sum(solved * matmul(covariance, solved))
-    )
+    return _evidence(factor, covariance, jnp.sum(innovation * solved), jnp.sum(solved * matmul(covariance, solved)))
 
 
-def ensemble_evidence(
-    innovation: Float[Array, " count"], observed: Float[Array, "members count"]
-) -> Evidence:
+def ensemble_evidence(innovation: Float[Array, " count"], observed: Float[Array, "members count"]) -> Evidence:
     if len(observed) > observed.shape[1]:
         return evidence(innovation, matmul(observed.T, observed))
     gram, seen = matmul(observed, observed.T), matmul(observed, innovation)

@@ -40,9 +40,7 @@ class Variate(NamedTuple):
         lifted = [parts[0]]
         for depth in range(1, len(self.levels) + 1):
             control, ancillary = parts[2 * depth - 1 : 2 * depth + 1]
-            lifted += jnp.split(
-                move(self.levels, jnp.concatenate([control, ancillary]), depth, 0), [len(control)]
-            )
+            lifted += jnp.split(move(self.levels, jnp.concatenate([control, ancillary]), depth, 0), [len(control)])
         return lifted
 
     def total_mean(self, parts: Sequence[Array]) -> Float[Array, "..."]:
@@ -107,9 +105,7 @@ class Variate(NamedTuple):
         if self.signed or depth == 0:
             return [1.0] * (2 * depth + 1), 1.0
         # An ancillary's perturbation enters Z with its own coefficient plus that of the control below it.
-        entering = [
-            self.coefficient(2 * d) + (d < depth) * self.coefficient(2 * d + 1) for d in range(1, depth + 1)
-        ]
+        entering = [self.coefficient(2 * d) + (d < depth) * self.coefficient(2 * d + 1) for d in range(1, depth + 1)]
         share = sum(coefficient**2 for coefficient in entering)
         if noise == "total":
             return [1.0, 1.0] + [jnp.sqrt((1 - (1 - self.weight) ** 2) / share)] * (2 * depth - 1), 1.0

@@ -61,9 +61,7 @@ class Checkpoint:
                 check_stamp(self.base, file.attrs, "result")
                 if f"seed_{self.seed}" in file["restart"].groups:
                     group = file["restart"][f"seed_{self.seed}"]
-                    self.state = {
-                        name: np.asarray(variable[...]) for name, variable in group.variables.items()
-                    }
+                    self.state = {name: np.asarray(variable[...]) for name, variable in group.variables.items()}
                     self.notes = json.loads(group.attrs["notes"])
                     self.notes["inherited"] = self.notes["cycles"]
 
@@ -93,19 +91,13 @@ class Checkpoint:
 
     def _inherited(self, lag: int, fields: bool) -> Iterator[tuple[int, Arrays]]:
         if self.base is None:
-            raise InputError(
-                f"{self.folder} continues a result.nc that is gone. Pass --overwrite to start again."
-            )
+            raise InputError(f"{self.folder} continues a result.nc that is gone. Pass --overwrite to start again.")
         with open_netcdf(self.base, mask_and_scale=False) as dataset:
             own = dataset.sel(seed=self.seed).isel(time=slice(self.notes["inherited"]))
             names = [str(name) for name, x in dataset.data_vars.items() if x.dims[:2] == ("seed", "time")]
             rows = max(1, _COPY_BYTES * own.sizes["time"] // own.nbytes)
             for first in range(0, own.sizes["time"], rows):
-                piece = {
-                    name: own[name][first : first + rows].values
-                    for name in names
-                    if fields or name not in FIELDS
-                }
+                piece = {name: own[name][first : first + rows].values for name in names if fields or name not in FIELDS}
                 if "smoothed" in piece:
                     yield first + lag, {"smoothed": piece.pop("smoothed")}
                 yield first, piece

@@ -47,9 +47,7 @@ def _parse_value(key: str, text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError as error:
         if text[:1] in ("[", "{", '"', "'", ""):
-            raise InputError(
-                f"--set {key}: {text!r} is not a TOML value ({error}). Quote it for your shell."
-            ) from None
+            raise InputError(f"--set {key}: {text!r} is not a TOML value ({error}). Quote it for your shell.") from None
         return text  # The shell has eaten the quotes.
 
 
@@ -93,9 +91,7 @@ def with_value(settings: Settings, key: str, value: Any) -> Settings:
         where, last = ".".join(parts[:depth]), depth == len(parts) - 1
         if isinstance(node, list):
             if not part.isdigit() or int(part) > len(node):
-                raise InputError(
-                    f"{key}: {where} has {len(node)} entries, numbered from 0; there is no {part!r}."
-                )
+                raise InputError(f"{key}: {where} has {len(node)} entries, numbered from 0; there is no {part!r}.")
             node += [{}] * (int(part) == len(node))
         elif not isinstance(node, dict):
             raise InputError(f"{key}: {where} is a single value, with no keys inside it.")
@@ -104,9 +100,7 @@ def with_value(settings: Settings, key: str, value: Any) -> Settings:
             node[slot] = value
         elif isinstance(node, dict) and part not in node:
             node[part] = (
-                [LevelConfig().model_dump(include={"kind"})]
-                if parts[: depth + 1] == ["filter", "levels"]
-                else {}
+                [LevelConfig().model_dump(include={"kind"})] if parts[: depth + 1] == ["filter", "levels"] else {}
             )
         node = node[slot]
     return settings
@@ -125,16 +119,10 @@ def _explain(fault: Any) -> str:
     if fault["type"] == "extra_forbidden":
         section = tuple(part for part in location[:-1] if not part.isdigit())
         name, known = location[-1], SECTIONS[section].model_fields
-        homes = [
-            ".".join(path)
-            for path, other in SECTIONS.items()
-            if name in other.model_fields and path != section
-        ]
+        homes = [".".join(path) for path, other in SECTIONS.items() if name in other.model_fields and path != section]
         if homes:
-            return (
-                f"Unknown key {key}. Did you mean {homes[0].replace('levels', 'levels.0')}.{name}?".replace(
-                    " .", " "
-                )
+            return f"Unknown key {key}. Did you mean {homes[0].replace('levels', 'levels.0')}.{name}?".replace(
+                " .", " "
             )
         return f"Unknown key {key}. {suggest(name, known, prefix=key.removesuffix(name))}"
     if fault["type"] == "value_error":
@@ -146,9 +134,7 @@ def _explain(fault: Any) -> str:
         return f"{key} is an empty list. Give at least one value."
     if fault["type"] == "model_type":
         return f"{key} = {fault['input']!r}: it should be a table of keys."
-    message = (
-        fault["msg"].replace("Input should", "it should").replace("greater than or equal to", "at least")
-    )
+    message = fault["msg"].replace("Input should", "it should").replace("greater than or equal to", "at least")
     return f"{key} = {fault['input']!r}: {message.replace('less than or equal to', 'at most')}."
 
 
@@ -158,9 +144,7 @@ def flatten_keys(tree: Any, prefix: str = "") -> dict[str, Any]:
         tree = dict(enumerate(tree))
     if not isinstance(tree, dict):
         return {prefix[:-1]: tree}
-    return {
-        key: x for name, entry in tree.items() for key, x in flatten_keys(entry, f"{prefix}{name}.").items()
-    }
+    return {key: x for name, entry in tree.items() for key, x in flatten_keys(entry, f"{prefix}{name}.").items()}
 
 
 def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:

@@ -72,9 +72,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:160]
-        raise InputError(
-            f"{path} cannot be read as {kind}; it may be truncated or damaged ({reason})."
-        ) from None
+        raise InputError(f"{path} cannot be read as {kind}; it may be truncated or damaged ({reason}).") from None
 
 
 def is_netcdf(path: Path) -> bool:
@@ -126,9 +124,7 @@ def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
         dataset.to_netcdf(
             temporary,
             engine="h5netcdf",
-            encoding={
-                name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"
-            },
+            encoding={name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"},
         )
 
 
@@ -140,9 +136,7 @@ def write_csv(path: Path, table: Any, attributes: Mapping[str, Any]) -> None:
     table = table.assign(**{key: [str(attributes[key])] + [""] * (len(table) - 1) for key in STAMP_KEYS})
 
     def defuse(cell: Any) -> Any:
-        return (
-            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
-        )
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
 
     with atomic(path) as temporary:
         table.map(defuse).rename(columns=defuse).to_csv(temporary, index=False)

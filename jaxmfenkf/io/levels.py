@@ -20,8 +20,7 @@ from jaxmfenkf.reduction.maps import MatrixMap, SeparableMap
 
 # A file can name these classes and no others. Their field names are part of format version 1.
 _CLASSES = {
-    kind.__name__: kind
-    for kind in (Level, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4)
+    kind.__name__: kind for kind in (Level, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4)
 }
 
 

@@ -65,17 +65,13 @@ def read_observations(
 
     by_point = all(axis in rows.columns for axis in axes)
     if not by_point and "index" not in rows.columns:
-        raise InputError(
-            f"{path.name} must place each value with {' and '.join(sorted(axes))}, or with index."
-        )
+        raise InputError(f"{path.name} must place each value with {' and '.join(sorted(axes))}, or with index.")
     clock = next((name for name in ("cycle", "time", "date") if name in rows.columns), None)
     if clock is None:
         raise InputError(f"{path.name} needs a column `cycle` (from 1) or `time`.")
     place_names = axes if by_point else ["index"]
     dated = clock != "cycle" and rows.holds_dates(clock)
-    rows.settle_decimal_mark(
-        [n for n in (*place_names, "value", "error", *[clock] * (not dated)) if n in rows.columns]
-    )
+    rows.settle_decimal_mark([n for n in (*place_names, "value", "error", *[clock] * (not dated)) if n in rows.columns])
 
     values = _values(rows)
     present = ~np.isnan(values)
@@ -95,22 +91,16 @@ def read_observations(
     if not present.any():
         raise InputError(f"{path.name}: every value is missing.")
     frame = pd.DataFrame({"cycle": cycles, **dict(zip(place_names, places.T, strict=True))})
-    frame = _without_duplicates(
-        rows, frame.assign(value=values, error=errors)[present], ["cycle", *place_names]
-    )
+    frame = _without_duplicates(rows, frame.assign(value=values, error=errors)[present], ["cycle", *place_names])
     return _arrange(path, frame, place_names, int(cycles.max()), times)
 
 
 def _read_netcdf(path: Path, wanted: list[str], form: TableFormat) -> Table:
     """The variables may share one dimension or span several, such as value(time, station)."""
     with open_netcdf(path, decode_times=True) as dataset:
-        variables = {
-            str(name).lower(): dataset[name] for name in dataset.variables if str(name).lower() in wanted
-        }
+        variables = {str(name).lower(): dataset[name] for name in dataset.variables if str(name).lower() in wanted}
         if "value" not in variables:
-            raise InputError(
-                f"{path.name} has no variable `value`; it has {', '.join(map(str, dataset.variables))}."
-            )
+            raise InputError(f"{path.name} has no variable `value`; it has {', '.join(map(str, dataset.variables))}.")
         value = variables["value"]
         check_size(path, 8 * value.size * len(variables), ARRAY_LIMIT)
         columns = {
@@ -134,9 +124,7 @@ def _values(rows: Table) -> np.ndarray:
         return np.isin(values.astype(np.float32), np.array(candidates, np.float32))
 
     if rows.form.missing is not None:
-        return np.where(
-            among([entry for entry in rows.form.missing if not isinstance(entry, str)]), np.nan, values
-        )
+        return np.where(among([entry for entry in rows.form.missing if not isinstance(entry, str)]), np.nan, values)
     suspect = among(_FILL_VALUES) | (np.abs(values) >= 1e20)
     for value in values[suspect][:1]:
         advice = f"may be a fill value. Set table.missing to [{value:g}] if it is, or to [] if it is a measurement."
@@ -161,36 +149,21 @@ def _times(rows: Table, clock: str, start: str | None, time_unit: str | None) ->
     if not rows.holds_dates(clock):
         times = rows.numbers(clock)
         if start is not None or clock == "date":
-            advice = (
-                "may be a spreadsheet's day number or a date without separators. Write dates like 2024-03-31."
-            )
+            advice = "may be a spreadsheet's day number or a date without separators. Write dates like 2024-03-31."
             rows.require(~(times > 20000) | (times.min() <= 20000), clock, times, advice)
-        rows.require(
-            (times >= 0) & np.isfinite(times), clock, times, "must be a time since the start, 0 or more."
-        )
+        rows.require((times >= 0) & np.isfinite(times), clock, times, "must be a time since the start, 0 or more.")
         return times
     if start is None or time_unit is None:
-        rows.fail(
-            0, f'{clock} holds dates. Declare start (the date of time 0) and time_unit (such as "1 day").'
-        )
-    if (
-        clock == "time"
-        and "date" in rows.columns
-        and rows.is_text("time")
-        and len(rows.columns["time"][0]) <= 12
-    ):
+        rows.fail(0, f'{clock} holds dates. Declare start (the date of time 0) and time_unit (such as "1 day").')
+    if clock == "time" and "date" in rows.columns and rows.is_text("time") and len(rows.columns["time"][0]) <= 12:
         pairs = zip(rows.columns["date"], rows.columns["time"], strict=True)
         rows.columns["time"] = [f"{date} {time}" if ":" in time else time for date, time in pairs]
     times = np.asarray((rows.dates(clock) - parse_start(start)).total_seconds()) / seconds_per_unit(time_unit)
-    rows.require(
-        times >= 0, clock, [str(cell) for cell in rows.columns[clock]], f"is before the start, {start}."
-    )
+    rows.require(times >= 0, clock, [str(cell) for cell in rows.columns[clock]], f"is before the start, {start}.")
     return times
 
 
-def _cycles_of(
-    rows: Table, times: np.ndarray, interval: float | None
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _cycles_of(rows: Table, times: np.ndarray, interval: float | None) -> tuple[np.ndarray, np.ndarray | None]:
     distinct, which = np.unique(times, return_inverse=True)
     if interval is not None:
         steps = times / interval
@@ -204,11 +177,7 @@ def _cycles_of(
                 interval,
             )
         cycles = np.rint(steps)
-        if (
-            cycles.min() >= 1
-            and np.abs(steps - cycles).max() < 2e-3
-            and len(np.unique(cycles)) == len(distinct)
-        ):
+        if cycles.min() >= 1 and np.abs(steps - cycles).max() < 2e-3 and len(np.unique(cycles)) == len(distinct):
             return cycles, None
     return which + 1, distinct
 
@@ -230,9 +199,7 @@ def _without_duplicates(rows: Table, frame: pd.DataFrame, keys: list[str]) -> pd
     )
 
 
-def _arrange(
-    path: Path, frame: pd.DataFrame, names: list[str], cycles: int, times: np.ndarray | None
-) -> Observations:
+def _arrange(path: Path, frame: pd.DataFrame, names: list[str], cycles: int, times: np.ndarray | None) -> Observations:
     """One column per station if stations recur; otherwise each cycle's values in order of place, padded."""
     frame = frame.sort_values(["cycle", *names, "value", "error"])
     cycle, places = frame["cycle"].to_numpy(int) - 1, frame[names].to_numpy()

@@ -62,14 +62,10 @@ def arrays_of(result: Result, problem: Problem) -> Arrays:
         for name in list(arrays):
             arrays[name], parameters = problem.model.split(arrays[name])  # type: ignore[arg-type,assignment]
             if name in ("mean", "uncertainty"):
-                arrays |= {
-                    f"parameter_{key}_{name}": np.asarray(series) for key, series in parameters.items()
-                }
+                arrays |= {f"parameter_{key}_{name}": np.asarray(series) for key, series in parameters.items()}
     series = {name: getattr(result.history, field) for name, (field, _) in SERIES.items()}
     ranks = result.history.ranks or ()
-    series |= {
-        f"ranks_{name}": counts for name, counts in zip(ensemble_names(len(ranks)), ranks, strict=False)
-    }
+    series |= {f"ranks_{name}": counts for name, counts in zip(ensemble_names(len(ranks)), ranks, strict=False)}
     return arrays | {name: np.asarray(values) for name, values in series.items() if values is not None}
 
 
@@ -108,9 +104,7 @@ class Labels:
         described = FIELDS | {key: text for key, (_, text) in SERIES.items()}
         return {"long_name": described.get(name, name.replace("_", " ")), "units": "1"}
 
-    def coordinates(
-        self, cycles: np.ndarray
-    ) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]:
+    def coordinates(self, cycles: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]:
         times, clock = (
             self.problem.times[cycles - 1],
             {"long_name": "model time since the start", "units": "1"},
@@ -129,9 +123,7 @@ class Labels:
         }
         if not isinstance(self.grid, Grid):
             columns = zip(self.grid.names, np.asarray(self.grid.nodes()).T, strict=True)
-            return coordinates | {
-                name: (("node",), column, self.attributes(name)) for name, column in columns
-            }
+            return coordinates | {name: (("node",), column, self.attributes(name)) for name, column in columns}
         for name, values in self.grid.coordinates().items():
             axis = {"axis": name.upper()} if name in ("x", "y", "z") else {}
             coordinates[name] = ((name,), values, self.attributes(name) | axis)
@@ -143,9 +135,7 @@ def to_dataset(result: Result, problem: Problem) -> "xr.Dataset":
     import xarray as xr
 
     if result.history.cycle.ndim != 1:
-        raise InputError(
-            "This result is a batch. Take one run from it: jax.tree.map(lambda x: x[0], result)."
-        )
+        raise InputError("This result is a batch. Take one run from it: jax.tree.map(lambda x: x[0], result).")
     labels, cycles = Labels(problem), np.asarray(result.history.cycle)
     variables = {
         name: (("seed", *labels.dimensions(name)), values[None, -len(cycles) :], labels.attributes(name))
@@ -177,9 +167,7 @@ class Track:
     notes: dict[str, Any]
 
 
-def write_result(
-    path: Path, tracks: list[Track], labels: Labels, attributes: dict[str, Any], lag: int
-) -> None:
+def write_result(path: Path, tracks: list[Track], labels: Labels, attributes: dict[str, Any], lag: int) -> None:
     """Only one piece is in memory at a time. The group `restart` holds what a continuation needs."""
     import h5netcdf
 
@@ -197,9 +185,7 @@ def write_result(
             return variable
 
         file.attrs.update(attributes)
-        seeds, ends = (
-            np.array([getattr(t, name) for t in tracks], np.int32) for name in ("seed", "diverged_at")
-        )
+        seeds, ends = (np.array([getattr(t, name) for t in tracks], np.int32) for name in ("seed", "diverged_at"))
         small = labels.coordinates(np.arange(1, cycles + 1)) | {
             "seed": (("seed",), seeds, {"long_name": "random seed"}),
             "diverged_at": (("seed",), ends, {"long_name": "cycle at which the run blew up, or 0"}),

@@ -29,9 +29,7 @@ class Section(BaseModel):
         for name in sorted(self.model_fields_set):
             if not self.applies(name) and getattr(self, name) not in (None, []):
                 kinds = " or ".join(f'"{kind}"' for kind in self.only_for[name])
-                raise ValueError(
-                    f'{name} is not an option of kind "{vars(self)["kind"]}". Remove it, or use {kinds}.'
-                )
+                raise ValueError(f'{name} is not an option of kind "{vars(self)["kind"]}". Remove it, or use {kinds}.')
         return self
 
     def options(self) -> dict[str, Any]:

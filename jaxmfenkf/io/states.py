@@ -44,9 +44,7 @@ def read_states(path: str | Path, grid: Any) -> States:
         raise InputError(f"{path}: states are read from .nc, .npy, .npz or .mat files.")
     if states.dtype.kind not in "fiu":
         raise InputError(f"{path} holds values of type {states.dtype}; states must be real numbers.")
-    states = np.array(
-        states, dtype=states.dtype.newbyteorder("=") if states.dtype.kind == "f" else float, order="C"
-    )
+    states = np.array(states, dtype=states.dtype.newbyteorder("=") if states.dtype.kind == "f" else float, order="C")
     states[np.abs(states) >= 0.999 * np.float64(UNWRITTEN)] = np.nan
     check_states(str(path), states, grid.shape)
     return states
@@ -57,9 +55,7 @@ def _choose(path: Path, name: str | None, shapes: dict[str, Any], fitting: list[
         raise InputError(f"{path} has no array {name!r}. {suggest(name, shapes)}")
     fitting = [entry for entry in fitting if name in (None, entry)]
     if not fitting:
-        found = ", ".join(
-            f"{entry} has shape {shape}" for entry, shape in shapes.items() if name in (None, entry)
-        )
+        found = ", ".join(f"{entry} has shape {shape}" for entry, shape in shapes.items() if name in (None, entry))
         raise InputError(f"{path}: {found or 'there is no array'}, but the model needs {wanted}.")
     if len(fitting) > 1 and "psi" not in fitting:
         raise InputError(
@@ -79,9 +75,7 @@ def _read_numpy(path: Path, name: str | None, shape: tuple[int, ...]) -> States:
             arrays = {"the array": np.lib.format.open_memmap(path, mode="r")}
     fitting = [key for key, array in arrays.items() if array.shape[1:] in (shape, (math.prod(shape),))]
     wanted = f"(count, {', '.join(map(str, shape))}), members first"
-    return arrays[_choose(path, name, {key: x.shape for key, x in arrays.items()}, fitting, wanted)].reshape(
-        -1, *shape
-    )
+    return arrays[_choose(path, name, {key: x.shape for key, x in arrays.items()}, fitting, wanted)].reshape(-1, *shape)
 
 
 def _read_matlab(path: Path, name: str | None, shape: tuple[int, ...]) -> States:
@@ -89,21 +83,15 @@ def _read_matlab(path: Path, name: str | None, shape: tuple[int, ...]) -> States
     import scipy.io
 
     def pick(shapes: dict[str, Any]) -> str:
-        fitting = [
-            key for key, found in shapes.items() if found[:-1] in (shape[::-1], (math.prod(shape),), shape)
-        ]
-        chosen = _choose(
-            path, name, shapes, fitting, f"({', '.join(map(str, shape[::-1]))}, count), members last"
-        )
+        fitting = [key for key, found in shapes.items() if found[:-1] in (shape[::-1], (math.prod(shape),), shape)]
+        chosen = _choose(path, name, shapes, fitting, f"({', '.join(map(str, shape[::-1]))}, count), members last")
         check_size(path, 8 * math.prod(shapes[chosen]), ARRAY_LIMIT)
         return chosen
 
     with reading(path, "a MATLAB file"):
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:
-                array = file[pick({key: x.shape[::-1] for key, x in file.items() if hasattr(x, "shape")})][
-                    ...
-                ].T
+                array = file[pick({key: x.shape[::-1] for key, x in file.items() if hasattr(x, "shape")})][...].T
         else:
             chosen = pick({key: found for key, found, _ in scipy.io.whosmat(path)})
             array = np.asarray(scipy.io.loadmat(path, variable_names=[chosen])[chosen])
@@ -129,9 +117,7 @@ def _read_netcdf(path: Path, name: str | None, grid: Geometry) -> States:
         variables = {str(key): variable for key, variable in dataset.data_vars.items()}
         fitting = [key for key, variable in variables.items() if state_dimensions(variable)]
         wanted = f"dimensions {axes} and one more for time or members"
-        variable = variables[
-            _choose(path, name, {k: dict(v.sizes) for k, v in variables.items()}, fitting, wanted)
-        ]
+        variable = variables[_choose(path, name, {k: dict(v.sizes) for k, v in variables.items()}, fitting, wanted)]
         check_size(path, variable.nbytes, ARRAY_LIMIT)
         dimensions: Any = state_dimensions(variable)
         variable = variable.load()
@@ -139,9 +125,7 @@ def _read_netcdf(path: Path, name: str | None, grid: Geometry) -> States:
     backward = [
         d
         for d in variable.dims
-        if d in variable.coords
-        and variable[d].dtype.kind in "fiu"
-        and not variable.indexes[d].is_monotonic_increasing
+        if d in variable.coords and variable[d].dtype.kind in "fiu" and not variable.indexes[d].is_monotonic_increasing
     ]
     variable = variable.sortby(backward) if backward else variable
     return variable.transpose(..., *dimensions).values.reshape(-1, *grid.shape)

@@ -56,13 +56,7 @@ class Table:
         if not np.all(valid):
             index = int(np.argmin(valid))
             value = values[index]
-            shown = (
-                f"= {value!r}"
-                if isinstance(value, str)
-                else "is blank, but"
-                if np.isnan(value)
-                else f"= {value:g}"
-            )
+            shown = f"= {value!r}" if isinstance(value, str) else "is blank, but" if np.isnan(value) else f"= {value:g}"
             self.fail(index, f"{name} {shown} {complaint}")
 
     def is_text(self, name: str) -> bool:
@@ -71,11 +65,7 @@ class Table:
     def settle_decimal_mark(self, names: Collection[str]) -> None:
         """Decide between 1.5 and 1,5 from the cells that only one of them explains."""
         cells = [
-            (name, i, x)
-            for name in names
-            if self.is_text(name)
-            for i, x in enumerate(self.columns[name])
-            if "," in x
+            (name, i, x) for name in names if self.is_text(name) for i, x in enumerate(self.columns[name]) if "," in x
         ]
         if self.form.decimal or not cells:
             return
@@ -122,23 +112,17 @@ class Table:
                         )
                     text = re.sub(f"[{other} '’]", "", text)
                 elif other in text:
-                    self.fail(
-                        index, f"{name} = {cell!r} is not a number with this file's decimal mark, {mark!r}."
-                    )
+                    self.fail(index, f"{name} = {cell!r} is not a number with this file's decimal mark, {mark!r}.")
                 text = text.replace(mark, ".").replace("d", "e")
                 if not _NUMBER.fullmatch(text):
-                    self.fail(
-                        index, f"{name} = {cell!r} is not a number. Correct it, or list it in table.missing."
-                    )
+                    self.fail(index, f"{name} = {cell!r} is not a number. Correct it, or list it in table.missing.")
             parsed[cell] = float(text)
         return np.array([parsed[cell] for cell in self.columns[name]])
 
     def holds_dates(self, name: str) -> bool:
         if not self.is_text(name):
             return self.columns[name].dtype.kind == "M"
-        return bool(
-            re.search(r"\d[-/:]\d|\d\.\d+\.\d|[A-Za-z]{3}.*\d|\d.*[A-Za-z]{3}", self.columns[name][0])
-        )
+        return bool(re.search(r"\d[-/:]\d|\d\.\d+\.\d|[A-Za-z]{3}.*\d|\d.*[A-Za-z]{3}", self.columns[name][0]))
 
     def dates(self, name: str) -> pd.DatetimeIndex:
         """A column as instants. Those without a time zone are taken as UTC."""
@@ -147,9 +131,7 @@ class Table:
         cells = self.columns[name]
         first_seen = {cell: index for index, cell in reversed(list(enumerate(cells)))}
         matches = {cell: re.match(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{2,4})(.*)", cell) for cell in first_seen}
-        day_first = self._day_first(
-            name, {first_seen[cell]: match for cell, match in matches.items() if match}
-        )
+        day_first = self._day_first(name, {first_seen[cell]: match for cell, match in matches.items() if match})
         parsed = {}
         for cell, match in matches.items():
             text = cell
@@ -164,9 +146,7 @@ class Table:
             except (ValueError, Warning):
                 parsed[cell] = pd.NaT
             if parsed[cell] is pd.NaT or not re.search(r"\d{4}|\d-\w+-\d", text):
-                self.fail(
-                    first_seen[cell], f"{name} = {cell!r} is not a date. Write it like 2024-03-31 18:00."
-                )
+                self.fail(first_seen[cell], f"{name} = {cell!r} is not a date. Write it like 2024-03-31 18:00.")
         return pd.DatetimeIndex([parsed[cell] for cell in cells])
 
     def _day_first(self, name: str, matches: dict[int, re.Match]) -> bool:
@@ -195,9 +175,7 @@ def read_delimited(path: Path, wanted: Collection[str], form: TableFormat) -> Ta
     start, separator, header = _find_header(path, text, wanted)
     for name in wanted:
         if header.count(name) > 1:
-            raise InputError(
-                f"{path.name}, row {start + 1}: two columns are named {name!r}. Rename or remove one."
-            )
+            raise InputError(f"{path.name}, row {start + 1}: two columns are named {name!r}. Rename or remove one.")
     places = {name: header.index(name) for name in wanted if name in header}
     columns: dict[str, list[str]] = {name: [] for name in places}
     reader = _reader(text.split("\n", start)[-1], separator)
@@ -214,21 +192,13 @@ def read_delimited(path: Path, wanted: Collection[str], form: TableFormat) -> Ta
             ):
                 continue
             if len(cells) <= max(places.values()) or any(cells[len(header) :]):
-                cause = (
-                    "Is the file truncated?"
-                    if len(cells) < width
-                    else "Is the separator also used inside a cell?"
-                )
-                raise InputError(
-                    f"{path.name}, row {row}: {len(cells)} cells, but the header has {width}. {cause}"
-                )
+                cause = "Is the file truncated?" if len(cells) < width else "Is the separator also used inside a cell?"
+                raise InputError(f"{path.name}, row {row}: {len(cells)} cells, but the header has {width}. {cause}")
             rows.append(row)
             for name, index in places.items():
                 columns[name].append(cells[index])
     except csv.Error as error:
-        raise InputError(
-            f"{path.name}, row {start + reader.line_num}: {error}. Is a quote left open?"
-        ) from None
+        raise InputError(f"{path.name}, row {start + reader.line_num}: {error}. Is a quote left open?") from None
     if not rows:
         raise InputError(f"{path.name} has a header and no rows.")
     return Table(path, columns, np.array(rows), form, separator)
@@ -247,9 +217,7 @@ def _find_header(path: Path, text: str, wanted: Collection[str]) -> tuple[int, s
     for separators in (_CELL_SEPARATORS[:-1], _CELL_SEPARATORS[-1:]):
         for number, line in enumerate(lines):
             for separator in separators:
-                row = next(
-                    csv.reader([line[: 10**5].lstrip("# ")], delimiter=separator, skipinitialspace=True), []
-                )
+                row = next(csv.reader([line[: 10**5].lstrip("# ")], delimiter=separator, skipinitialspace=True), [])
                 header = [_clean(cell).lower() for cell in row]
                 if "value" in header and len(set(header) & set(wanted)) >= 3:
                     return number, separator, header

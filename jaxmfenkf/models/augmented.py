@@ -15,9 +15,7 @@ from jaxmfenkf.numerics import map_states, replace
 def scalar_parameters(model: Model) -> dict[str, Array]:
     """A model's named numbers: its `parameters` if it has them, otherwise its scalar fields."""
     candidates = getattr(model, "parameters", vars(model))
-    return {
-        name: value for name, value in candidates.items() if eqx.is_inexact_array(value) and value.ndim == 0
-    }
+    return {name: value for name, value in candidates.items() if eqx.is_inexact_array(value) and value.ndim == 0}
 
 
 def with_parameters(model: Model, values: dict[str, Array]) -> Model:
@@ -34,9 +32,7 @@ class Augmented(Model):
 
     def __init__(self, model: Model, names: Sequence[str]):
         if not scalar_parameters(model):
-            raise InputError(
-                f"This {type(model).__name__} has no parameters to estimate. Give it `parameters`."
-            )
+            raise InputError(f"This {type(model).__name__} has no parameters to estimate. Give it `parameters`.")
         for name in names:
             check_choice("The parameter to estimate", name, scalar_parameters(model))
         self.model, self.names = model, tuple(names)
@@ -51,9 +47,7 @@ class Augmented(Model):
         fields = states[..., :size].reshape(*states.shape[:-1], *self.model.shape)
         return fields, {name: states[..., size + index] for index, name in enumerate(self.names)}
 
-    def advance(
-        self, states: Float[Array, "... augmented"], duration: ArrayLike
-    ) -> Float[Array, "... augmented"]:
+    def advance(self, states: Float[Array, "... augmented"], duration: ArrayLike) -> Float[Array, "... augmented"]:
         def one(state: Array) -> Array:
             field, parameters = self.split(state)
             moved = with_parameters(self.model, parameters).advance(field, duration)

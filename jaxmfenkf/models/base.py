@@ -48,9 +48,7 @@ class Model(eqx.Module):
         pair = jax.ShapeDtypeStruct((2, *self.shape), state.dtype)
         shape = jax.eval_shape(lambda states: self.advance(states, duration), pair).shape
         if shape != pair.shape:
-            raise InputError(
-                f"The model's `advance` returned shape {shape} for states of shape {pair.shape}."
-            )
+            raise InputError(f"The model's `advance` returned shape {shape} for states of shape {pair.shape}.")
 
     def _checked(self, states: Any) -> Array:
         states = jnp.asarray(as_leaf(states))

@@ -83,9 +83,7 @@ class ExternalModel(Model):
                 "Use a sweep instead of tuning, or write the model with jax.numpy."
             )
 
-        return call(states.reshape(-1, *self.shape), jnp.asarray(duration, states.dtype)).reshape(
-            states.shape
-        )
+        return call(states.reshape(-1, *self.shape), jnp.asarray(duration, states.dtype)).reshape(states.shape)
 
 
 class NumPyModel(ExternalModel):
@@ -130,12 +128,8 @@ class ProgramModel(ExternalModel):
         workers: int = 1,
         timeout: float | None = None,
     ):
-        if isinstance(command, str) or not all(
-            any(k in str(w) for w in command) for k in ("{input}", "{output}")
-        ):
-            raise InputError(
-                'command must be a list such as ["./model", "{input}", "{output}", "{duration}"].'
-            )
+        if isinstance(command, str) or not all(any(k in str(w) for w in command) for k in ("{input}", "{output}")):
+            raise InputError('command must be a list such as ["./model", "{input}", "{output}", "{duration}"].')
         if shutil.which(command[0]) is None:
             raise InputError(f"command: the program {str(command[0])!r} was not found, or is not executable.")
         check_choice("file_format", file_format, ["npy", "text"])
@@ -146,9 +140,7 @@ class ProgramModel(ExternalModel):
     def _run(self, state: np.ndarray, duration: float) -> np.ndarray:
         binary = self.file_format == "npy"
         with tempfile.TemporaryDirectory() as folder:
-            source, target = (
-                Path(folder, name + (".npy" if binary else ".txt")) for name in ("input", "output")
-            )
+            source, target = (Path(folder, name + (".npy" if binary else ".txt")) for name in ("input", "output"))
             if binary:
                 np.save(source, state)
             else:
@@ -160,10 +152,6 @@ class ProgramModel(ExternalModel):
                 words, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=self.timeout
             )
             if done.returncode:
-                raise RuntimeError(
-                    f"{words[0]} exited with status {done.returncode}. {done.stderr.strip()[-500:]}"
-                )
-            result = (
-                np.load(target, allow_pickle=False) if binary else np.array(target.read_text().split(), float)
-            )
+                raise RuntimeError(f"{words[0]} exited with status {done.returncode}. {done.stderr.strip()[-500:]}")
+            result = np.load(target, allow_pickle=False) if binary else np.array(target.read_text().split(), float)
         return result.reshape(state.shape) if not binary and result.size == state.size else result

@@ -84,8 +84,6 @@ class Layout:
         an, a_s, ae, aw, ane, anw, ase, asw = (self.neighbour(a, *offset) for offset in compass)
         bn, bs, be, bw, bne, bnw, bse, bsw = (self.neighbour(b, *offset) for offset in compass)
         b_y, b_x = bn - bs, be - bw
-        edges = (
-            ae * (b_y + bne - bse) - aw * (b_y + bnw - bsw) - an * (b_x + bne - bnw) + a_s * (b_x + bse - bsw)
-        )
+        edges = ae * (b_y + bne - bse) - aw * (b_y + bnw - bsw) - an * (b_x + bne - bnw) + a_s * (b_x + bse - bsw)
         corners = ane * (bn - be) + anw * (bw - bn) + ase * (be - bs) + asw * (bs - bw)
         return (edges + corners) * (1 / (12 * self.dx * self.dy))

@@ -58,9 +58,7 @@ def _transform_in_y(layout: Layout, modes: Packed) -> Packed:
     sines = np.pad(sine_matrix(layout.ny), ((0, 0), (1, layout.rows - layout.ny - 1))).astype(modes.dtype)
     inverse = 1 / (laplacian_spectrum(layout.ny, layout.dy)[:, None, None] + _x_spectrum(layout))
     spectral = matmul(sines, modes.reshape(layout.rows, -1)).reshape(layout.ny, *modes.shape[1:])
-    return matmul(sines.T, (spectral * inverse.astype(modes.dtype)).reshape(layout.ny, -1)).reshape(
-        modes.shape
-    )
+    return matmul(sines.T, (spectral * inverse.astype(modes.dtype)).reshape(layout.ny, -1)).reshape(modes.shape)
 
 
 class _BlockFactors(NamedTuple):

@@ -137,11 +137,7 @@ class QG(Model):
     def _rhs(self, psi: Packed, omega: Packed) -> Packed:
         layout = self._layout
         beta, viscosity = (1 / jnp.asarray(number, psi.dtype) for number in (self.rossby, self.reynolds))
-        change = (
-            layout.jacobian(psi, omega)
-            + beta * layout.x_derivative(psi)
-            + viscosity * layout.laplacian(omega)
-        )
+        change = layout.jacobian(psi, omega) + beta * layout.x_derivative(psi) + viscosity * layout.laplacian(omega)
         wind = np.zeros((layout.rows, 1, self.nx + 1), psi.dtype)
         wind[1 : self.ny + 1, :, 1:] = np.sin(np.pi * (self.grid.coordinates()["y"] - 1))[:, None, None]
         return layout.embed(change, psi) + beta * wind

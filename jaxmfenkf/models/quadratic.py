@@ -78,9 +78,7 @@ class Quadratic(Model):
         states = self._checked(states)
         model = cast(self, states.dtype)
         columns = states.reshape(-1, *self.shape).T
-        columns = self.integrator.integrate(
-            model._rhs, columns, duration, lambda a: (model._rhs(a), model._rate(a))
-        )
+        columns = self.integrator.integrate(model._rhs, columns, duration, lambda a: (model._rhs(a), model._rate(a)))
         return columns.T.reshape(states.shape)
 
     def _rhs(self, a: Float[Array, "rank members"]) -> Float[Array, "rank members"]:
@@ -96,9 +94,7 @@ class Quadratic(Model):
         return jnp.where(bounded.all(), jnp.sqrt(jnp.abs(squared).max()), jnp.nan)
 
 
-def _tightening(
-    slices: Float[np.ndarray, "rank rank rank+1"], states: Float[np.ndarray, "count rank"]
-) -> float:
+def _tightening(slices: Float[np.ndarray, "rank rank rank+1"], states: Float[np.ndarray, "count rank"]) -> float:
     """The largest ratio of the Jacobian's spectral radius to its Frobenius norm, with a margin."""
     sample = states[:: max(1, len(states) // 24)]
     jacobians = np.moveaxis(slices @ np.hstack([np.ones((len(sample), 1)), sample]).T, -1, 0)

@@ -20,11 +20,7 @@ def interpolation_matrix(source: int, target: int, boundary: str) -> Matrix:
         return np.eye(source)
     if boundary == "zero":
         shared = min(source, target)
-        return (
-            np.sqrt((target + 1) / (source + 1))
-            * sine_matrix(target)[:, :shared]
-            @ sine_matrix(source)[:shared]
-        )
+        return np.sqrt((target + 1) / (source + 1)) * sine_matrix(target)[:, :shared] @ sine_matrix(source)[:shared]
     if target < source:
         return np.linalg.pinv(interpolation_matrix(target, source, boundary))
     if boundary == "periodic":
@@ -40,9 +36,7 @@ def full_weighting_matrix(source: int, target: int) -> Matrix:
     while len(matrix) > target and len(matrix) % 2:
         matrix = (matrix[:-2:2] + 2 * matrix[1::2] + matrix[2::2]) / 4
     if len(matrix) != target:
-        raise InputError(
-            f"{source} points cannot be halved to {target}: each halving takes 2n + 1 points to n."
-        )
+        raise InputError(f"{source} points cannot be halved to {target}: each halving takes 2n + 1 points to n.")
     return matrix
 
 
@@ -54,7 +48,5 @@ def restrict(fields: Float[np.ndarray, "... ny nx"], shape: Sequence[int]) -> Fl
 
 def resample(fields: Float[np.ndarray, "... ny nx"], shape: Sequence[int]) -> Float[np.ndarray, "... y x"]:
     """Sine interpolation of QG fields to any grid."""
-    rows, columns = (
-        interpolation_matrix(*sizes, "zero") for sizes in zip(fields.shape[-2:], shape, strict=True)
-    )
+    rows, columns = (interpolation_matrix(*sizes, "zero") for sizes in zip(fields.shape[-2:], shape, strict=True))
     return rows @ np.asarray(fields) @ columns.T

@@ -25,16 +25,10 @@ def plot_file(path: str | Path) -> Figure:
 def _plot_states(dataset: Any) -> Figure:
     states, figure = next(iter(dataset.data_vars.values())), new_figure(9, 4.5)
     panels = (
-        {"all": states}
-        if states.ndim == 2
-        else {"first": states[0], "last": states[-1], "mean": states.mean(axis=0)}
+        {"all": states} if states.ndim == 2 else {"first": states[0], "last": states[-1], "mean": states.mean(axis=0)}
     )
-    for axes, (title, field) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
-        figure.colorbar(
-            draw_field(axes, field, title, largest(field)), ax=axes, label=f"{states.name} (model units)"
-        )
+    for axes, (title, field) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        figure.colorbar(draw_field(axes, field, title, largest(field)), ax=axes, label=f"{states.name} (model units)")
     return figure
 
 

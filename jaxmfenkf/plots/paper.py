@@ -15,9 +15,7 @@ _MEMBERS = "full-order members"
 def plot_energy(curve: list[float], published: dict[int, float]) -> Figure:
     figure = new_figure(6, 4)
     axes = figure.subplots()
-    axes.plot(
-        range(1, len(curve) + 1), 100 * (1 - np.array(curve)), color=COLOURS[0], label="these snapshots"
-    )
+    axes.plot(range(1, len(curve) + 1), 100 * (1 - np.array(curve)), color=COLOURS[0], label="these snapshots")
     axes.plot(
         list(published),
         [100 * (1 - x) for x in published.values()],
@@ -76,8 +74,7 @@ def plot_histograms(datasets: dict[str, Any]) -> Figure:
     panels = figure.subplots(1, 3, sharey=True)
     for axes, (title, name) in zip(panels, ensembles.items(), strict=True):
         curves = {
-            f"MFEnKF, α_X = {float(x):g}": (multi.sel({"filter.inflation": x}), name)
-            for x in multi["filter.inflation"]
+            f"MFEnKF, α_X = {float(x):g}": (multi.sel({"filter.inflation": x}), name) for x in multi["filter.inflation"]
         }
         curves["EnKF, 60 members"] = (single, "kl_principal")
         for index, (label, (runs, divergence)) in enumerate(curves.items()):
@@ -92,9 +89,7 @@ def plot_histograms(datasets: dict[str, Any]) -> Figure:
             )
             for end in (0, -1):
                 place = (float(runs[divergence][end]), float(runs["rmse"][end]))
-                axes.annotate(
-                    f"{inflations[end]:g}", place, xytext=(3, 3), textcoords="offset points", fontsize=7
-                )
+                axes.annotate(f"{inflations[end]:g}", place, xytext=(3, 3), textcoords="offset points", fontsize=7)
         axes.margins(0.12)
         axes.set(title=f"{title} ensemble", xlabel="KL divergence from uniform (nats)")
     panels[0].set_ylabel("RMSE (model units)")

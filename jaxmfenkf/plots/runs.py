@@ -51,9 +51,7 @@ def _panels(shown: Any) -> dict[str, Any]:
 def _draw_fields(figure: Any, shown: Any, limits: dict[str, float] | None = None) -> dict[str, Any]:
     panels, meshes = _panels(shown), {}
     state = largest(*(panels[name] for name in ("truth", "analysis") if name in panels))
-    for axes, (name, field) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
+    for axes, (name, field) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         limit = (limits or {}).get(name) or (state if name in ("truth", "analysis") else largest(field))
         meshes[name] = draw_field(axes, field, name, limit, signed=name != "uncertainty")
         label = "standard deviation" if name == "uncertainty" else "state"
@@ -67,9 +65,7 @@ def _draw_variables(figure: Any, shown: Any) -> None:
         mean = shown["mean"][:, index]
         if "uncertainty" in shown:
             width = 2 * shown["uncertainty"][:, index]
-            axes.fill_between(
-                shown["cycle"], mean - width, mean + width, color=COLOURS[5], label="± 2 σ", linewidth=0
-            )
+            axes.fill_between(shown["cycle"], mean - width, mean + width, color=COLOURS[5], label="± 2 σ", linewidth=0)
         axes.plot(shown["cycle"], mean, color=COLOURS[0], label="analysis")
         if "truth" in shown:
             axes.plot(shown["cycle"], shown["truth"][:, index], "k:", label="truth")

@@ -60,9 +60,7 @@ def logarithmic(axes: Axes, which: str = "y") -> None:
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    steps = (
-        np.arange(1, 10, 0.5) if high < 2.5 * low else (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5)
-    )
+    steps = np.arange(1, 10, 0.5) if high < 2.5 * low else (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5)
     axis.set_major_locator(LogLocator(subs=list(steps) if high < 1e3 * low else [1], numticks=12))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -33,9 +33,7 @@ def plot_sweep(dataset: Any) -> Figure:
     means = runs.mean("seed", skipna=False)
     means = means.min(keys[2:]) if keys[2:] else means
     add_colour_bar(figure, draw_heat_map(axes, means, colour_scale(means)), axes, score)
-    axes.set_title(
-        plain(f"Mean over {runs.sizes['seed']} seed(s)" + "".join(f", best {key}" for key in keys[2:]))
-    )
+    axes.set_title(plain(f"Mean over {runs.sizes['seed']} seed(s)" + "".join(f", best {key}" for key in keys[2:])))
     return figure
 
 
@@ -50,9 +48,7 @@ def colour_scale(*tables: Any) -> LogNorm:
 def add_colour_bar(figure: Figure, image: Any, axes: Any, score: str) -> None:
     ticks = np.geomspace(image.norm.vmin, image.norm.vmax, 5).tolist()
     formatter = FuncFormatter(lambda value, _: f"{value:.3g}")
-    figure.colorbar(
-        image, ax=axes, label=_LABELS[score], extend="max", ticks=ticks, format=formatter
-    ).minorticks_off()
+    figure.colorbar(image, ax=axes, label=_LABELS[score], extend="max", ticks=ticks, format=formatter).minorticks_off()
 
 
 def draw_heat_map(axes: Axes, means: Any, scale: LogNorm) -> Any:
@@ -87,9 +83,7 @@ def draw_line(axes: Axes, runs: Any, index: int, label: str | None = None) -> No
     failed = places[np.isnan(means)]
     if len(failed):
         height = np.full(len(failed), 0.97 - 0.025 * index)
-        axes.plot(
-            failed, height, "x", color=style["color"], transform=axes.get_xaxis_transform(), gid="diverged"
-        )
+        axes.plot(failed, height, "x", color=style["color"], transform=axes.get_xaxis_transform(), gid="diverged")
     if len(places) <= 12 or runs[key].dtype.kind not in "fi":
         axes.set_xticks(places, [_tick(value) for value in runs[key].values])
     axes.set_xlabel(plain(key))
@@ -110,16 +104,13 @@ def plot_tuning(tuning: Any, sweep: Any = None) -> Figure:
     figure = new_figure(11, 4.2)
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     names = list(tuning.parameters)
-    path = np.array(
-        [[step.parameters[name] for name in names] for step in tuning.path or tuning.candidates[:1]]
-    )
+    path = np.array([[step.parameters[name] for name in names] for step in tuning.path or tuning.candidates[:1]])
     if sweep is not None:
         means = sweep["rmse"].mean("seed", skipna=False).transpose(*names).sortby(names)
         add_colour_bar(figure, draw_heat_map(left, means, colour_scale(means)), left, "rmse")
         points = np.vstack([path, list(tuning.parameters.values())])
         x, y = (
-            np.interp(column, means[n], np.arange(means.sizes[n]))
-            for n, column in zip(names, points.T, strict=True)
+            np.interp(column, means[n], np.arange(means.sizes[n])) for n, column in zip(names, points.T, strict=True)
         )
         left.plot(x[:-1], y[:-1], ".-", color=COLOURS[1], label="descent")
         left.plot(x[-1], y[-1], "*", color="w", markeredgecolor="k", markersize=15, label="tuned")

@@ -44,9 +44,7 @@ def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -
     tensor[:, range(rank), range(rank)] = ((up + down) / 2 - origin).T / scale**2
     constant, linear = origin[0], (up - down).T / (2 * scale)
     found = constant + trials @ linear.T + np.einsum("imk,km->ki", tensor @ trials.T, trials)
-    mismatch = np.linalg.norm(found - expected) / (
-        np.linalg.norm(expected) + 1e-3 * np.abs(up).max() + 1e-300
-    )
+    mismatch = np.linalg.norm(found - expected) / (np.linalg.norm(expected) + 1e-3 * np.abs(up).max() + 1e-300)
     if not mismatch < 1e-2:
         raise InputError(
             f"The model's right-hand side is not quadratic: a quadratic fit is off by {mismatch:.0%}. "
@@ -55,9 +53,7 @@ def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -
     return Quadratic(constant, linear, tensor, typical=typical)
 
 
-def _evaluate(
-    model: Any, basis: Any, points: Float[np.ndarray, "count rank"]
-) -> Float[np.ndarray, "count rank"]:
+def _evaluate(model: Any, basis: Any, points: Float[np.ndarray, "count rank"]) -> Float[np.ndarray, "count rank"]:
     modes, duals = jnp.asarray(flatten(basis.modes)), jnp.asarray(flatten(basis.duals).T)
     batches = np.pad(points, ((0, -len(points) % _BATCH), (0, 0))).reshape(-1, _BATCH, points.shape[1])
     values = [_projected_tendency(model, modes, duals, batch.astype(modes.dtype)) for batch in batches]

@@ -95,9 +95,7 @@ def learned_level(
     scales = jnp.sqrt(jnp.mean(jnp.moveaxis(pairs, 1, 0).reshape(2, -1) ** 2, axis=1)) + 1e-20
     network = cast(Correction(level.model.shape, first_key), errors.dtype)
     network = replace(network, input_scale=scales, output_scale=errors.std() + 1e-20)
-    return replace(
-        level, model=Corrected(level.model, _train(network, pairs, errors, batch_key, steps), interval)
-    )
+    return replace(level, model=Corrected(level.model, _train(network, pairs, errors, batch_key, steps), interval))
 
 
 @eqx.filter_jit

@@ -64,21 +64,15 @@ class Level(eqx.Module):
 
     def __repr__(self) -> str:
         shapes = " → ".join("×".join(map(str, shape)) for shape in (self.project.source, self.model.shape))
-        return (
-            f"Level({type(self.model).__name__} {shapes}, members={self.members}, inflation={self.inflation})"
-        )
+        return f"Level({type(self.model).__name__} {shapes}, members={self.members}, inflation={self.inflation})"
 
 
 def _function_maps(project: Callable, lift: Callable, coarse: tuple[int, ...]) -> tuple[StateMap, StateMap]:
     fine = eqx.filter_eval_shape(lift, jax.ShapeDtypeStruct(coarse, jnp.result_type(float)))
     back = eqx.filter_eval_shape(project, fine).shape
     if back != coarse:
-        raise InputError(
-            f"project returned shape {back}, but the level's model has states of shape {coarse}."
-        )
-    return FunctionMap(fine.shape, coarse, as_pytree(project)), FunctionMap(
-        coarse, fine.shape, as_pytree(lift)
-    )
+        raise InputError(f"project returned shape {back}, but the level's model has states of shape {coarse}.")
+    return FunctionMap(fine.shape, coarse, as_pytree(project)), FunctionMap(coarse, fine.shape, as_pytree(lift))
 
 
 def _matrix_maps(project: Array, lift: Array, coarse: tuple[int, ...]) -> tuple[StateMap, StateMap]:
@@ -89,9 +83,7 @@ def _matrix_maps(project: Array, lift: Array, coarse: tuple[int, ...]) -> tuple[
             f"not {project.shape} and {lift.shape}."
         )
     fine, down, up = lift.shape[1:], flatten(project).T.copy(), flatten(lift)
-    if not is_traced((up, down)) and not np.allclose(
-        np.asarray(up) @ np.asarray(down), np.eye(size), atol=1e-3
-    ):
+    if not is_traced((up, down)) and not np.allclose(np.asarray(up) @ np.asarray(down), np.eye(size), atol=1e-3):
         raise InputError("project does not undo lift. With an orthonormal basis, pass that basis as both.")
     return MatrixMap(fine, coarse, down), MatrixMap(coarse, fine, up)
 
@@ -120,9 +112,7 @@ def grid_level(
 
     def between(source: tuple[int, ...], target: tuple[int, ...]) -> SeparableMap:
         axes = zip(source, target, grid.boundary, strict=True)
-        return SeparableMap(
-            source, target, tuple(as_leaf(interpolation_matrix(*axis).T.copy()) for axis in axes)
-        )
+        return SeparableMap(source, target, tuple(as_leaf(interpolation_matrix(*axis).T.copy()) for axis in axes))
 
     project, lift = between(grid.shape, coarse.shape), between(coarse.shape, grid.shape)
     return Level(coarse, project=project, lift=lift, members=members, inflation=inflation)
@@ -132,9 +122,7 @@ def is_linear(levels: Sequence[Level]) -> bool:
     return all(isinstance(level.project, LinearMap) and isinstance(level.lift, LinearMap) for level in levels)
 
 
-def move(
-    levels: Sequence[Level], states: Float[Array, "..."], source: int, target: int
-) -> Float[Array, "..."]:
+def move(levels: Sequence[Level], states: Float[Array, "..."], source: int, target: int) -> Float[Array, "..."]:
     """Project or lift from one depth to another. Depth 0 is the full model; depth ℓ is `levels[ℓ − 1]`."""
     for level in levels[source:target]:
         states = level.project(states)
@@ -146,9 +134,7 @@ def move(
 def chain(levels: Sequence[Level]) -> tuple[Level, ...]:
     """Tie each level to the one before it. One that was built on a finer model must lie in that level's space."""
     if isinstance(levels, Level) or not all(isinstance(level, Level) for level in levels):
-        raise InputError(
-            "levels must be a list of Level objects, such as those from pod_level and grid_level."
-        )
+        raise InputError("levels must be a list of Level objects, such as those from pod_level and grid_level.")
     chained: list[Level] = list(levels[:1])
     for level in levels[1:]:
         if level.project.source != chained[-1].model.shape:

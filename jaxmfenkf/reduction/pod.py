@@ -21,10 +21,7 @@ class POD(NamedTuple):
     spectrum: Float[np.ndarray, " snapshots"]
 
     def project(self, states: Any) -> Float[np.ndarray, "count rank"]:
-        return (
-            np.reshape(np.asarray(states, float), (len(states), -1))
-            @ self.duals.reshape(len(self.duals), -1).T
-        )
+        return np.reshape(np.asarray(states, float), (len(states), -1)) @ self.duals.reshape(len(self.duals), -1).T
 
     def lift(self, coefficients: Float[np.ndarray, "count rank"]) -> Float[np.ndarray, "count ..."]:
         return np.tensordot(coefficients, self.modes, 1)
@@ -37,9 +34,7 @@ def check_rank(rank: int, snapshots: Any) -> None:
             raise InputError(f"rank = {rank} is above the number of {what}, {limit}. Lower the rank.")
 
 
-def pod(
-    snapshots: Float[ArrayLike, "count ..."], rank: int, inner_product: InnerProduct | None = None
-) -> POD:
+def pod(snapshots: Float[ArrayLike, "count ..."], rank: int, inner_product: InnerProduct | None = None) -> POD:
     """The `rank` modes that best fit the snapshots, mean included, orthonormal in `inner_product` (x ↦ Mx).
 
     This is set-up work, done on the host in float64 whatever JAX's precision.
@@ -55,9 +50,7 @@ def pod(
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(rows @ weighted.T))
     if values[rank - 1] <= 1e-14 * values[0]:
         independent = np.sum(values > 1e-14 * values[0])
-        raise InputError(
-            f"rank = {rank}, but the snapshots span only {independent} directions. Lower the rank."
-        )
+        raise InputError(f"rank = {rank}, but the snapshots span only {independent} directions. Lower the rank.")
     mixing = vectors[:, :rank].T / np.sqrt(values[:rank, None])
     mixing *= np.sign(np.take_along_axis(mixing, np.abs(mixing).argmax(axis=1)[:, None], axis=1))
     modes, duals = mixing @ rows, mixing @ weighted
@@ -93,15 +86,11 @@ def pod_level(
     check_count("A level's members", members, 2)
     states = np.asarray(snapshots)
     check_states("snapshots", states, model.shape)
-    basis = pod(
-        states, rank, inner_product if callable(inner_product) else model.inner_product(inner_product)
-    )
+    basis = pod(states, rank, inner_product if callable(inner_product) else model.inner_product(inner_product))
     if method == "galerkin":
         reduced = galerkin(model, basis, basis.project(states))
     elif interval is None:
         raise InputError('method="inference" needs `interval`, the length of the forecasts that it fits.')
     else:
-        reduced = infer_operators(
-            basis.project(states), basis.project(model.advance(states, interval)), interval
-        )
+        reduced = infer_operators(basis.project(states), basis.project(model.advance(states, interval)), interval)
     return Level(reduced, project=basis.duals, lift=basis.modes, members=members, inflation=inflation)

@@ -75,9 +75,7 @@ class Builder:
         _filter(config.filter, []).check(problem)
         for index, level in enumerate(config.filter.options().get("levels", [])):
             if level.kind == "pod" and problem.snapshots is not None:
-                with _named(
-                    f"filter.levels.{index}.", ' For a filter without levels, set filter.kind = "enkf".'
-                ):
+                with _named(f"filter.levels.{index}.", ' For a filter without levels, set filter.kind = "enkf".'):
                     check_rank(level.rank, problem.snapshots)
 
     def cell(self, config: Config) -> tuple[Filter, Problem]:
@@ -142,13 +140,9 @@ def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) 
 
 
 def _pod_level(config: LevelConfig, model: Model, snapshots: Any, interval: float) -> Level:
-    options = {name: getattr(config, name) for name in ("rank", "inner_product", "method")} | {
-        "interval": interval
-    }
+    options = {name: getattr(config, name) for name in ("rank", "inner_product", "method")} | {"interval": interval}
     if type(model) is not QG or snapshots is None:
-        return pod_level(
-            model, snapshots, members=2, **options
-        )  # A user's code may change, so it is not cached.
+        return pod_level(model, snapshots, members=2, **options)  # A user's code may change, so it is not cached.
 
     def compute() -> dict[str, Any]:
         level: Any = pod_level(model, snapshots, members=2, **options)
@@ -207,11 +201,7 @@ def build_problem(config: ProblemConfig, precision: str) -> Problem:
         seconds_per_unit(config.time_unit)
     parts = _starting_parts(config, precision)
     model, network = parts["model"], parts.get("observations")
-    parts |= {
-        name: getattr(config, name)
-        for name in ("interval", "model_noise")
-        if getattr(config, name) is not None
-    }
+    parts |= {name: getattr(config, name) for name in ("interval", "model_noise") if getattr(config, name) is not None}
     for name in ("truth", "initial", "snapshots"):
         if (path := getattr(config, name)) is not None:
             parts[name] = read_states(path, model.grid)
@@ -247,9 +237,7 @@ def build_problem(config: ProblemConfig, precision: str) -> Problem:
     cycles, spinup = parts["observations"].cycles, parts.get("spinup", 0)
     if config.spinup is None and config.cycles is None and spinup >= cycles:
         spinup = cycles // 7
-    problem = Problem(
-        **parts | {"spinup": spinup if config.spinup is None else config.spinup, "precision": precision}
-    )
+    problem = Problem(**parts | {"spinup": spinup if config.spinup is None else config.spinup, "precision": precision})
     priors = {name: (mean, deviation) for name, (mean, deviation) in config.estimate.items()}
     return estimate_parameters(problem, priors, seed=config.seed) if priors else problem
 
@@ -267,27 +255,21 @@ def _starting_parts(config: ProblemConfig, precision: str) -> dict[str, Any]:
     preset = PRESETS[config.model]
     defaults = {name: argument.default for name, argument in inspect.signature(preset).parameters.items()}
     for name, value in config.parameters.items():
-        check_choice(
-            "A key of problem.parameters", name, [key for key in defaults if key not in _PRESET_ARGUMENTS]
-        )
+        check_choice("A key of problem.parameters", name, [key for key in defaults if key not in _PRESET_ARGUMENTS])
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise InputError(f"problem.parameters.{name} must be a number, not {value!r}.")
     spinup = defaults["spinup"] if config.spinup is None else config.spinup
     if config.truth or config.observations:
         return vars(preset(cycles=1, spinup=0, precision=precision, **config.parameters)) | {"spinup": spinup}
     cycles = config.cycles or defaults["cycles"]
-    return dict(
-        vars(preset(cycles=cycles, spinup=spinup, seed=config.seed, precision=precision, **config.parameters))
-    )
+    return dict(vars(preset(cycles=cycles, spinup=spinup, seed=config.seed, precision=precision, **config.parameters)))
 
 
 def _draw_observations(config: ProblemConfig, model: Model, truth: Any, network: Any) -> Any:
     if truth is None or len(truth) < 2:
         raise InputError("Drawing observations needs a truth of two frames or more: frame 0 is the start.")
     if network is not None and (not network.fixed_network or network.durations is not None):
-        raise InputError(
-            f"{config.model} has a moving or irregular network, so give problem.observations too."
-        )
+        raise InputError(f"{config.model} has a moving or irregular network, so give problem.observations too.")
     if config.cycles is not None and len(truth) <= config.cycles:
         raise InputError(
             f"{config.truth or 'The truth'} has {len(truth)} frames, but problem.cycles = {config.cycles} needs "
@@ -303,9 +285,7 @@ def _fit_length(config: ProblemConfig, observations: Any) -> Any:
     if config.cycles is None or config.cycles <= observations.cycles:
         return observations.first(config.cycles or observations.cycles)
     if observations.durations is not None or config.observations is None:
-        raise InputError(
-            f"problem.cycles = {config.cycles}, but the observations end at cycle {observations.cycles}."
-        )
+        raise InputError(f"problem.cycles = {config.cycles}, but the observations end at cycle {observations.cycles}.")
     return observations.padded(config.cycles)
 
 
@@ -324,8 +304,7 @@ def input_digests(config: Config) -> dict[str, str]:
         *(level.path for level in levels),
     ]
     names += [
-        (reference or "").rpartition(":")[0]
-        for reference in (problem.model, *(level.factory for level in levels))
+        (reference or "").rpartition(":")[0] for reference in (problem.model, *(level.factory for level in levels))
     ]
     digests = {}
     for path in (split_name(name)[0] for name in names if name):

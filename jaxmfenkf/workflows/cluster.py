@@ -26,9 +26,7 @@ def connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            '--scheduler needs dask.distributed. Install the extra: pip install ".[dask]".'
-        ) from None
+        raise InputError('--scheduler needs dask.distributed. Install the extra: pip install ".[dask]".') from None
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
@@ -57,12 +55,8 @@ def run_on_cluster(client: Any, groups: list[Any], problem: Problem | None) -> I
         size = min(layout.batch, max(1, group.runs // max(1, len(client.nthreads()))))
         layout = Plan(layout.varying, -(-size // layout.devices), layout.devices, layout.ranks)
         for begin in range(0, len(group.pending), layout.batch):
-            jobs = [
-                (job.name, job.config.dump(), job.seed) for job in group.pending[begin : begin + layout.batch]
-            ]
-            tasks.add(
-                client.submit(_run, sweep, shared, _Box((number, layout, jobs)), pure=False, priority=-number)
-            )
+            jobs = [(job.name, job.config.dump(), job.seed) for job in group.pending[begin : begin + layout.batch]]
+            tasks.add(client.submit(_run, sweep, shared, _Box((number, layout, jobs)), pure=False, priority=-number))
     for task in tasks:
         yield task.result()
 

@@ -21,7 +21,5 @@ def spread_over_devices(filter: Filter, problem: Problem, limit: int | None) -> 
         return Sharded(model, devices) if isinstance(model, QG | Quadratic) or limit else model
 
     if filter.hierarchy:
-        filter = replace(
-            filter, levels=tuple(replace(level, model=shard(level.model)) for level in filter.hierarchy)
-        )
+        filter = replace(filter, levels=tuple(replace(level, model=shard(level.model)) for level in filter.hierarchy))
     return filter, replace(problem, model=shard(problem.model))

@@ -32,37 +32,27 @@ class SweepGrid:
             settings = with_value(settings, "run.seeds", axes.pop("run.seeds"))
         base = validate(settings | {"sweep": axes})
         if not axes and len(base.run.seeds) == 1:
-            raise InputError(
-                'There is nothing to sweep. Add a table such as [sweep] "filter.inflation" = [1.05, 1.1].'
-            )
+            raise InputError('There is nothing to sweep. Add a table such as [sweep] "filter.inflation" = [1.05, 1.1].')
         runs = len(base.run.seeds) * math.prod(len(values) for values in axes.values())
         if runs > MAX_RUNS:
             sizes = " × ".join(
                 [*(f"{len(values)} {key}" for key, values in axes.items()), f"{len(base.run.seeds)} seeds"]
             )
-            raise InputError(
-                f"The sweep has {runs:,} runs ({sizes}), and the limit is {MAX_RUNS:,}. Thin the grid."
-            )
+            raise InputError(f"The sweep has {runs:,} runs ({sizes}), and the limit is {MAX_RUNS:,}. Thin the grid.")
         rest = {key: value for key, value in settings.items() if key not in ("sweep", "tune")}
         rest = with_value(rest, "run.seeds", [0])
-        cells = [
-            _cell(rest, dict(zip(axes, values, strict=True))) for values in itertools.product(*axes.values())
-        ]
+        cells = [_cell(rest, dict(zip(axes, values, strict=True))) for values in itertools.product(*axes.values())]
         return cls(base, axes, base.run.seeds, cells)
 
     def describe(self, index: int) -> str:
         place = np.unravel_index(index, [len(values) for values in self.axes.values()])
-        return ", ".join(
-            f"{key} = {values[i]}" for (key, values), i in zip(self.axes.items(), place, strict=True)
-        )
+        return ", ".join(f"{key} = {values[i]}" for (key, values), i in zip(self.axes.items(), place, strict=True))
 
     def labels(self) -> dict[str, list[Any]]:
         """Coordinates: the values themselves if they are all numbers or all text, and otherwise their JSON."""
 
         def uniform(values: list[Any]) -> bool:
-            return {type(value) for value in values} <= {int, float} or {type(value) for value in values} == {
-                str
-            }
+            return {type(value) for value in values} <= {int, float} or {type(value) for value in values} == {str}
 
         return {key: x if uniform(x) else [json.dumps(value) for value in x] for key, x in self.axes.items()}
 
@@ -102,7 +92,5 @@ def _cell(settings: Settings, values: dict[str, Any]) -> Config:
     if "filter.kind" in values:
         # Kinds are compared with whichever of the given options each one has.
         owners, kind = FilterConfig.only_for, values["filter.kind"]
-        settings["filter"] = {
-            name: x for name, x in settings["filter"].items() if kind in owners.get(name, [kind])
-        }
+        settings["filter"] = {name: x for name, x in settings["filter"].items() if kind in owners.get(name, [kind])}
     return validate(settings)

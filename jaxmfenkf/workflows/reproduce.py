@@ -51,16 +51,12 @@ def reproduce(
             refuse_to_overwrite([out / f"{name}.csv", out / f"{name}.png"], overwrite)
         table, figure = (_energy if name == "energy" else _forecast)(config)
         summary = (
-            {"energy": dict(zip(map(str, table["rank"]), table["energy"], strict=True))}
-            if name == "energy"
-            else {}
+            {"energy": dict(zip(map(str, table["rank"]), table["energy"], strict=True))} if name == "energy" else {}
         )
     else:
         grids = {label: _merged(grid, settings) for label, grid in _GRIDS[name](full).items()}
         _state_cost(list(grids.values()), Builder().problem(config))
-        datasets = {
-            label: sweep(grid, out=out / _slug(label), scheduler=scheduler) for label, grid in grids.items()
-        }
+        datasets = {label: sweep(grid, out=out / _slug(label), scheduler=scheduler) for label, grid in grids.items()}
         table = pd.concat([_averaged(dataset).assign(filter=label) for label, dataset in datasets.items()])
         table = table[["filter", *table.columns.drop(["filter", "diverged"]), "diverged"]]
         figure = getattr(paper, f"plot_{name}")(datasets)
@@ -100,9 +96,7 @@ def _forecast(config: Any, days: int = 10) -> tuple[pd.DataFrame, Any]:
         reduced.append(rom.model.advance(reduced[-1], DAY))
     runs = {"truth": truth, "FOM": np.stack(full), "ROM, r = 50": np.asarray(rom.lift(np.stack(reduced)))}
     errors = {name: np.sqrt(np.mean((x - truth) ** 2, axis=(1, 2))) for name, x in runs.items()}
-    table = pd.DataFrame(
-        {"day": range(days + 1), "fom_rmse": errors["FOM"], "rom_rmse": errors["ROM, r = 50"]}
-    )
+    table = pd.DataFrame({"day": range(days + 1), "fom_rmse": errors["FOM"], "rom_rmse": errors["ROM, r = 50"]})
     return table, paper.plot_forecast(runs, problem.model.grid)
 
 
@@ -120,18 +114,14 @@ def _grid(seeds: list[int], filter: dict[str, Any], **axes: list[Any]) -> Settin
 
 
 def _comparison(full: bool) -> dict[str, Settings]:
-    seeds, sizes, inflations = (
-        ([0, 1, 2], _SIZES, _INFLATIONS) if full else ([0], [2, 4, 8], [1.02, 1.06, 1.1, 1.2])
-    )
+    seeds, sizes, inflations = ([0, 1, 2], _SIZES, _INFLATIONS) if full else ([0], [2, 4, 8], [1.02, 1.06, 1.1, 1.2])
     filters = {
         "MFEnKF": {"kind": "mfenkf"},
         "localized MLEnKF": {"kind": "mlenkf", "localization": 20.0},
         "localized EnKF": {"kind": "enkf", "localization": 20.0},
         "shrinkage EnKF": {"kind": "shrinkage", "localization": 20.0},
     }
-    return {
-        label: _grid(seeds, filter, members=sizes, inflation=inflations) for label, filter in filters.items()
-    }
+    return {label: _grid(seeds, filter, members=sizes, inflation=inflations) for label, filter in filters.items()}
 
 
 def _rank(full: bool) -> dict[str, Settings]:
@@ -143,9 +133,7 @@ def _rank(full: bool) -> dict[str, Settings]:
         "localized EnKF": {"kind": "enkf", "localization": 20.0},
     }
     grids = {label: _grid(seeds, filter, members=sizes) for label, filter in filters.items()}
-    grids["MFEnKF, r = 10"] = _grid(
-        seeds, {"levels": [{"rank": 10, "members": 9}]}, members=sizes if full else [4]
-    )
+    grids["MFEnKF, r = 10"] = _grid(seeds, {"levels": [{"rank": 10, "members": 9}]}, members=sizes if full else [4])
     return grids | {"EnKF": _grid(seeds, {"kind": "enkf"}, members=[*sizes, 40] if full else [4, 40])}
 
 

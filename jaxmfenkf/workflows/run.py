@@ -64,9 +64,7 @@ def run(
         summary = _summarize(filter, problem, checkpoints)
         attributes = stamp("result", full) | {"spinup": problem.spinup, "summary": json.dumps(summary)}
         labels = Labels(problem, config.problem.start, time_unit_of(config.problem))
-        write_result(
-            path, [checkpoint.track(filter.lag) for checkpoint in checkpoints], labels, attributes, filter.lag
-        )
+        write_result(path, [checkpoint.track(filter.lag) for checkpoint in checkpoints], labels, attributes, filter.lag)
         for checkpoint in checkpoints:
             shutil.rmtree(checkpoint.folder, ignore_errors=True)
         if store.is_dir() and not any(store.iterdir()):
@@ -106,9 +104,7 @@ def _load(checkpoints: list[Checkpoint], full: dict[str, Any], problem: Problem,
                 f"{out} already has {checkpoint.cycles} cycles, more than the {problem.cycles} asked for. {advice}"
             )
         if checkpoint.notes["observations"] != _fingerprint(problem, checkpoint.cycles):
-            raise InputError(
-                f"The observations of the {checkpoint.cycles} cycles in {out} have changed. {advice}"
-            )
+            raise InputError(f"The observations of the {checkpoint.cycles} cycles in {out} have changed. {advice}")
 
 
 def _chunk_length(filter: Filter, problem: Problem, ensembles: bool) -> int:
@@ -140,9 +136,7 @@ def _advance(
         for checkpoint in pending:
             bar.set_description(f"seed {checkpoint.seed}")
             key = jax.random.key(checkpoint.seed)
-            state = (
-                restore_state(checkpoint.state, start(filter, problem, key)) if checkpoint.cycles else None
-            )
+            state = restore_state(checkpoint.state, start(filter, problem, key)) if checkpoint.cycles else None
             began = time.perf_counter()
             for result in assimilate_in_chunks(*sharded, key, chunk=chunk, keep=keep, state=state):
                 seconds = checkpoint.notes.get("seconds", 0) + time.perf_counter() - began
@@ -173,9 +167,7 @@ def _summarize(filter: Filter, problem: Problem, checkpoints: list[Checkpoint]) 
         if failure:
             _report_divergence(filter, problem, checkpoint)
         else:
-            entry |= _scores(filter, problem, series) | {
-                "lost": _warn_if_lost(series, problem.spinup, checkpoint.seed)
-            }
+            entry |= _scores(filter, problem, series) | {"lost": _warn_if_lost(series, problem.spinup, checkpoint.seed)}
             ends = {name: float(x[-1]) for name, x in series.items() if name.startswith("parameter_")}
             entry |= ends
         seeds.append(entry)
@@ -224,9 +216,7 @@ def _warn_if_lost(series: dict[str, np.ndarray], spinup: int, seed: int) -> bool
     """Look at all scored cycles and at their last third, since a filter may lose the truth late."""
     cycles = len(series["used"])
     for first in (spinup, cycles - (cycles - spinup + 2) // 3):
-        misfit, expected, used = (
-            series[name][first:].sum() for name in ("misfit", "expected_misfit", "used")
-        )
+        misfit, expected, used = (series[name][first:].sum() for name in ("misfit", "expected_misfit", "used"))
         if used and misfit / expected > _LOST_RATIO + 4 * np.sqrt(2 / used):
             logger.warning(
                 "The filter seems to have lost the truth (seed %d): from cycle %d, squared innovations are %.1f times "

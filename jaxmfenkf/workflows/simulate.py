@@ -35,9 +35,7 @@ def simulate(
     check_count("--snapshot-seed", snapshot_seed, 0)
     for name, count in (("--cycles", cycles), ("--snapshots", snapshots), ("--refinement", refinement)):
         check_count(name, count, 1)
-    names = ["truth.nc", "observations.csv", "snapshots.nc"] + ["double_gyre.nc"] * (
-        bundle and model == "double-gyre"
-    )
+    names = ["truth.nc", "observations.csv", "snapshots.nc"] + ["double_gyre.nc"] * (bundle and model == "double-gyre")
     refuse_to_overwrite([out / name for name in names], overwrite)
     out.mkdir(parents=True, exist_ok=True)
     settings = {
@@ -63,9 +61,7 @@ def simulate(
             DAY,
             "psi",
         )
-        observations = observe(
-            dynamics, truth, seed=seed, indices=simulation.observed_indices(dynamics.grid.size)
-        )
+        observations = observe(dynamics, truth, seed=seed, indices=simulation.observed_indices(dynamics.grid.size))
         if bundle:
             write_bundle(out / names[-1], Bundle(truth, states, observations.values), attributes)
     else:

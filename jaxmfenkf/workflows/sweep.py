@@ -78,13 +78,10 @@ def sweep(
     full, folder = grid.base.dump(), None
     if out is not None:
         inputs = (
-            {}
-            if problem is None
-            else {"the problem": digest([x for x in jax.tree.leaves(problem) if not callable(x)])}
+            {} if problem is None else {"the problem": digest([x for x in jax.tree.leaves(problem) if not callable(x)])}
         )
         for cell in {
-            json.dumps([c.problem.dump(), [x.path or x.factory for x in c.filter.levels]]): c
-            for c in grid.cells
+            json.dumps([c.problem.dump(), [x.path or x.factory for x in c.filter.levels]]): c for c in grid.cells
         }.values():
             inputs |= input_digests(cell)
         folder = SweepFolder(Path(out), full, inputs)
@@ -104,9 +101,7 @@ def sweep(
         with tqdm(
             total=len(names), initial=reused, desc="sweep", unit="run", disable=not progress, smoothing=0.1
         ) as bar:
-            for finished in (
-                run_on_cluster(client, groups, problem) if scheduler and groups else _run_here(groups)
-            ):
+            for finished in run_on_cluster(client, groups, problem) if scheduler and groups else _run_here(groups):
                 if folder:
                     folder.add(finished)
                 scores |= finished
@@ -128,9 +123,7 @@ def _groups(grid: SweepGrid, builder: Builder, names: list[str], finished: dict[
     for indices in by_shape.values():
         check_memory(*cells[indices[0]], f"The cell {grid.describe(indices[0])}")
         jobs = {
-            names[index * count + column]: Job(
-                names[index * count + column], grid.cells[index], cells[index], seed
-            )
+            names[index * count + column]: Job(names[index * count + column], grid.cells[index], cells[index], seed)
             for index in indices
             for column, seed in enumerate(grid.seeds)
         }
@@ -157,8 +150,7 @@ def _dataset(grid: SweepGrid, runs: list[Scores], attributes: dict[str, Any]) ->
     shape = [len(values) for values in coordinates.values()]
     names = dict.fromkeys(["rmse", *(name for scores in runs for name in scores)])
     variables = {
-        name: (list(coordinates), np.reshape([scores.get(name, np.nan) for scores in runs], shape))
-        for name in names
+        name: (list(coordinates), np.reshape([scores.get(name, np.nan) for scores in runs], shape)) for name in names
     }
     dataset = xr.Dataset(variables, coordinates, attributes)
     return dataset.assign_attrs(best=json.dumps(best_cell(dataset)))

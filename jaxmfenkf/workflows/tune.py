@@ -42,9 +42,7 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
         bars[:] = bars or [tqdm(total=total, desc="tuning", unit="window", disable=not progress, smoothing=0)]
         bars[0].update(done - bars[0].n)
 
-    tuning = descend(
-        *spread_over_devices(*before, config.run.devices), jax.random.key(seed), **options, progress=show
-    )
+    tuning = descend(*spread_over_devices(*before, config.run.devices), jax.random.key(seed), **options, progress=show)
     for bar in bars:
         bar.close()
     settings = {name: section for name, section in config.dump().items() if name != "sweep"}
@@ -66,15 +64,10 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
     summary |= {"tuning_seed": seed, "check_seeds": seeds}
     summary["status"] = "ok" if any(np.isfinite(step.objective) for step in tuning.candidates) else "diverged"
     if summary["status"] == "diverged":
-        logger.warning(
-            "The filter blows up at the starting point, so nothing was tuned. Start from a stable setting."
-        )
+        logger.warning("The filter blows up at the starting point, so nothing was tuned. Start from a stable setting.")
 
     steps = {
-        name: [
-            {"parameters": step.parameters, "objective": _finite(step.objective)}
-            for step in getattr(tuning, name)
-        ]
+        name: [{"parameters": step.parameters, "objective": _finite(step.objective)} for step in getattr(tuning, name)]
         for name in ("path", "candidates")
     }
     record = stamp("tuning", config.dump()) | summary | steps
