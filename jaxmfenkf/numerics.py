@@ -77,6 +77,7 @@ def map_states(function: Callable[[Array], Array], states: Array, state_ndim: in
     return function(states)
 
 
+@jax.custom_jvp
 def materialize(x: Array) -> Array:
     """Return `x`, computed once and stored.
 
@@ -85,6 +86,9 @@ def materialize(x: Array) -> Array:
     XLA cannot see through and that LLVM then compiles away.
     """
     return x / jnp.where(x > jnp.inf, x.dtype.type(2), x.dtype.type(1))
+
+
+materialize.defjvp(lambda primals, tangents: (materialize(*primals), *tangents))
 
 
 def safe_sqrt(x: ArrayLike) -> Array:

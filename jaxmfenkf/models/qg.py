@@ -14,6 +14,7 @@ from jaxmfenkf.integrators import RK4, Integrator
 from jaxmfenkf.models.base import InnerProduct, Model
 from jaxmfenkf.models.layout import Layout, Packed
 from jaxmfenkf.models.poisson import SOLVERS, solve_poisson
+from jaxmfenkf.models.transport import transport
 from jaxmfenkf.numerics import as_leaf, materialize, replace
 
 DAY = 24 * 80 / 176251.2
@@ -137,10 +138,9 @@ class QG(Model):
     def _rhs(self, psi: Packed, omega: Packed) -> Packed:
         layout = self._layout
         beta, viscosity = (1 / jnp.asarray(number, psi.dtype) for number in (self.rossby, self.reynolds))
-        change = layout.jacobian(psi, omega) + beta * layout.x_derivative(psi) + viscosity * layout.laplacian(omega)
         wind = np.zeros((layout.rows, 1, self.nx + 1), psi.dtype)
         wind[1 : self.ny + 1, :, 1:] = np.sin(np.pi * (self.grid.coordinates()["y"] - 1))[:, None, None]
-        return layout.embed(change, psi) + beta * wind
+        return transport(layout, psi, omega, beta, viscosity) + beta * wind
 
     def _rate(self, psi: Packed) -> Scalar:
         """A bound on the fastest mode: advection, viscosity, and the gravest Rossby wave."""

@@ -96,7 +96,7 @@ def _draw_scores(axes: Axes, dataset: Any) -> None:
     if (dataset["spread"] > 0).any():
         logarithmic(axes)
     axes.set(xlabel="cycle", ylabel="root mean square (model units)")
-    axes.legend(ncols=2, fontsize="small")
+    axes.legend(ncols=4, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
 
 
 def _draw_innovations(axes: Axes, run: Any) -> None:

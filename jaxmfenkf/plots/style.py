@@ -45,6 +45,7 @@ def draw_field(axes: Axes, field: Any, title: str, limit: float, *, signed: bool
     axes.set(title=title, xlabel=plain(columns), ylabel=plain(rows))
     if (rows, columns) == ("y", "x"):
         axes.set_aspect("equal")
+        axes.locator_params(axis="x", nbins=3)
     return mesh
 
 

@@ -1,0 +1,80 @@
+"""Small problems, and independent NumPy references, that several test files use."""
+
+import contextlib
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmfenkf as mf
+from jaxmfenkf.models import StepModel
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+LORENZ = ["--set", "problem.model=lorenz96", "--set", "filter.kind=enkf", "--set", "filter.members=24"]
+
+
+def apply_matrix(state, duration, matrix):
+    return jnp.matmul(matrix, state, precision="highest")
+
+
+def linear_model(matrix, grid=None):
+    return StepModel(apply_matrix, grid or len(matrix), parameters={"matrix": matrix})
+
+
+def subspace_level(size, rank, members, seed=0, inflation=1.0, dynamics=None):
+    """A level on a random subspace, with an oblique projection. Also its Φ and Φ*."""
+    rng = np.random.default_rng(seed)
+    lift = rng.normal(size=(size, rank))
+    weighted = lift * rng.uniform(0.5, 2, (size, 1))
+    project = np.linalg.solve(weighted.T @ lift, weighted.T)
+    matrix = np.eye(rank) if dynamics is None else project @ dynamics @ lift
+    level = mf.Level(linear_model(matrix), project=project, lift=lift.T, members=members, inflation=inflation)
+    return level, lift, project
+
+
+def covariance(a, b=None):
+    a, b = np.asarray(a), np.asarray(a if b is None else b)
+    return (a - a.mean(0)).T @ (b - b.mean(0)) / (len(a) - 1)
+
+
+def kalman(mean, cov, matrix, operator, noise, values, model_noise=0):
+    """The exact filter's forecasts and analyses, as lists of (mean, covariance)."""
+    forecasts, analyses = [], []
+    for value in values:
+        mean, cov = matrix @ mean, matrix @ cov @ matrix.T + model_noise
+        forecasts.append((mean, cov))
+        gain = cov @ operator.T @ np.linalg.inv(operator @ cov @ operator.T + noise)
+        mean, cov = mean + gain @ (value - operator @ mean), cov - gain @ operator @ cov
+        analyses.append((mean, cov))
+    return forecasts, analyses
+
+
+def reference_field(nx=63, ny=127):
+    x, y = np.arange(1, nx + 1)[None] / (nx + 1), 2 * np.arange(1, ny + 1)[:, None] / (ny + 1)
+
+    def wave(k, m):
+        return np.sin(k * np.pi * x) * np.sin(m * np.pi * y)
+
+    return 3 * wave(1, 1) + wave(2, 1.5) + 0.5 * wave(5, 2)
+
+
+def summary(outcome, status=0):
+    assert outcome.exit_code == status, outcome.stderr
+    return json.loads(outcome.stdout)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the name of each function that is lowered for compilation."""
+    names, listening = [], [True]
+
+    def listen(event, duration, fun_name="", **_):
+        if listening and event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    listening.clear()

@@ -1,0 +1,181 @@
+import json
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import LORENZ, compilations, summary
+
+import jaxmfenkf as mf
+from jaxmfenkf.io.files import stamp, write_csv
+
+BASE = {"problem": {"model": "lorenz96", "cycles": 30, "spinup": 5}, "filter": {"kind": "enkf", "members": 24}}
+WORDS = [*LORENZ, "--set", "problem.cycles=30", "--set", "problem.spinup=5", "--set", "run.seeds=[0, 1]", "--json"]
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_each_shape_compiles_once_and_each_cell_is_its_own_run():
+    grid = {"filter.members": [10, 12], "filter.inflation": [1.0, 1.1, 1e3], "filter.localization": [2, 4.0]}
+    config = BASE | {
+        "sweep": grid | {"problem.parameters.forcing": [8, 8.5]},
+        "run": {"seeds": [0, 3, 4], "precision": "float64"},
+    }
+    with compilations() as compiled:
+        dataset = mf.sweep(config, progress=False)
+    assert sum("run_batch" in name for name in compiled) == 2
+    assert dataset["rmse"].shape == (2, 3, 2, 2, 3)
+    assert (dataset["diverged_at"][:, 2] > 0).all() and dataset["rmse"][:, 2].isnull().all()
+    assert dataset["rmse"][:, :2].notnull().all()
+    problem = mf.presets.lorenz96(cycles=30, spinup=5, forcing=8.5)
+    alone = mf.assimilate(mf.EnKF(members=12, inflation=1.1, localization=2.0), problem, jax.random.key(3))
+    assert dataset["rmse"][1, 1, 0, 1, 1] == pytest.approx(alone.rmse, rel=1e-8)
+    assert json.loads(dataset.attrs["best"])["mean"] == pytest.approx(dataset["rmse"].mean("seed").min())
+
+
+def test_an_extended_sweep_runs_only_what_is_new_and_another_experiment_is_refused(cli):
+    first = summary(cli("sweep", *WORDS, "--set", "sweep.filter.inflation=[1.05, 1000]"))
+    grown = summary(cli("sweep", *WORDS, "--set", 'sweep."filter.inflation"=[1.05, 1.1, 1.2, 1000]'))
+    assert [[result[key] for key in ("runs", "reused", "diverged")] for result in (first, grown)] == [
+        [4, 0, 2],
+        [8, 4, 2],
+    ]
+    table = pd.read_csv("results/sweep/sweep.csv")
+    np.testing.assert_allclose(table["rmse"], xr.load_dataset("results/sweep/sweep.nc")["rmse"].values.ravel())
+
+    def contents():
+        return {path: path.read_bytes() for path in Path("results").rglob("*") if path.is_file()}
+
+    before = contents()
+    refused = cli("sweep", *WORDS, "--set", "sweep.filter.inflation=[1.05]", "--set", "filter.update=transform")
+    assert refused.exit_code == 2 and "filter.update was perturbed" in refused.stderr and contents() == before
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["sweep", "--set", "sweep.filter.inflation=[]"], "an empty list"),
+        (["sweep", "--set", "sweep.filter.inflaton=[1.1]"], "Did you mean 'filter.inflation'"),
+        (
+            ["sweep", *(w for k in ("lag", "members") for w in ("--set", f"sweep.filter.{k}={list(range(2, 999))}"))],
+            "1,988,018 runs",
+        ),
+        (["sweep", "--set", "sweep.filter.lag=[1000000000]"], "filter.lag = 1000000000 needs about"),
+        (["sweep", "--set", "sweep.filter.lag=[1]", "--scheduler", "tcp://127.0.0.1:1"], "could not be reached"),
+        (["tune", "--set", 'tune.parameters=["filter.members"]'], "filter.members is not differentiable"),
+        (["tune", "--set", 'tune.parameters=["filter.inflaton"]'], "Did you mean 'filter.inflation'"),
+        (["tune", "--set", 'tune.parameters=["filter.localization"]'], "switched off"),
+        (["tune", "--set", "tune.parameters=[]"], "an empty list"),
+    ],
+)
+def test_bad_sweeps_and_tunings_are_refused_by_name(cli, words, message):
+    outcome = cli(*words, *WORDS)
+    assert outcome.exit_code == 2 and message in outcome.stderr
+    assert not Path("results").exists()
+
+
+def test_text_in_a_spreadsheet_stays_text(tmp_path):
+    write_csv(tmp_path / "table.csv", pd.DataFrame({"name": ["=1+1", "a"], "score": [-1.0, 2]}), stamp("sweep", {}))
+    assert pd.read_csv(tmp_path / "table.csv").iloc[0, :2].tolist() == ["'=1+1", -1]
+
+
+@pytest.mark.parametrize("objective", ["rmse", "likelihood"])
+def test_tuning_lowers_too_much_inflation_and_writes_a_configuration_that_runs(cli, objective):
+    words = [*LORENZ, "--set", "filter.inflation=1.5", "--set", f"tune.objective={objective}", "--json"]
+    tuned = summary(cli("tune", *words))
+    assert 1.05 < tuned["parameters"]["filter.inflation"] < 1.25 and tuned["rmse_after"] < 0.7 * tuned["rmse_before"]
+    assert (
+        tomllib.loads(Path("results/tune/tuned.toml").read_text())["filter"]["inflation"]
+        == tuned["parameters"]["filter.inflation"]
+    )
+    if objective == "rmse":
+        rerun = summary(cli("run", "results/tune/tuned.toml", "--set", f"run.seeds={tuned['check_seeds']}", "--json"))
+        assert rerun["rmse"] == pytest.approx(tuned["rmse_after"], rel=0.03)
+
+
+def test_tuning_backs_off_from_a_step_that_diverges():
+    def fragile(state, duration, gain):
+        return jax.numpy.where(gain > 1.0, np.nan, gain * state)
+
+    model = mf.models.StepModel(fragile, 1, parameters={"gain": 0.5})
+    problem = mf.Problem(model, mf.Observations(1.2 ** np.arange(20.0)[:, None]), interval=1, initial=[[0.9], [1.1]])
+    tuning = mf.tune(
+        mf.EnKF(members=2),
+        problem,
+        jax.random.key(0),
+        parameters=["problem.parameters.gain"],
+        horizon=2,
+        learning_rate=1.0,
+    )
+    assert 0.8 < tuning.parameters["problem.parameters.gain"] <= 1
+    assert tuning.problem.model.parameters["gain"] == tuning.parameters["problem.parameters.gain"]
+
+
+class TestRealProcesses:
+    CONFIG = BASE | {
+        "sweep": {"filter.inflation": np.linspace(1.02, 1.3, 40).tolist()},
+        "run": {"seeds": list(range(16))},
+    }
+
+    @pytest.fixture(scope="class")
+    def unbroken(self):
+        return mf.sweep(self.CONFIG, progress=False)["rmse"]
+
+    def test_a_killed_sweep_resumes_to_the_unbroken_one(self, cli, unbroken):
+        import tomli_w
+
+        Path("sweep.toml").write_text(tomli_w.dumps(self.CONFIG))
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
+        with subprocess.Popen([sys.executable, "-m", "jaxmfenkf", "sweep", "sweep.toml"], env=environment) as process:
+            try:
+                wait_for(lambda: list(Path("results/sweep/runs").glob("[!.]*.json")) or process.poll() is not None)
+            finally:
+                process.kill()
+        resumed = summary(cli("sweep", "sweep.toml", "--json"))
+        assert 0 < resumed["reused"] < resumed["runs"] == 640
+        xr.testing.assert_equal(xr.load_dataset("results/sweep/sweep.nc")["rmse"], unbroken)
+
+    def test_a_dask_sweep_survives_losing_a_worker(self, unbroken, tmp_path):
+        from concurrent.futures import ThreadPoolExecutor
+
+        from distributed import LocalCluster
+
+        options = {
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+        }
+        with LocalCluster(n_workers=0, **options) as cluster, ThreadPoolExecutor() as pool:
+            command = [
+                sys.executable,
+                "-m",
+                "distributed.cli.dask_worker",
+                cluster.scheduler_address,
+                "--host",
+                "127.0.0.1",
+            ]
+            command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
+            workers = [subprocess.Popen(command) for _ in range(2)]
+            try:
+                wait_for(lambda: len(cluster.scheduler.workers) == 2)
+                running = pool.submit(mf.sweep, self.CONFIG, out=tmp_path, scheduler=cluster.scheduler_address)
+                wait_for(lambda: running.done() or list(tmp_path.glob("runs/[!.]*.json")))
+                workers[0].kill()
+                assert not running.done()
+                np.testing.assert_allclose(running.result(timeout=180)["rmse"], unbroken, rtol=1e-3)
+            finally:
+                for worker in workers:
+                    worker.kill()
+                    worker.wait()
