@@ -45,7 +45,10 @@ def tuned(filter, settings, folder):
 
 
 def main(out):
-    figure, lines = new_figure(8, 5), ["| filter, members | setting | RMSE | spread / RMSE | seconds |", "| --- " * 5 + "|"]
+    figure, lines = (
+        new_figure(8, 5),
+        ["| filter, members | setting | RMSE | spread / RMSE | seconds |", "| --- " * 5 + "|"],
+    )
     axes = figure.subplots()
     for index, name in enumerate([*FAMILIES, *UNTUNED]):
         folder = out / "".join(filter(str.isalnum, name))
@@ -54,8 +57,14 @@ def main(out):
         runs = mf.sweep({"filter": chosen, "run": {"seeds": [0, 1]}}, out=folder / "report")
         rmse, spread, seconds = (float(runs[score].mean(skipna=False)) for score in ("rmse", "spread", "seconds"))
         described = ", ".join(f"{key} {value:g}" for key, value in setting.items()) or "not tuned"
-        lines.append(f"| {name} | {described} | {rmse:.3f} | {spread / rmse:.2f} | {seconds:.0f} |".replace("nan", "diverged"))
-        style = line_style(index) | {"markersize": 9, "linestyle": "", "fillstyle": "none" if name in UNTUNED else "full"}
+        lines.append(
+            f"| {name} | {described} | {rmse:.3f} | {spread / rmse:.2f} | {seconds:.0f} |".replace("nan", "diverged")
+        )
+        style = line_style(index) | {
+            "markersize": 9,
+            "linestyle": "",
+            "fillstyle": "none" if name in UNTUNED else "full",
+        }
         axes.plot(seconds, rmse, label=name + " (diverged)" * (rmse != rmse), **style)
     logarithmic(axes, "x")
     axes.set(xlabel="time per run on one device (s)", ylabel="RMSE of ψ (nondimensional)")

@@ -1,5 +1,7 @@
 """The QG forecast against the paper's method in SciPy, with the same steps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +29,7 @@ def compare(nx, members, targets):
     contenders = {"scipy": lambda: baseline.advance(states, duration, STEPS, batch)}
     for precision in targets:
         for devices, dynamics in {"one": model, "all": Sharded(model) if members > 1 else model}.items():
-            contenders[precision, devices] = lambda m=dynamics, x=jnp.asarray(states, precision): advance(
-                m, x, duration
-            )
+            contenders[precision, devices] = partial(advance, dynamics, jnp.asarray(states, precision), duration)
     expected = contenders["scipy"]()
     for precision in targets:
         np.testing.assert_allclose(

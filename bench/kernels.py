@@ -51,5 +51,6 @@ def measure():
     counts = {
         name: len(re.findall(rf"stablehlo\.{name}\b", program)) for name in ("while", "dot_general", "custom_call")
     }
-    detail = f"{counts['dot_general']} matrix products, {counts['custom_call']} library calls, {program.count('callback')} host callbacks"
+    detail = f"{counts['dot_general']} matrix products, {counts['custom_call']} library calls, "
+    detail += f"{program.count('callback')} host callbacks"
     yield row("Loops in the default run as lowered for CUDA", counts["while"], "", detail=detail)

@@ -88,7 +88,7 @@ def materialize(x: Array) -> Array:
     return x / jnp.where(x > jnp.inf, x.dtype.type(2), x.dtype.type(1))
 
 
-materialize.defjvp(lambda primals, tangents: (materialize(*primals), *tangents))
+materialize.defjvp(lambda primals, tangents: (materialize(primals[0]), tangents[0]))
 
 
 def safe_sqrt(x: ArrayLike) -> Array:
@@ -113,26 +113,3 @@ def scaled_anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "mem
 
 def flatten(states: Float[Array, "count ..."]) -> Float[Array, "count state"]:
     return states.reshape(len(states), -1)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def matrix_function(function: Callable[[Array], Array], matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """Apply `function` to the eigenvalues of a symmetric matrix. Repeated eigenvalues differentiate."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return matmul(vectors * function(values)[None], vectors.T)
-
-
-@matrix_function.defjvp
-def _matrix_function_jvp(function: Callable[[Array], Array], primals: Any, tangents: Any) -> Any:
-    # Daleckii-Krein: divided differences of the function, which tend to its slope where eigenvalues meet.
-    values, vectors = jnp.linalg.eigh(primals[0])
-    mapped, slope = jax.jvp(function, (values,), (jnp.ones_like(values),))
-    gap = values[:, None] - values[None]
-    close = jnp.abs(gap) <= float(jnp.finfo(values.dtype).eps) ** 0.5 * (1 + jnp.abs(values))[None]
-    secant = (mapped[:, None] - mapped[None]) / jnp.where(close, 1, gap)
-    divided = jnp.where(close, (slope[:, None] + slope[None]) / 2, secant)
-    rotated = matmul(matmul(vectors.T, (tangents[0] + tangents[0].T) / 2), vectors)
-    return (
-        matmul(vectors * mapped[None], vectors.T),
-        matmul(matmul(vectors, divided * rotated), vectors.T),
-    )

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmfenkf as mf
 from jaxmfenkf.models import StepModel
@@ -14,6 +15,10 @@ from jaxmfenkf.models import StepModel
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
 LORENZ = ["--set", "problem.model=lorenz96", "--set", "filter.kind=enkf", "--set", "filter.members=24"]
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(float(expected), **tolerances)
 
 
 def apply_matrix(state, duration, matrix):

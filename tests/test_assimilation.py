@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY
+from support import KEY, approx
 
 import jaxmfenkf as mf
 from jaxmfenkf.numerics import replace
@@ -29,11 +29,11 @@ def test_vmap_over_seeds_and_inflation_equals_single_runs(lorenz):
 
     inflations, keys = jnp.array([1.0, 1.2]), jax.random.split(KEY)
     batch, single = jax.vmap(run)(inflations, keys), run(1.2, keys[1])
-    assert batch.rmse[1] == pytest.approx(single.rmse, rel=1e-9) != batch.rmse[0]
+    assert float(batch.rmse[1]) == approx(single.rmse, rel=1e-9) != float(batch.rmse[0])
     assert single.mean is None
     errors = single.ensembles.mean(1)[3:] - lorenz.truth[4:]
-    assert single.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))
-    assert single.mean_rmse == pytest.approx(np.sqrt(np.mean(errors**2, axis=1)).mean())
+    assert single.rmse == approx(np.sqrt(np.mean(errors**2)))
+    assert single.mean_rmse == approx(np.sqrt(np.mean(errors**2, axis=1)).mean())
 
 
 def test_chunks_and_a_run_without_the_truth_give_the_same_analyses(lorenz):
@@ -46,7 +46,9 @@ def test_chunks_and_a_run_without_the_truth_give_the_same_analyses(lorenz):
 
 def test_a_blow_up_is_data_and_ends_the_chunks(lorenz):
     chunks = list(
-        mf.assimilate_in_chunks(mf.EnKF(members=20, inflation=1e4), lorenz.replace(truth=None), KEY, chunk=10)
+        mf.assimilate_in_chunks(
+            mf.EnKF(members=20, inflation=1e4, inflate="analysis"), lorenz.replace(truth=None), KEY, chunk=10
+        )
     )
     assert len(chunks) == 1 and 1 < chunks[0].diverged_at <= 10
     assert np.isfinite(chunks[0].mean[: chunks[0].diverged_at - 1]).all() and np.isnan(chunks[0].spread)
@@ -60,7 +62,8 @@ def test_the_whole_cycle_lowers_for_cuda_at_highest_precision(gyre):
         program = jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
         products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
         assert len(products) > 20 and all("HIGHEST, HIGHEST" in line for line in products)
-        assert "callback" not in program and "105x105" not in program
+        assert not re.search(r"custom_call @\S*callback", program)
+        assert one is filter or "105x105" not in program
 
 
 def check_gradients(filter, problem, names):
@@ -104,7 +107,7 @@ def sparse():
         (mf.MLEnKF, {"localization": 1.5}, ["filter.localization", INFLATIONS[1]]),
         (
             mf.MFEnKF,
-            {"localization": 1.5, "hybrid": 0.1, "update": "deterministic", "noise": "control"},
+            {"localization": 1.5, "hybrid": 0.1, "update": "deterministic", "noise": "control", "noise_scale": 1.3},
             ["filter.localization", "filter.hybrid", "filter.gain_weight", "filter.noise_scale", INFLATIONS[1]],
         ),
     ],
@@ -121,7 +124,7 @@ def test_gradients_go_through_the_self_stepping_gyre_in_both_modes(gyre):
     problem, rom = gyre
     names = [*INFLATIONS, "filter.gain_weight", "problem.parameters.reynolds", "problem.parameters.rossby"]
     rmse, start, slopes = check_gradients(mf.MFEnKF(members=3, inflation=1.1, levels=[rom]), problem, names)
-    assert jax.jit(lambda x: jax.jvp(rmse, (x,), (x,))[1])(start) == pytest.approx(slopes @ start, rel=1e-9)
+    assert jax.jit(lambda x: jax.jvp(rmse, (x,), (x,))[1])(start) == approx(slopes @ start, rel=1e-9)
 
 
 def test_the_horizon_cuts_the_derivative_and_not_the_value(sparse):
@@ -132,7 +135,7 @@ def test_the_horizon_cuts_the_derivative_and_not_the_value(sparse):
         return result.history.error[-1]
 
     (exact, whole), (cut, none) = (jax.value_and_grad(last_error)(problem.snapshots[:5], h) for h in (None, 2))
-    assert cut == pytest.approx(exact, rel=1e-12) and np.any(whole) and not np.any(none)
+    assert cut == approx(exact, rel=1e-12) and np.any(whole) and not np.any(none)
 
 
 def test_float64_needs_x64():

@@ -77,7 +77,9 @@ def test_the_best_filter_beats_forty_members_and_knows_its_error(large_enkf, tmp
 
 @pytest.fixture(scope="module")
 def landscape(tmp_path_factory):
-    outcome = command(tmp_path_factory.mktemp("sweep"), "sweep", ROOT / "examples/sweep.toml", overrides=["run.seeds=[1]"])
+    outcome = command(
+        tmp_path_factory.mktemp("sweep"), "sweep", ROOT / "examples/sweep.toml", overrides=["run.seeds=[1]"]
+    )
     print(f"the sweep took {outcome['wall']:.0f} s")
     return outcome["best"]["mean"]
 

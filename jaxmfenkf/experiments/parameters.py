@@ -73,9 +73,8 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
     if name not in routes:
         if name.startswith("filter.") and getattr(filter, last, 0) is None and last != "outlier_threshold":
             raise InputError(f"{name} is switched off, so it cannot be tuned. Give it a starting value.")
-        if hasattr(filter, last) or last in ("rank", "coarsen", "cycles", "kind"):
-            if name.count(".") == 1 or last not in ("inflation",):
-                raise InputError(f"{name} is not differentiable here. Sweep it, or tune one of: {', '.join(routes)}.")
+        if last != "inflation" and (hasattr(filter, last) or last in ("rank", "coarsen", "cycles", "kind")):
+            raise InputError(f"{name} is not differentiable here. Sweep it, or tune one of: {', '.join(routes)}.")
         raise InputError(f"{name} is not a parameter that can be tuned. {suggest(name, routes)}")
     initial = float(Parameter(name, routes[name], 0, 1, 0, 0, 0).get((filter, problem)))
     if name.startswith("filter.") and last in _RANGES:

@@ -36,9 +36,9 @@ def double_gyre(
     model, shipped = models.QG(nx, ny, reynolds, rossby), read_bundle()
     Problem(
         model,
-        Observations(np.zeros((cycles, 1)), indices=[0]),
+        Observations(np.zeros((cycles, 1)), indices=np.zeros(1, int)),
         interval=1.0,
-        spinup=spinup,  # type: ignore[arg-type]
+        spinup=spinup,
         initial=np.zeros((1, ny, nx)),
         precision=precision,
     )  # Refuse bad input before a long simulation.

@@ -105,8 +105,10 @@ def tune(
     points = [origin, *descent.run(origin, jax.random.fold_in(key, 1), learning_rate)]
     candidates = [Step(descent.named(point), descent.score(point, key)) for point in points]
     best = min(candidates, key=lambda step: step.objective).parameters
+    filter, problem = _with_values((filter, problem), found, list(best.values()))
     return Tuning(
-        *_with_values((filter, problem), found, list(best.values())),
+        filter,
+        problem,
         best,
         objective,
         descent.path,
@@ -190,7 +192,7 @@ class _Descent:
 
     def score(self, point: Point, key: PRNGKeyArray) -> float:
         """The objective over a whole run; infinite if it diverges."""
-        state, totals = start(*self.cell, key), np.zeros(2)
+        state, totals = start(self.cell[0], self.problem, key), np.zeros(2)
         for _ in range(self.windows):
             mean, (state, sums) = self._call(_forward, point, state, key)
             totals += sums
@@ -218,7 +220,8 @@ class _Descent:
         return proposals
 
     def _one_pass(self, point: Point, key: PRNGKeyArray) -> list[Point]:
-        state, visited = start(*self.cell, key), []
+        state = start(self.cell[0], self.problem, key)
+        visited: list[Point] = []
         for window in range(self.windows):
             for _ in range(_RETRIES):
                 if window < self.warm_up:

@@ -42,10 +42,10 @@ def observe(model: Model, truth: Float[ArrayLike, "frames ..."], *, seed: int = 
     else:
         places = [network[name] for name in ("indices", "points") if network.get(name) is not None]
         count = len(places[0]) if places else model.grid.field_size
-    record = Observation(np.zeros(count), **network)
+    record: Any = Observation(np.zeros(count), **network)
     record.check_against(model.grid)
     on_host = record.points is None and record.linear
-    exact = np.asarray(record.predict(frames if on_host else jax.device_put(frames), model.grid), float)  # type: ignore[arg-type]
+    exact = np.asarray(record.predict(frames if on_host else jax.device_put(frames), model.grid), float)
     noise = np.random.default_rng([seed, 1]).normal(size=exact.shape)
     noise = noise * record.error if record.covariance is None else noise @ np.linalg.cholesky(record.covariance).T
     return Observations(exact + noise, **network)

@@ -79,7 +79,7 @@ def analyse(
             centre = forecast.mean(axis=0) + shifts[depth]
         ensemble = centre[None] + anomalies(forecast + change)
         if filter.relaxation is not None:
-            ensemble = relax_to_prior_spread(ensemble, forecast, filter.relaxation)  # type: ignore[arg-type]
+            ensemble = relax_to_prior_spread(ensemble, forecast, filter.relaxation)
         if filter.inflate == "analysis":
             ensemble = inflate(ensemble, factors[depth])
         if rotations:
@@ -165,7 +165,7 @@ def _gain(prior: Prior) -> Gain:
     return CovarianceGain(prior)
 
 
-def _deviations(update: str, seen: list[Observed], noise: Noise, sizes: list, key: PRNGKeyArray) -> list[Observed]:
+def _deviations(update: str, seen: list[Observed], noise: Noise, sizes: Any, key: PRNGKeyArray) -> list[Observed]:
     """For each part, what the gain multiplies to give the change in its anomalies."""
     if update != "perturbed":
         return [anomalies(x) * (0.5 if update == "deterministic" else 1) for x in seen]

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Scalar
 
 from jaxmfenkf.filters import solve
@@ -13,6 +12,7 @@ from jaxmfenkf.filters.network import SLAB_ENTRIES, Network, slab, tapered
 from jaxmfenkf.filters.noise import Noise
 from jaxmfenkf.filters.solve import Evidence, Innovations
 from jaxmfenkf.filters.state import Setting
+from jaxmfenkf.linalg import whitener
 from jaxmfenkf.numerics import matmul
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ def shrinkage_shares(
     identity = jnp.eye(len(target), dtype=target.dtype)
     ridge = 16 * jnp.finfo(target.dtype).eps * jnp.trace(target)
     target = jnp.where(noise.used[:, None] & noise.used[None], target + ridge * identity, identity)
-    relative = solve_triangular(jnp.linalg.cholesky(target), jnp.where(noise.used[None], observed, 0).T, lower=True)
+    relative = matmul(whitener(target), jnp.where(noise.used[None], observed, 0).T)
     gram = matmul(relative.T, relative)
     first, second = jnp.trace(gram), jnp.sum(gram**2)
     size, samples = jnp.maximum(noise.used.sum(), 1).astype(target.dtype), len(observed) - 1

@@ -33,7 +33,8 @@ class LocalGain(NamedTuple):
         return jnp.concatenate([rows, safe_sqrt(self.prior.climate_share) * climate])
 
     def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
-        prior, filter = self.prior, self.prior.filter
+        prior = self.prior
+        filter: Any = prior.filter
         observed, count = self._observed(), innovations.rows.shape[1]
         rows = self._with_climate(rows, prior.network.climate) if current else rows
         neighbours = min(filter.neighbours or count, count)

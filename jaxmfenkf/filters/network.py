@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmfenkf.filters.localization import TAPERS
 from jaxmfenkf.filters.state import Setting
+from jaxmfenkf.linalg import eigh
 from jaxmfenkf.numerics import flatten, matmul, scaled_anomalies
 from jaxmfenkf.observations import Observation
 from jaxmfenkf.reduction.levels import is_linear, move
@@ -57,7 +58,7 @@ def survey(filter: "Filter", setting: Setting, observation: Observation) -> Netw
         climate = flatten(scaled_anomalies(setting.snapshots))
         observed = scaled_anomalies(observation.predict(setting.snapshots, grid))
         if filter.analyses_locally and len(climate) > _LOCAL_CLIMATE_MODES:
-            leading = jnp.linalg.eigh(lax.stop_gradient(matmul(climate, climate.T)))[1][:, -_LOCAL_CLIMATE_MODES:].T
+            leading = eigh(lax.stop_gradient(matmul(climate, climate.T)))[1][:, -_LOCAL_CLIMATE_MODES:].T
             climate, observed = matmul(leading, climate), matmul(leading, observed)
         network = network._replace(climate=climate, observed_climate=observed)
     if filter.analyses_locally:
@@ -79,7 +80,7 @@ def taper_to(
     if network.positions is None:
         return None
     distances = setting.model.grid.squared_distances(network.positions, places)
-    return TAPERS[filter.taper](distances, filter.localization)  # type: ignore[arg-type]
+    return TAPERS[filter.taper](distances, filter.localization)
 
 
 def tapered(covariance: Float[Array, "count size"], taper: Float[Array, "count size"] | None) -> Array:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from jaxmfenkf.linalg import whitener
 from jaxmfenkf.numerics import anomalies, matmul
 from jaxmfenkf.observations import Observation
 
@@ -38,9 +38,12 @@ class Noise(NamedTuple):
         correlation = None if self.correlation is None else self.correlation[indices][:, indices]
         return Noise(self.used[indices], self.deviation[indices], correlation)
 
-    def _factor(self) -> Float[Array, "count count"]:
+    def _used_correlation(self) -> Float[Array, "count count"]:
         identity = jnp.eye(len(self.used), dtype=self.deviation.dtype)
-        return jnp.linalg.cholesky(jnp.where(self.used[:, None] & self.used[None], self.correlation, identity))  # type: ignore[arg-type]
+        return jnp.where(self.used[:, None] & self.used[None], self.correlation, identity)  # type: ignore[arg-type]
+
+    def _whitener(self) -> Float[Array, "count count"]:
+        return whitener(self._used_correlation())
 
     def standardize(self, rows: Rows) -> Rows:
         return jnp.where(self.used[None], rows, 0) * (1 / self.deviation)[None]
@@ -48,21 +51,21 @@ class Noise(NamedTuple):
     def whiten(self, rows: Rows) -> Rows:
         """Apply W to each row, where WᵀW = R⁻¹."""
         rows = self.standardize(rows)
-        return rows if self.correlation is None else solve_triangular(self._factor(), rows.T, lower=True).T
+        return rows if self.correlation is None else matmul(rows, self._whitener().T)
 
     def whiten_transposed(self, rows: Rows) -> Rows:
         if self.correlation is not None:
-            rows = solve_triangular(self._factor(), rows.T, lower=True, trans=1).T
+            rows = matmul(rows, self._whitener())
         return self.standardize(rows)
 
     def log_determinant(self) -> Scalar:
         """log det 2πR over the values used."""
-        roots = self.deviation if self.correlation is None else self.deviation * jnp.diagonal(self._factor())
+        roots = self.deviation if self.correlation is None else self.deviation / jnp.diagonal(self._whitener())
         return jnp.sum(jnp.where(self.used, jnp.log(2 * jnp.pi * roots**2), 0))
 
     def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
         """Centred perturbations. A value's draws do not depend on how many values follow it."""
         draws = jax.random.normal(key, (len(self.used), members), jnp.float32).astype(self.deviation.dtype)
         if self.correlation is not None:
-            draws = matmul(self._factor(), draws)
+            draws = matmul(self._used_correlation(), matmul(self._whitener().T, draws))
         return anomalies(draws.T) * self.deviation[None]

@@ -3,12 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Scalar
 
-from jaxmfenkf.numerics import matmul, matrix_function
-
-Square = Float[Array, "size size"]
+from jaxmfenkf.linalg import Square, matrix_function, whitener
+from jaxmfenkf.numerics import matmul
 
 
 class Innovations(NamedTuple):
@@ -36,11 +34,16 @@ class Evidence(NamedTuple):
     information: Scalar
 
 
-def _cholesky(covariance: Square) -> Square:
+def _whitener(covariance: Square) -> Square:
+    """Of I + C."""
     # Rounding in a huge, singular C must not cost I + C its definiteness.
     floor = 1 + jnp.finfo(covariance.dtype).eps * jnp.trace(covariance)
     identity = jnp.eye(len(covariance), dtype=covariance.dtype)
-    return jnp.linalg.cholesky(covariance + floor * identity)
+    return whitener(covariance + floor * identity)
+
+
+def _solve(factor: Square, rows: Array) -> Array:
+    return matmul(matmul(rows, factor.T), factor)
 
 
 def _kept(values: Array) -> Array:
@@ -75,7 +78,7 @@ def divide(innovations: Innovations, covariance: Square, indefinite: bool = Fals
     if indefinite:
         plain = matmul(plain, matrix_function(_full_gain_if_kept, covariance))
     else:
-        plain = cho_solve((_cholesky(covariance), True), plain.T).T
+        plain = _solve(_whitener(covariance), plain)
     if not square_root:
         return plain
     reduced = matrix_function(_reduced_gain_if_kept if indefinite else _reduced_gain, covariance)
@@ -92,8 +95,8 @@ def ensemble_weights(innovations: Innovations, observed: Float[Array, "members c
 def evidence(innovation: Float[Array, " count"], covariance: Square, indefinite: bool = False) -> Evidence:
     if indefinite:
         covariance = matrix_function(_positive_part, covariance)
-    factor = _cholesky(covariance)
-    solved = cho_solve((factor, True), innovation)
+    factor = _whitener(covariance)
+    solved = _solve(factor, innovation)
     return _evidence(factor, covariance, jnp.sum(innovation * solved), jnp.sum(solved * matmul(covariance, solved)))
 
 
@@ -101,12 +104,12 @@ def ensemble_evidence(innovation: Float[Array, " count"], observed: Float[Array,
     if len(observed) > observed.shape[1]:
         return evidence(innovation, matmul(observed.T, observed))
     gram, seen = matmul(observed, observed.T), matmul(observed, innovation)
-    factor = _cholesky(gram)
-    weights = cho_solve((factor, True), seen)
+    factor = _whitener(gram)
+    weights = _solve(factor, seen)
     return _evidence(factor, gram, jnp.sum(innovation**2) - jnp.sum(seen * weights), jnp.sum(weights**2))
 
 
 def _evidence(factor: Square, covariance: Square, distance: Scalar, explained: Scalar) -> Evidence:
-    influence = cho_solve((factor, True), covariance)
-    deviance = distance + 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+    influence = _solve(factor, covariance)
+    deviance = distance - 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
     return Evidence(deviance, (explained - jnp.trace(influence)) / 2, jnp.sum(influence**2) / 2)

@@ -24,7 +24,7 @@ class Variate(NamedTuple):
     signed: bool
 
     def coefficient(self, part: int) -> Array:
-        return (-1) ** part * self.weight ** ((part + 1) // 2)  # type: ignore[return-value]
+        return (-1) ** part * self.weight ** ((part + 1) // 2)
 
     def _blocks(self) -> list[list[int]]:
         parts = list(range(2 * len(self.levels) + 1))
@@ -99,7 +99,7 @@ class Variate(NamedTuple):
             terms.append(above + self.levels[level - 1].lift(control + ancillary))
         return sum(terms[1:], terms[0])
 
-    def perturbation_sizes(self, noise: str, scale: ArrayLike) -> tuple[list[ArrayLike], ArrayLike]:
+    def perturbation_sizes(self, noise: str, scale: ArrayLike) -> tuple[Sequence[ArrayLike], ArrayLike]:
         """The size of each part's observation perturbations in units of √R, and R_Z / R."""
         depth = len(self.levels)
         if self.signed or depth == 0:

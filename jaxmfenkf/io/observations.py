@@ -19,7 +19,7 @@ from jaxmfenkf.observations import Observations
 
 logger = logging.getLogger("jaxmfenkf")
 
-_FILL_VALUES = (
+_FILL_VALUES: tuple[float, ...] = (
     -99,
     -99.9,
     -99.99,

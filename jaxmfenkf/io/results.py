@@ -79,7 +79,7 @@ def history_of(arrays: Mapping[str, np.ndarray]) -> History:
         "finite": np.ones(cycles, bool),
         "failed_member": np.full(cycles, -1),
     }
-    return History(**fields, ranks=ranks or None)
+    return History(**fields | {"ranks": ranks or None})
 
 
 @dataclasses.dataclass

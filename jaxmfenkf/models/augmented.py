@@ -38,7 +38,7 @@ class Augmented(Model):
         self.model, self.names = model, tuple(names)
 
     @property
-    def grid(self) -> AugmentedGrid:  # type: ignore[override]
+    def grid(self) -> AugmentedGrid:
         return AugmentedGrid(self.model.grid, len(self.names))
 
     def split(self, states: Float[Array, "... augmented"]) -> tuple[Float[Array, "..."], dict[str, Array]]:
@@ -47,7 +47,7 @@ class Augmented(Model):
         fields = states[..., :size].reshape(*states.shape[:-1], *self.model.shape)
         return fields, {name: states[..., size + index] for index, name in enumerate(self.names)}
 
-    def advance(self, states: Float[Array, "... augmented"], duration: ArrayLike) -> Float[Array, "... augmented"]:
+    def advance(self, states: Float[ArrayLike, "... augmented"], duration: ArrayLike) -> Float[Array, "... augmented"]:
         def one(state: Array) -> Array:
             field, parameters = self.split(state)
             moved = with_parameters(self.model, parameters).advance(field, duration)

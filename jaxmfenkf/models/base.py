@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -21,14 +21,19 @@ InnerProduct = Callable[[Float[np.ndarray, "count ..."]], Float[np.ndarray, "cou
 class Model(eqx.Module):
     """Dynamics. A subclass gives `grid` and `advance`."""
 
-    grid: eqx.AbstractVar[Geometry]
+    if TYPE_CHECKING:
+
+        @property
+        def grid(self) -> Geometry: ...
+    else:
+        grid: eqx.AbstractVar[Geometry]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.grid.shape
 
     @abc.abstractmethod
-    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         """The states, (..., *shape), after `duration`. A forecast that fails is NaN."""
 
     def inner_product(self, name: str | None = None) -> InnerProduct:
@@ -116,7 +121,7 @@ class ODE(_FunctionModel):
     def tendency(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
         return self._call(self._checked(states))
 
-    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         return self.integrator.integrate(self._call, self._checked(states), duration)
 
 
@@ -132,5 +137,5 @@ class StepModel(_FunctionModel):
     ):
         self._set(function, grid, parameters)
 
-    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         return self._call(self._checked(states), duration)

@@ -52,7 +52,7 @@ class ExternalModel(Model):
         except Exception as error:
             logger.debug("The trial forecast failed: %s", error)
 
-    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         states = self._checked(states)
 
         def on_host(members: Any, span: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Direct solvers of −Δψ = ω with zero walls. Both start from a sine transform in x."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def laplacian_spectrum(size: int, spacing: float) -> Float[np.ndarray, " size"]:
     return (2 / spacing * np.sin(np.pi / 2 * np.arange(1, size + 1) / (size + 1))) ** 2
 
 
-def _solve(layout: Layout, in_y: "functools.partial", omega: Packed) -> Packed:
+def _solve(layout: Layout, in_y: Callable[[Layout, Packed], Packed], omega: Packed) -> Packed:
     sines = np.pad(sine_matrix(layout.nx), (1, 0)).astype(omega.dtype)
 
     def transform(field: Packed) -> Packed:

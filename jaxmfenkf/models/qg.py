@@ -66,7 +66,7 @@ class QG(Model):
         self.poisson, self.speed_limit = poisson, speed_limit
 
     @property
-    def grid(self) -> Grid:  # type: ignore[override]
+    def grid(self) -> Grid:
         spacing = (self._layout.dy, self._layout.dx)
         return Grid((self.ny, self.nx), origin=spacing, spacing=spacing, boundary="zero")
 
@@ -101,7 +101,7 @@ class QG(Model):
         omega = self._checked(omega)
         return self._layout.unpack(self._invert(self._layout.pack(omega)), omega.shape)
 
-    def advance(self, states: Fields, duration: ArrayLike) -> Fields:
+    def advance(self, states: Float[ArrayLike, "... ny nx"], duration: ArrayLike) -> Fields:
         # As an array, a new duration does not recompile.
         return self._advance(self._checked(states), as_leaf(duration))
 

@@ -59,7 +59,7 @@ class Quadratic(Model):
         self.integrator = integrator or RK4()
 
     @property
-    def grid(self) -> Grid:  # type: ignore[override]
+    def grid(self) -> Grid:
         return Grid(len(self.constant), names=["mode"], boundary="none")
 
     @property
@@ -74,7 +74,7 @@ class Quadratic(Model):
         columns = states.reshape(-1, *self.shape).T
         return cast(self, states.dtype)._rhs(columns).T.reshape(states.shape)
 
-    def advance(self, states: Coefficients, duration: ArrayLike) -> Coefficients:
+    def advance(self, states: Float[ArrayLike, "... rank"], duration: ArrayLike) -> Coefficients:
         states = self._checked(states)
         model = cast(self, states.dtype)
         columns = states.reshape(-1, *self.shape).T

@@ -30,7 +30,7 @@ class Sharded(Model):
         self.mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
 
     @property
-    def grid(self) -> Geometry:  # type: ignore[override]
+    def grid(self) -> Geometry:
         return self.model.grid
 
     def inner_product(self, name: str | None = None) -> InnerProduct:
@@ -42,7 +42,7 @@ class Sharded(Model):
     def resized(self, shape: tuple[int, ...]) -> "Sharded":
         return Sharded(self.model.resized(shape), list(self.mesh.devices))
 
-    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         states = self._checked(states)
         members = states.reshape(-1, *self.shape)
         spare = -len(members) % self.mesh.size

@@ -25,7 +25,7 @@ def interpolation_matrix(source: int, target: int, boundary: str) -> Matrix:
         return np.linalg.pinv(interpolation_matrix(target, source, boundary))
     if boundary == "periodic":
         lag = 2 * np.pi * (np.arange(target)[:, None] / target - np.arange(source) / source)
-        return sum(np.cos(wave * lag) for wave in np.fft.fftfreq(source, 1 / source)) / np.float64(source)
+        return np.mean([np.cos(wave * lag) for wave in np.fft.fftfreq(source, 1 / source)], axis=0)
     hats = [np.interp(np.linspace(0, 1, target), np.linspace(0, 1, source), node) for node in np.eye(source)]
     return np.stack(hats, axis=1)
 

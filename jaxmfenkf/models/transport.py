@@ -51,7 +51,9 @@ def _apply(a: Packed, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, 
     return layout.embed(change, a)
 
 
-def _transpose(cotangent: Any, _: Any, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, *, layout: Layout) -> list:
+def _transpose(
+    cotangent: Any, _: Any, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, *, layout: Layout
+) -> list:
     return [_linear.bind(ad.instantiate_zeros(cotangent), b, -sign, -beta, viscosity, layout=layout), *[None] * 4]
 
 

@@ -17,9 +17,9 @@ def plot_result(dataset: Any) -> Figure:
     `dataset` is an opened `result.nc`, or what `to_dataset` returns.
     """
     figure = new_figure(11, 7.2)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.55, 1])
+    top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[1.55, 1], squeeze=False))
     first, failure = dataset.isel(seed=0), int(dataset["diverged_at"][0])
-    finished = np.flatnonzero(np.isfinite(first["spread"].values)) if "mean" in dataset else []
+    finished: Any = np.flatnonzero(np.isfinite(first["spread"].values)) if "mean" in dataset else []
     note = f" (diverged in cycle {failure})" if failure else ""
     if len(finished):
         last = int(finished[-1])

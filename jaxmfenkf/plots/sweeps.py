@@ -129,7 +129,7 @@ def plot_tuning(tuning: Any, sweep: Any = None) -> Figure:
 
     scores = np.array([step.objective for step in tuning.candidates])
     right.plot(np.where(np.isfinite(scores), scores, np.nan), **line_style(0))
-    for index in np.flatnonzero(~np.isfinite(scores)):
+    for index in np.flatnonzero(~np.isfinite(scores)).tolist():
         right.annotate("diverged", (index, 0.9), xycoords=("data", "axes fraction"), ha="center")
     right.set_xticks(range(len(scores)), ["start", *(f"pass {number}" for number in range(1, len(scores)))])
     right.set(

@@ -54,10 +54,10 @@ class Corrected(Model):
     interval: float = eqx.field(static=True)
 
     @property
-    def grid(self) -> Geometry:  # type: ignore[override]
+    def grid(self) -> Geometry:
         return self.model.grid
 
-    def advance(self, states: Float[Array, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         states = self._checked(states)
         forecast = self.model.advance(states, duration)
         fraction = jnp.asarray(duration / self.interval, states.dtype)
@@ -119,7 +119,7 @@ def _train(network: Correction, pairs: Array, errors: Array, key: PRNGKeyArray, 
         return carry, (carry[0], loss(carry[0], slice(training, None)))
 
     batches = jax.random.randint(key, (rounds, steps // rounds, 16), 0, training)
-    _, (networks, losses) = jax.lax.scan(train_and_validate, (network, optimizer.init(network)), batches)  # type: ignore[arg-type]
+    _, (networks, losses) = jax.lax.scan(train_and_validate, (network, optimizer.init(network)), batches)
     best = jnp.nanargmin(losses)
     helps = losses[best] < loss(network, slice(training, None))
     return jax.tree.map(lambda trained, blank: jnp.where(helps, trained[best], blank), networks, network)

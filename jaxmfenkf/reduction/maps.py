@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.numerics import map_states, matmul
 
@@ -16,7 +16,7 @@ class StateMap(eqx.Module):
     target: tuple[int, ...] = eqx.field(static=True)
 
     @abc.abstractmethod
-    def __call__(self, states: Float[Array, "..."]) -> Float[Array, "..."]: ...
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]: ...
 
 
 class LinearMap(StateMap):
@@ -26,7 +26,7 @@ class LinearMap(StateMap):
 class MatrixMap(LinearMap):
     matrix: Float[Array, "source target"]
 
-    def __call__(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         states = jnp.asarray(states)
         leading = states.shape[: states.ndim - len(self.source)]
         rows = states.reshape(-1, math.prod(self.source))
@@ -38,7 +38,7 @@ class SeparableMap(LinearMap):
 
     matrices: tuple[Float[Array, "source target"], ...]
 
-    def __call__(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         states = jnp.asarray(states)
         *outer, last = (matrix.astype(states.dtype) for matrix in self.matrices)
         states = matmul(states.reshape(-1, len(last)), last).reshape(*states.shape[:-1], -1)
@@ -54,6 +54,6 @@ class FunctionMap(StateMap):
 
     function: Callable
 
-    def __call__(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         states = jnp.asarray(states)
         return map_states(self.function, states, len(self.source)).astype(states.dtype)

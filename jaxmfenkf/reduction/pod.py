@@ -43,7 +43,7 @@ def pod(snapshots: Float[ArrayLike, "count ..."], rank: int, inner_product: Inne
     check_states("snapshots", states, states.shape[1:])
     check_rank(rank, states)
     weigh = inner_product or (lambda x: x)
-    rows = states.reshape(len(states), -1)
+    rows: Any = states.reshape(len(states), -1)
     # With more snapshots than variables, a triangular factor has the same second moments and is smaller.
     rows = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
     weighted = np.reshape(weigh(rows.reshape(-1, *states.shape[1:])), rows.shape)

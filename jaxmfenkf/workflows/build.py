@@ -73,7 +73,13 @@ class Builder:
         """Refuse what can be refused before any level is built."""
         problem = self.problem(config)
         _filter(config.filter, []).check(problem)
-        for index, level in enumerate(config.filter.options().get("levels", [])):
+        levels = config.filter.options().get("levels", [])
+        for index, level in enumerate(levels):
+            if index and level.kind == levels[index - 1].kind == "pod" and level.rank > levels[index - 1].rank:
+                raise InputError(
+                    f"filter.levels.{index} does not nest in filter.levels.{index - 1}: its rank, {level.rank}, "
+                    "is the larger. Order levels from fine to coarse."
+                )
             if level.kind == "pod" and problem.snapshots is not None:
                 with _named(f"filter.levels.{index}.", ' For a filter without levels, set filter.kind = "enkf".'):
                     check_rank(level.rank, problem.snapshots)
@@ -140,7 +146,9 @@ def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) 
 
 
 def _pod_level(config: LevelConfig, model: Model, snapshots: Any, interval: float) -> Level:
-    options = {name: getattr(config, name) for name in ("rank", "inner_product", "method")} | {"interval": interval}
+    options: Any = {name: getattr(config, name) for name in ("rank", "inner_product", "method")} | {
+        "interval": interval
+    }
     if type(model) is not QG or snapshots is None:
         return pod_level(model, snapshots, members=2, **options)  # A user's code may change, so it is not cached.
 
@@ -237,7 +245,8 @@ def build_problem(config: ProblemConfig, precision: str) -> Problem:
     cycles, spinup = parts["observations"].cycles, parts.get("spinup", 0)
     if config.spinup is None and config.cycles is None and spinup >= cycles:
         spinup = cycles // 7
-    problem = Problem(**parts | {"spinup": spinup if config.spinup is None else config.spinup, "precision": precision})
+    parts |= {"spinup": spinup if config.spinup is None else config.spinup, "precision": precision}
+    problem = Problem(**parts)
     priors = {name: (mean, deviation) for name, (mean, deviation) in config.estimate.items()}
     return estimate_parameters(problem, priors, seed=config.seed) if priors else problem
 

@@ -115,7 +115,7 @@ def _grid(seeds: list[int], filter: dict[str, Any], **axes: list[Any]) -> Settin
 
 def _comparison(full: bool) -> dict[str, Settings]:
     seeds, sizes, inflations = ([0, 1, 2], _SIZES, _INFLATIONS) if full else ([0], [2, 4, 8], [1.02, 1.06, 1.1, 1.2])
-    filters = {
+    filters: dict[str, dict[str, Any]] = {
         "MFEnKF": {"kind": "mfenkf"},
         "localized MLEnKF": {"kind": "mlenkf", "localization": 20.0},
         "localized EnKF": {"kind": "enkf", "localization": 20.0},

@@ -120,6 +120,7 @@ def test_two_levels_telescope_whether_their_maps_are_arrays_or_functions():
         P, forecast = sum(map(covariance, blocks)), sum(np.mean(block, axis=0) for block in blocks)
         K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
         mean, a = forecast + K @ (observation.values - H @ forecast), np.asarray(u2) - np.mean(u2, 0)[None]
+        mean, a, K = np.asarray(mean), np.asarray(a), np.asarray(K)
         close(info.mean, mean)
         close(analysed.ancillaries[1], project2 @ project1 @ mean + a - a @ (project2 @ project1 @ K @ H @ both).T / 2)
 

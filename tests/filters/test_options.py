@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import KEY, covariance, linear_model, subspace_level
+from support import KEY, approx, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
 from jaxmfenkf.filters.inflation import inflate, random_rotation, relax_to_prior_spread
@@ -35,7 +35,7 @@ def test_masking_a_value_equals_leaving_it_out(filter, missing):
     masked = analysis(filter, mf.Observation(np.where(kept, VALUES, np.nan), indices=INDICES, covariance=errors))
     omitted = analysis(filter, mf.Observation(VALUES[kept], indices=INDICES[kept], covariance=errors[kept][:, kept]))
     np.testing.assert_allclose(masked[0].ensemble, omitted[0].ensemble, atol=1e-10)
-    assert masked[1].log_likelihood == pytest.approx(omitted[1].log_likelihood)
+    assert masked[1].log_likelihood == approx(omitted[1].log_likelihood)
     assert (masked[1].used, masked[1].missing) == (5, 1)
 
 
@@ -54,7 +54,7 @@ def test_one_observation_has_the_tapers_footprint_round_the_ring(taper):
     _, info = analysis(mf.EnKF(members=3, localization=2.0, taper=taper), mf.Observation([2.0], indices=[1]), flat)
     distance = np.minimum(np.abs(np.arange(20) - 1), 21 - np.arange(20))
     np.testing.assert_allclose(info.mean, TAPERS[taper](jnp.asarray(distance**2.0), 2.0), atol=1e-12)
-    assert info.mean[19] == pytest.approx(np.exp(-0.5), abs=0.04)
+    assert info.mean[19] == approx(np.exp(-0.5), abs=0.04)
 
 
 def test_gaspari_cohn_has_its_published_values():

@@ -54,7 +54,8 @@ def test_an_external_model_says_that_it_has_no_gradient():
 
 
 def test_a_program_gets_its_arguments_as_text_and_its_failure_is_logged(caplog):
-    script = "import sys; a, b, t, s = sys.argv[1:]; open(b, 'w').write(f'{float(open(a).read()) * float(t)}'); exit(s != '$x;')"
+    script = "import sys; a, b, t, s = sys.argv[1:]; print(float(open(a).read()) * float(t), file=open(b, 'w'))"
+    script += "; sys.exit(s != '$x;')"
     command = [sys.executable, "-S", "-c", script, "{input}", "{output}", "{duration}"]
     np.testing.assert_allclose(
         ProgramModel([*command, "$x;"], 1, file_format="text").advance([[2], [3]], 0.5), [[1], [1.5]]

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from support import LORENZ, compilations, summary
+from support import LORENZ, approx, compilations, summary
 
 from jaxmfenkf.io.checkpoints import Checkpoint
 
@@ -30,7 +30,7 @@ def test_the_papers_experiment_runs_and_plots(cli):
     )
     dataset = opened("results/run")
     assert dataset["mean"].dims == ("seed", "time", "y", "x") and dataset["mean"].dtype == np.float32
-    assert result["rmse"] == pytest.approx(np.sqrt(((dataset["mean"] - dataset["truth"])[:, 1:] ** 2).mean()), rel=1e-4)
+    assert result["rmse"] == approx(np.sqrt(((dataset["mean"] - dataset["truth"])[:, 1:] ** 2).mean()), rel=1e-4)
     assert result["status"] == "ok" and result["rmse"] < 1.5
     assert json.loads(dataset.attrs["configuration"])["filter"]["levels"][0]["members"] == 40
     assert cli("plot", "results/run/result.nc").exit_code == 0
@@ -47,7 +47,7 @@ def test_the_papers_experiment_runs_and_plots(cli):
         (["filter.kind=enfk"], "Did you mean 'enkf'"),
         (["filter.levels.0.rank=701"], "above the number of snapshots, 700"),
         (["filter.levels.3.rank=5"], "there is no '3'"),
-        (["filter.levels.1.rank=60"], "levels.1 does not nest in levels.0"),
+        (["filter.levels.1.rank=60"], "filter.levels.1 does not nest in filter.levels.0"),
         (["problem.spinup=350"], "spinup = 350 leaves none"),
         (["problem.truth=wrong.npy"], "wrong.npy: the array has shape (5, 63, 127)"),
         (["problem.truth=absent.nc"], "no such file"),
@@ -96,11 +96,20 @@ def test_interrupted_and_continued_runs_equal_an_unbroken_one(cli, monkeypatch):
     xr.testing.assert_equal(opened("grown"), opened("whole"))
     assert unbroken["smoothed_rmse"] < unbroken["rmse"]
     smoothed, truth = opened("whole")["smoothed"][0, 5:-3], opened("whole")["truth"][5:-3]
-    assert unbroken["smoothed_rmse"] == pytest.approx(np.sqrt(((smoothed - truth) ** 2).mean()), rel=1e-4)
+    assert unbroken["smoothed_rmse"] == approx(np.sqrt(((smoothed - truth) ** 2).mean()), rel=1e-4)
 
 
 def test_a_blow_up_names_its_cycle_keeps_the_rest_and_exits_3(cli):
-    outcome = cli("run", *SHORT, "--set", "problem.cycles=35", "--set", "filter.inflation=1000")
+    outcome = cli(
+        "run",
+        *SHORT,
+        "--set",
+        "problem.cycles=35",
+        "--set",
+        "filter.inflation=1000",
+        "--set",
+        "filter.inflate=analysis",
+    )
     result = summary(outcome, status=3)
     assert (result["status"], result["rmse"]) == ("diverged", None)
     assert f"cycle {result['diverged_at']}" in outcome.stderr and "Try localization" in outcome.stderr
@@ -122,7 +131,7 @@ def test_simulated_files_give_the_presets_run_and_a_table_alone_has_no_truth(cli
     blind = summary(
         cli("run", "data/run.toml", *SHORT, "--set", "problem.start=2024-01-01", "--set", "problem.time_unit=5 days")
     )
-    assert blind["rmse"] is None and blind["spread"] == pytest.approx(preset["spread"], rel=1e-4)
+    assert blind["rmse"] is None and blind["spread"] == approx(preset["spread"], rel=1e-4)
     assert blind["observations"] == {"used": 1400, "missing": 0, "rejected": 0}
     assert opened(blind["out"])["time"].values[0] == np.datetime64("2024-01-01T06")
 

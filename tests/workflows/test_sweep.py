@@ -11,13 +11,27 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import LORENZ, compilations, summary
+from support import LORENZ, approx, compilations, summary
 
 import jaxmfenkf as mf
 from jaxmfenkf.io.files import stamp, write_csv
 
-BASE = {"problem": {"model": "lorenz96", "cycles": 30, "spinup": 5}, "filter": {"kind": "enkf", "members": 24}}
-WORDS = [*LORENZ, "--set", "problem.cycles=30", "--set", "problem.spinup=5", "--set", "run.seeds=[0, 1]", "--json"]
+BASE = {
+    "problem": {"model": "lorenz96", "cycles": 30, "spinup": 5},
+    "filter": {"kind": "enkf", "members": 24, "inflate": "analysis"},
+}
+WORDS = [
+    *LORENZ,
+    "--set",
+    "filter.inflate=analysis",
+    "--set",
+    "problem.cycles=30",
+    "--set",
+    "problem.spinup=5",
+    "--set",
+    "run.seeds=[0, 1]",
+    "--json",
+]
 
 
 def wait_for(condition, seconds=180):
@@ -40,9 +54,11 @@ def test_each_shape_compiles_once_and_each_cell_is_its_own_run():
     assert (dataset["diverged_at"][:, 2] > 0).all() and dataset["rmse"][:, 2].isnull().all()
     assert dataset["rmse"][:, :2].notnull().all()
     problem = mf.presets.lorenz96(cycles=30, spinup=5, forcing=8.5)
-    alone = mf.assimilate(mf.EnKF(members=12, inflation=1.1, localization=2.0), problem, jax.random.key(3))
-    assert dataset["rmse"][1, 1, 0, 1, 1] == pytest.approx(alone.rmse, rel=1e-8)
-    assert json.loads(dataset.attrs["best"])["mean"] == pytest.approx(dataset["rmse"].mean("seed").min())
+    alone = mf.assimilate(
+        mf.EnKF(members=12, inflation=1.1, inflate="analysis", localization=2.0), problem, jax.random.key(3)
+    )
+    assert dataset["rmse"][1, 1, 0, 1, 1] == approx(alone.rmse, rel=1e-8)
+    assert json.loads(dataset.attrs["best"])["mean"] == approx(dataset["rmse"].mean("seed").min())
 
 
 def test_an_extended_sweep_runs_only_what_is_new_and_another_experiment_is_refused(cli):
@@ -102,7 +118,7 @@ def test_tuning_lowers_too_much_inflation_and_writes_a_configuration_that_runs(c
     )
     if objective == "rmse":
         rerun = summary(cli("run", "results/tune/tuned.toml", "--set", f"run.seeds={tuned['check_seeds']}", "--json"))
-        assert rerun["rmse"] == pytest.approx(tuned["rmse_after"], rel=0.03)
+        assert rerun["rmse"] == approx(tuned["rmse_after"], rel=0.03)
 
 
 def test_tuning_backs_off_from_a_step_that_diverges():

@@ -1,0 +1,42 @@
+"""The notebooks, and the code in the README and the docs, run."""
+
+import re
+import shlex
+import tomllib
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import ROOT
+
+from jaxmfenkf.io.config import load_settings, validate
+
+pytestmark = pytest.mark.manual
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, cli):
+    exec("\n".join(blocks(page, "python")), {})
+    for block in blocks(page, "toml"):
+        validate(load_settings(tomllib.loads(block)))
+    # Commands take minutes, so their flags are only parsed and their settings validated.
+    for line in re.findall(r"^jaxmfenkf (.*)", "\n".join(blocks(page, "sh")), re.M):
+        words = shlex.split(line, comments=True)
+        assert cli(*words, "--help").exit_code == 0
+        file = next((ROOT / word for word in words if word.startswith("examples/")), None)
+        validate(load_settings(file, [words[i + 1] for i, word in enumerate(words) if word == "--set"]))
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMFENKF_SHORT", "1")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

@@ -1,0 +1,101 @@
+"""The promises to users: public names, stored formats, and the shape of the package."""
+
+import ast
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import ROOT, approx, summary
+
+import jaxmfenkf as mf
+from jaxmfenkf.io.schema import SECTIONS
+
+PUBLIC = {
+    "": """EnKF Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
+        __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
+        integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
+        save_level sweep to_dataset trajectory tune""",
+    "models": "Augmented DAY Model NumPyModel ODE ProgramModel QG Quadratic Sharded StepModel lorenz63 lorenz96",
+    "integrators": "ARK4 RK4",
+    "presets": "double_gyre lorenz63 lorenz96",
+    "diagnostics": """break_even_cost crps effective_members kl_from_uniform multifidelity_cost rank_histogram rmse
+        spread""",
+    "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
+    "plots": "animate plot_file plot_result plot_sweep plot_tuning",
+}
+LAYERS = """version errors numerics linalg compilation loops grids integrators models reduction observations problem
+    control_variates filters diagnostics results assimilation atomic experiments io plots workflows cli __main__"""
+FIXTURES = ROOT / "tests/fixtures/v1"
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names_are_these_and_are_documented(name):
+    module, reference = getattr(mf, name) if name else mf, (ROOT / "docs/api.md").read_text()
+    assert sorted(module.__all__) == sorted(PUBLIC[name].split())
+    for public in module.__all__:
+        assert getattr(module, public) is not None and re.search(rf"`{public}[`(]", reference)
+
+
+def test_every_configuration_key_is_documented():
+    reference = (ROOT / "docs/configuration.md").read_text()
+    assert [
+        key
+        for section in SECTIONS.values()
+        for key in section.model_fields
+        if not re.search(rf"`\[?{key}\]?`", reference)
+    ] == []
+
+
+def test_imports_point_up_the_layers():
+    package, layers = Path(mf.__file__).parent, LAYERS.split()
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = layers.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmfenkf"):
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(layers.index(target) <= own for target in targets), (path, targets)
+
+
+def test_importing_sets_no_flag_and_starts_no_device():
+    code = """import jax, jaxmfenkf as mf
+from jax._src.xla_bridge import backends_are_initialized
+before = dict(jax.config.values)
+[getattr(mf, name) for name in mf.__all__]
+assert not backends_are_initialized() and before.items() <= jax.config.values.items()"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class TestFormatVersion1:
+    """These files were written by the first release. They are never regenerated."""
+
+    @pytest.fixture(autouse=True)
+    def copies(self, cli):
+        shutil.copytree(FIXTURES, ".", dirs_exist_ok=True)
+
+    def test_a_result_plots_and_continues_and_a_checkpoint_resumes(self, cli):
+        stored = xr.load_dataset("finished/result.nc")
+        assert cli("plot", "finished/result.nc").exit_code == 0
+        for folder in ("finished", "interrupted"):
+            summary(cli("run", "run.toml", "--set", "problem.cycles=8", "--out", folder, "--resume", "--json"))
+        continued, resumed = (xr.load_dataset(f"{folder}/result.nc") for folder in ("finished", "interrupted"))
+        xr.testing.assert_equal(continued["mean"][:, :6], stored["mean"])
+        xr.testing.assert_allclose(continued["mean"], resumed["mean"], atol=1e-3)
+
+    def test_a_level_loads(self):
+        level, state = mf.load_level("level.nc"), np.array([1.0, 2, 3])
+        np.testing.assert_allclose(level.lift(level.model.tendency(level.project(state))), [10, 23, -6], atol=1e-2)
+
+    def test_a_sweep_is_reused(self, cli):
+        best = json.loads(xr.load_dataset("sweep/sweep.nc").attrs["best"])
+        again = summary(cli("sweep", "run.toml", "--out", "sweep", "--json"))
+        assert again["reused"] == again["runs"] == 2 and again["best"]["mean"] == approx(best["mean"])
+
+    def test_a_later_version_is_refused(self, cli):
+        xr.load_dataset("sweep/sweep.nc").assign_attrs(format_version=99).to_netcdf("later.nc", engine="h5netcdf")
+        assert "Upgrade jaxmfenkf" in cli("plot", "later.nc").stderr
