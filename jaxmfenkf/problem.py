@@ -93,11 +93,7 @@ class Problem(eqx.Module):
     def _check_timeline(self, observations: Observations) -> None:
         if self.interval is None and observations.durations is None:
             raise InputError("Give the problem an `interval`, the time between cycles, or the observations `times`.")
-        if self.spinup >= self.cycles:
-            raise InputError(
-                f"spinup = {self.spinup} leaves none of the {self.cycles} cycles to score. "
-                "Shorten the spin-up or lengthen the run."
-            )
+        check_spinup(self.spinup, self.cycles)
         if self.truth is not None and len(self.truth) <= self.cycles:
             raise InputError(
                 f"The truth has {len(self.truth)} frames, but {self.cycles} cycles need {self.cycles + 1}: "
@@ -130,6 +126,13 @@ class Problem(eqx.Module):
             "no truth" if self.truth is None else "with truth",
         )
         return f"Problem({type(self.model).__name__} {shape}, {self.observations}, {truth}, {self.precision})"
+
+
+def check_spinup(spinup: int, cycles: int) -> None:
+    if spinup >= cycles:
+        raise InputError(
+            f"spinup = {spinup} leaves none of the {cycles} cycles to score. Shorten the spin-up or lengthen the run."
+        )
 
 
 def estimate_parameters(problem: Problem, priors: Mapping[str, tuple[float, float]], *, seed: int = 0) -> Problem:

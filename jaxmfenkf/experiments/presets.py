@@ -4,16 +4,18 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmfenkf import models
-from jaxmfenkf.errors import check_count
+from jaxmfenkf.errors import InputError, check_count
 from jaxmfenkf.experiments.bundle import read_bundle
 from jaxmfenkf.experiments.simulation import observed_indices, simulate_truth
 from jaxmfenkf.experiments.twin import observe, trajectory
 from jaxmfenkf.models.transfer import resample
 from jaxmfenkf.numerics import resolve_dtype
 from jaxmfenkf.observations import Observations
-from jaxmfenkf.problem import Problem
+from jaxmfenkf.problem import Problem, check_spinup
 
 __all__ = ["double_gyre", "lorenz63", "lorenz96"]
+
+_LARGEST_GRID = 600_000
 
 
 def double_gyre(
@@ -34,14 +36,14 @@ def double_gyre(
     """
     check_count("cycles", cycles, 1)
     model, shipped = models.QG(nx, ny, reynolds, rossby), read_bundle()
-    Problem(
-        model,
-        Observations(np.zeros((cycles, 1)), indices=np.zeros(1, int)),
-        interval=1.0,
-        spinup=spinup,
-        initial=np.zeros((1, ny, nx)),
-        precision=precision,
-    )  # Refuse bad input before a long simulation.
+    # Refuse bad input before a long simulation.
+    check_spinup(spinup, cycles)
+    resolve_dtype(precision)
+    if nx * ny > _LARGEST_GRID:
+        raise InputError(
+            f"nx × ny = {nx * ny:,} points would take {12 * nx * ny * 1051 / 1e9:,.0f} GB for the truth and the "
+            f"snapshots. The limit is {_LARGEST_GRID:,} points."
+        )
     is_shipped = seed == 0 and cycles < len(shipped.truth)
     truth = shipped.truth if is_shipped else simulate_truth(seed, max(cycles, 350), progress=True)
     truth, snapshots = truth[: cycles + 1], shipped.snapshots
@@ -111,6 +113,7 @@ def _lorenz(
     precision: str | None,
 ) -> Problem:
     """The truth, the snapshots' trajectory and the initial states are independent draws around `centre`."""
+    check_spinup(spinup, cycles)
     draws = np.random.default_rng([seed, 0]).normal(centre, initial_variance**0.5, (1002, len(centre)))
     draws = draws.astype(resolve_dtype(precision))
     truth = trajectory(nature, draws[0], interval, cycles)

@@ -153,7 +153,7 @@ class QG(Model):
         return jnp.where(advection * min(layout.dx, layout.dy) <= self.speed_limit, rate, jnp.nan)
 
     def inner_product(self, name: str | None = None) -> InnerProduct:
-        """ "vorticity" (the default, and the paper's: Simpson's rule for ∫ω₁ω₂), "energy" or "euclidean"."""
+        """One of "vorticity" (the default, and the paper's: Simpson's rule for ∫ω₁ω₂), "energy" or "euclidean"."""
         name = name or "vorticity"
         check_choice("inner_product", name, ["vorticity", "energy", "euclidean"])
         dx, dy = self._layout.dx, self._layout.dy

@@ -73,7 +73,7 @@ def _tick(value: Any) -> str:
 
 
 def draw_line(axes: Axes, runs: Any, index: int, label: str | None = None) -> None:
-    """The mean over seeds against the first dimension. Diverged cells are crosses along the top."""
+    """The mean over seeds against the first dimension. Diverged cells are crosses above the frame."""
     key, style = runs.dims[0], line_style(index)
     runs = runs.sortby(key) if runs[key].dtype.kind in "fi" else runs
     places = runs[key].values if runs[key].dtype.kind in "fi" else np.arange(runs.sizes[key])
@@ -82,8 +82,16 @@ def draw_line(axes: Axes, runs: Any, index: int, label: str | None = None) -> No
     axes.plot(places, runs.values, ".", color=style["color"], alpha=0.4, markersize=4)
     failed = places[np.isnan(means)]
     if len(failed):
-        height = np.full(len(failed), 0.97 - 0.025 * index)
-        axes.plot(failed, height, "x", color=style["color"], transform=axes.get_xaxis_transform(), gid="diverged")
+        height = np.full(len(failed), 1.025 + 0.02 * index)
+        axes.plot(
+            failed,
+            height,
+            "x",
+            color=style["color"],
+            transform=axes.get_xaxis_transform(),
+            gid="diverged",
+            clip_on=False,
+        )
     if len(places) <= 12 or runs[key].dtype.kind not in "fi":
         axes.set_xticks(places, [_tick(value) for value in runs[key].values])
     axes.set_xlabel(plain(key))
@@ -91,9 +99,8 @@ def draw_line(axes: Axes, runs: Any, index: int, label: str | None = None) -> No
 
 def finish_lines(axes: Axes) -> None:
     if any(line.get_gid() == "diverged" for line in axes.lines):
-        axes.plot([], [], "kx", label="diverged")
+        axes.plot([], [], "kx", label="diverged (above the frame)")
     if any(np.isfinite(line.get_ydata()).any() and line.get_gid() is None for line in axes.lines):
-        axes.margins(y=0.18)
         logarithmic(axes)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")

@@ -1,6 +1,7 @@
 """Running a sweep's batches on dask.distributed, which does the scheduling and replaces lost workers' tasks."""
 
 import contextlib
+import logging
 import threading
 import uuid
 from collections.abc import Iterator
@@ -42,8 +43,6 @@ def run_on_cluster(client: Any, groups: list[Any], problem: Problem | None) -> I
     from distributed import as_completed
 
     if not client.nthreads():
-        import logging
-
         logging.getLogger("jaxmfenkf").warning("The scheduler has no workers yet. Waiting for `dask worker`.")
     sweep, tasks = uuid.uuid4().hex, as_completed(loop=client.loop)
     shared = None if problem is None else client.submit(_Box.unwrap, _Box(problem), pure=False)

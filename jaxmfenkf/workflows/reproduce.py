@@ -47,13 +47,15 @@ def reproduce(
     attributes = stamp(name, config.dump() | {"full": full})
     summary: dict[str, Any] = {}
     if name in ("energy", "forecast"):
-        if settings:  # With the defaults, the files would only be replaced by themselves.
+        if not _made_with(out / f"{name}.csv", attributes):
             refuse_to_overwrite([out / f"{name}.csv", out / f"{name}.png"], overwrite)
         table, figure = (_energy if name == "energy" else _forecast)(config)
         summary = (
             {"energy": dict(zip(map(str, table["rank"]), table["energy"], strict=True))} if name == "energy" else {}
         )
     else:
+        if not (out / _slug(next(iter(_GRIDS[name](full))))).is_dir():
+            refuse_to_overwrite([out / f"{name}.csv", out / f"{name}.png"], overwrite)
         grids = {label: _merged(grid, settings) for label, grid in _GRIDS[name](full).items()}
         _state_cost(list(grids.values()), Builder().problem(config))
         datasets = {label: sweep(grid, out=out / _slug(label), scheduler=scheduler) for label, grid in grids.items()}
@@ -65,6 +67,11 @@ def reproduce(
     rows = table.astype(object).where(table.notna() & ~table.isin([np.inf]), None).to_dict("records")
     text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
     return summary | {"rows": rows, "out": str(out), "table": text}
+
+
+def _made_with(table: Path, attributes: dict[str, Any]) -> bool:
+    """Whether writing `table` again would only repeat it."""
+    return table.is_file() and attributes["configuration"].replace('"', '""').encode() in table.read_bytes()
 
 
 def kinetic_energy_kept(model: QG, snapshots: Any, ranks: list[int]) -> list[float]:

@@ -25,8 +25,9 @@ from jaxmfenkf.io.sweeps import exclusive
 from jaxmfenkf.models.external import ExternalModel
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result
-from jaxmfenkf.workflows.build import Builder, time_unit_of
+from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.devices import spread_over_devices
+from jaxmfenkf.workflows.problems import time_unit_of
 
 logger = logging.getLogger("jaxmfenkf")
 

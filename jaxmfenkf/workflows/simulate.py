@@ -16,7 +16,7 @@ from jaxmfenkf.experiments.bundle import Bundle, write_bundle
 from jaxmfenkf.experiments.twin import observe
 from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv, write_netcdf
 from jaxmfenkf.models import DAY, QG
-from jaxmfenkf.workflows.build import PRESETS
+from jaxmfenkf.workflows.problems import PRESETS
 
 
 def simulate(

@@ -34,12 +34,13 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
     builder = Builder()
     before = builder.cell(config)
     check_memory(*before)
-    out.mkdir(parents=True, exist_ok=True)
 
     bars: list[tqdm] = []
 
     def show(done: int, total: int) -> None:
-        bars[:] = bars or [tqdm(total=total, desc="tuning", unit="window", disable=not progress, smoothing=0)]
+        if not bars:  # The input has passed every check; find out now if the folder cannot be written.
+            out.mkdir(parents=True, exist_ok=True)
+            bars.append(tqdm(total=total, desc="tuning", unit="window", disable=not progress, smoothing=0))
         bars[0].update(done - bars[0].n)
 
     tuning = descend(*spread_over_devices(*before, config.run.devices), jax.random.key(seed), **options, progress=show)

@@ -75,7 +75,8 @@ class TestTheorems:
     """Many independent analyses of a Gaussian prior about a truth of 1, with an orthogonal projection."""
 
     @pytest.fixture(scope="class")
-    def trials(self):
+    @classmethod
+    def trials(cls):
         rng = np.random.default_rng(2)
         scales = np.array([2.0, 1.5, 1.0, 0.3])
         problem = problem_with(1 + scales * rng.normal(size=(4000, 4)))

@@ -146,8 +146,9 @@ class TestRealProcesses:
     }
 
     @pytest.fixture(scope="class")
-    def unbroken(self):
-        return mf.sweep(self.CONFIG, progress=False)["rmse"]
+    @classmethod
+    def unbroken(cls):
+        return mf.sweep(cls.CONFIG, progress=False)["rmse"]
 
     def test_a_killed_sweep_resumes_to_the_unbroken_one(self, cli, unbroken):
         import tomli_w
