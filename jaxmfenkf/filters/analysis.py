@@ -92,7 +92,7 @@ def analyse(
     misfit = jnp.sum(noise.standardize(innovation[None]) ** 2)
     excess = jnp.sum(jnp.where(noise.used, prior.variances() / noise.deviation**2, 0))
     used = noise.used.sum(dtype=jnp.int32)
-    finite = jnp.isfinite(flatten(state.ensemble)).all(axis=1)
+    finite = jnp.isfinite(flatten(state.ensemble).sum(axis=1))
     analysed = replace(
         state,
         ensemble=ensembles[0],
