@@ -31,12 +31,14 @@ def gyre(nx):
 LOCAL = {"localization": 20.0, "neighbours": 20, "patch": 20}
 BASES = {
     "plain": lambda: ring(),
+    "large": lambda: ring(size=100_000, cycles=2),
     "local": lambda: ring(**LOCAL),
     "rom": lambda: ring(size=1000, rank=10),
     "gyre": lambda: gyre(39),
 }
 GROWN = {
-    "state size": ("plain", lambda: ring(size=100_000)),
+    "state size, from 10,000": ("plain", lambda: ring(size=100_000)),
+    "state size, from 100,000": ("large", lambda: ring(size=1_000_000, cycles=2)),
     "observations": ("plain", lambda: ring(count=10_000)),
     "cycles": ("plain", lambda: ring(cycles=40)),
     "members": ("plain", lambda: ring(members=200)),

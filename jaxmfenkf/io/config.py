@@ -147,9 +147,18 @@ def flatten_keys(tree: Any, prefix: str = "") -> dict[str, Any]:
     return {key: x for name, entry in tree.items() for key, x in flatten_keys(entry, f"{prefix}{name}.").items()}
 
 
+def without_folders(settings: Settings) -> dict[str, Any]:
+    """Dotted keys, with files by name alone, so that a project can be moved. Compare their contents separately."""
+    located = _PATH_KEYS | _FACTORY_KEYS
+    return {
+        key: Path(value).name if isinstance(value, str) and key.rpartition(".")[2] in located else value
+        for key, value in flatten_keys(settings).items()
+    }
+
+
 def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:
     """A phrase for the first key, outside those to `ignore`, at which two configurations differ."""
-    before, now, skipped = flatten_keys(stored), flatten_keys(current), tuple(f"{key}." for key in ignore)
+    before, now, skipped = without_folders(stored), without_folders(current), tuple(f"{key}." for key in ignore)
     for key in before | now:
         if not f"{key}.".startswith(skipped) and before.get(key) != now.get(key):
             return f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"

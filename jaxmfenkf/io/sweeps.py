@@ -61,9 +61,9 @@ class SweepFolder:
             *configuration.get("sweep", {}),
         ]
         difference = first_difference(before, configuration, free)
-        for path, content in inputs.items():
-            if stored["inputs"].get(path, content) != content:
-                difference = f"{path} has changed"
+        for key, content in inputs.items():
+            if stored["inputs"].get(key, content) != content:
+                difference = f"the content of {key} has changed"
         if difference:
             raise InputError(f"{folder} holds a different experiment: {difference}. {advice}")
 

@@ -1,7 +1,6 @@
 """From a configuration to a filter and a problem."""
 
 import contextlib
-import hashlib
 import json
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +15,6 @@ from jaxmfenkf.filters.kinds import EnKF, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
 from jaxmfenkf.io.schema import Config, FilterConfig, LevelConfig
-from jaxmfenkf.io.states import split_name
 from jaxmfenkf.models import QG, Model, Quadratic
 from jaxmfenkf.numerics import resolve_dtype
 from jaxmfenkf.problem import Problem
@@ -148,24 +146,3 @@ def _pod_level(config: LevelConfig, model: Model, snapshots: Any, interval: floa
     stored = cached("pod", settings, compute)
     project, lift = (stored.pop(name).reshape(-1, *model.shape) for name in ("project", "lift"))
     return Level(Quadratic(**stored), project=project, lift=lift, members=2)  # type: ignore[arg-type]
-
-
-def input_digests(config: Config) -> dict[str, str]:
-    """A fingerprint of each file that the configuration names."""
-    problem, levels = config.problem, config.filter.options().get("levels", [])
-    names = [
-        problem.truth,
-        problem.observations,
-        problem.initial,
-        problem.snapshots,
-        *(level.path for level in levels),
-    ]
-    names += [
-        (reference or "").rpartition(":")[0] for reference in (problem.model, *(level.factory for level in levels))
-    ]
-    digests = {}
-    for path in (split_name(name)[0] for name in names if name):
-        if path.is_file():
-            with path.open("rb") as file:
-                digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
-    return digests

@@ -1,6 +1,7 @@
 """The cells of a sweep."""
 
 import dataclasses
+import functools
 import itertools
 import json
 import math
@@ -10,7 +11,8 @@ import numpy as np
 
 from jaxmfenkf.errors import InputError
 from jaxmfenkf.experiments.cache import digest
-from jaxmfenkf.io.config import Settings, validate, with_value
+from jaxmfenkf.io.config import Settings, validate, with_value, without_folders
+from jaxmfenkf.io.inputs import input_digests
 from jaxmfenkf.io.schema import Config, FilterConfig
 
 MAX_RUNS = 200_000
@@ -60,8 +62,16 @@ class SweepGrid:
 def cell_name(cell: Config) -> str:
     """The same for the same experiment, whichever sweep it is part of."""
     settings = cell.dump()
-    run = {name: settings["run"][name] for name in ("precision", "ranks")}
-    return digest(json.dumps([settings["problem"], settings["filter"], run], sort_keys=True))
+    settings["run"] = {name: settings["run"][name] for name in ("precision", "ranks")}
+    keys = without_folders({name: settings[name] for name in ("problem", "filter", "run")})
+    # Defaults are left out, so that a key added by a later release does not rename stored runs.
+    chosen = {key: value for key, value in keys.items() if value != _defaults().get(key)}
+    return digest(json.dumps([chosen, input_digests(cell)], sort_keys=True))
+
+
+@functools.cache
+def _defaults() -> dict[str, Any]:
+    return without_folders(Config().dump())
 
 
 def _axes(table: Any, prefix: str = "") -> dict[str, list[Any]]:

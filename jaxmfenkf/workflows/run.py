@@ -1,5 +1,6 @@
 """`jaxmfenkf run`: one experiment, streamed to disk, that can be resumed and continued."""
 
+import hashlib
 import json
 import logging
 import shutil
@@ -14,11 +15,11 @@ from tqdm.auto import tqdm
 from jaxmfenkf.assimilation import assimilate_in_chunks, compile_chunk, start
 from jaxmfenkf.errors import InputError
 from jaxmfenkf.experiments.batches import check_memory, scores_of
-from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.io.checkpoints import Checkpoint, restore_state
 from jaxmfenkf.io.config import first_difference
 from jaxmfenkf.io.files import stamp
+from jaxmfenkf.io.inputs import input_digests
 from jaxmfenkf.io.results import Labels, arrays_of, history_of, write_result
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.sweeps import exclusive
@@ -60,7 +61,7 @@ def run(
         if overwrite:
             for checkpoint in checkpoints:
                 shutil.rmtree(checkpoint.folder, ignore_errors=True)
-        _load(checkpoints, full, problem, out)
+        _load(checkpoints, full, input_digests(config), problem, out)
         _advance(filter, problem, config, full, checkpoints, progress)
         summary = _summarize(filter, problem, checkpoints)
         attributes = stamp("result", full) | {"spinup": problem.spinup, "summary": json.dumps(summary)}
@@ -77,20 +78,30 @@ def run(
     return summary | {"out": str(out)}
 
 
-def _fingerprint(problem: Problem, cycles: int) -> str:
-    """Of the first cycles' observations. It ignores their columns, which shift when a new station appears."""
-    observations: Any = problem.observations
-    past = observations.first(cycles)
-    present = ~np.isnan(past.values)
-    fields = [np.nonzero(present)[0], past.values[present], problem.times[:cycles].round(9)]
-    for field in (past.indices, past.error):
-        fields += [] if field is None else [np.broadcast_to(field, present.shape)[present]]
-    if past.points is not None:
-        fields.append(np.broadcast_to(past.points, (*present.shape, past.points.shape[-1]))[present])
-    return digest([np.asarray(field, np.float32) for field in fields] + [problem.truth is None])
+class _Fingerprint:
+    """A running digest of the observations. It ignores their columns, which shift when a new station appears."""
+
+    def __init__(self, problem: Problem):
+        self.observations: Any = problem.observations
+        self.times, self.done = problem.times, 0
+        self.hasher = hashlib.sha256(b"no truth" if problem.truth is None else b"truth")
+
+    def up_to(self, cycles: int) -> str:
+        for cycle in range(self.done + 1, cycles + 1):
+            record = self.observations.record(cycle)
+            present = ~np.isnan(record.values)
+            self.hasher.update(np.float32(self.times[cycle - 1]).tobytes())
+            for field in (record.values, record.indices, record.points, record.error):
+                if field is not None:
+                    entries = np.asarray(field)[present] if np.ndim(field) else np.full(present.sum(), field)
+                    self.hasher.update(entries.astype("<f4").tobytes())
+        self.done = cycles
+        return self.hasher.hexdigest()
 
 
-def _load(checkpoints: list[Checkpoint], full: dict[str, Any], problem: Problem, out: Path) -> None:
+def _load(
+    checkpoints: list[Checkpoint], full: dict[str, Any], inputs: dict[str, str], problem: Problem, out: Path
+) -> None:
     advice = "Choose another --out, or --overwrite it."
     for checkpoint in checkpoints:
         checkpoint.load()
@@ -100,11 +111,15 @@ def _load(checkpoints: list[Checkpoint], full: dict[str, Any], problem: Problem,
             continue
         if difference := first_difference(json.loads(checkpoint.notes["configuration"]), full, _FREE_KEYS):
             raise InputError(f"{out} holds a different experiment: {difference}. {advice}")
+        # Reduced states mean nothing in another basis.
+        for key, content in checkpoint.notes["inputs"].items():
+            if key.endswith((".snapshots", ".path")) and inputs.get(key) != content:
+                raise InputError(f"{out} holds a different experiment: the content of {key} has changed. {advice}")
         if checkpoint.cycles > problem.cycles:
             raise InputError(
                 f"{out} already has {checkpoint.cycles} cycles, more than the {problem.cycles} asked for. {advice}"
             )
-        if checkpoint.notes["observations"] != _fingerprint(problem, checkpoint.cycles):
+        if checkpoint.notes["observations"] != _Fingerprint(problem).up_to(checkpoint.cycles):
             raise InputError(f"The observations of the {checkpoint.cycles} cycles in {out} have changed. {advice}")
 
 
@@ -136,7 +151,7 @@ def _advance(
         bar.unpause()
         for checkpoint in pending:
             bar.set_description(f"seed {checkpoint.seed}")
-            key = jax.random.key(checkpoint.seed)
+            key, fingerprint = jax.random.key(checkpoint.seed), _Fingerprint(problem)
             state = restore_state(checkpoint.state, start(filter, problem, key)) if checkpoint.cycles else None
             began = time.perf_counter()
             for result in assimilate_in_chunks(*sharded, key, chunk=chunk, keep=keep, state=state):
@@ -147,7 +162,8 @@ def _advance(
                     "cycles": checkpoint.cycles + healthy,
                     "diverged_at": 0 if finite.all() else checkpoint.cycles + healthy + 1,
                     "failed_member": -1 if finite.all() else int(result.history.failed_member[healthy]),
-                    "observations": _fingerprint(problem, checkpoint.cycles + healthy),
+                    "observations": fingerprint.up_to(checkpoint.cycles + healthy),
+                    "inputs": input_digests(config),
                     "seconds": seconds,
                 }
                 checkpoint.append(arrays_of(result, problem), result.state, notes)

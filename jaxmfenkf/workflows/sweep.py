@@ -24,10 +24,11 @@ from jaxmfenkf.experiments.batches import (
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Source, load_settings
 from jaxmfenkf.io.files import stamp, write_csv, write_netcdf
+from jaxmfenkf.io.inputs import input_digests
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.sweeps import SweepFolder, exclusive
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.workflows.build import Builder, input_digests
+from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.grid import SweepGrid, cell_name
 
 if TYPE_CHECKING:
@@ -80,10 +81,7 @@ def sweep(
         inputs = (
             {} if problem is None else {"the problem": digest([x for x in jax.tree.leaves(problem) if not callable(x)])}
         )
-        for cell in {
-            json.dumps([c.problem.dump(), [x.path or x.factory for x in c.filter.levels]]): c for c in grid.cells
-        }.values():
-            inputs |= input_digests(cell)
+        inputs |= {key: content for key, content in input_digests(grid.cells[0]).items() if key not in grid.axes}
         folder = SweepFolder(Path(out), full, inputs)
     names = [f"{cell}-{seed}" for cell in map(cell_name, grid.cells) for seed in grid.seeds]
     scores = folder.finished() if folder else {}

@@ -1,0 +1,27 @@
+"""Fingerprints of the files that a configuration names."""
+
+import functools
+import hashlib
+from pathlib import Path
+
+from jaxmfenkf.io.config import flatten_keys
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.states import split_name
+
+
+def input_digests(config: Config) -> dict[str, str]:
+    """By dotted key."""
+    digests = {}
+    for key, value in flatten_keys({"problem": config.problem.dump(), "filter": config.filter.dump()}).items():
+        name = key.rpartition(".")[2]
+        if name in ("truth", "observations", "initial", "snapshots", "path", "model", "factory"):
+            path = Path(str(value).rpartition(":")[0]) if name in ("model", "factory") else split_name(str(value))[0]
+            if path.is_file():
+                digests[key] = _digest(path, path.stat().st_mtime_ns, path.stat().st_size)
+    return digests
+
+
+@functools.lru_cache(maxsize=256)
+def _digest(path: Path, modified: int, size: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
