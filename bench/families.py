@@ -21,8 +21,8 @@ from jaxmfenkf.plots.style import line_style, logarithmic, new_figure
 HALF_GAIN = {"update": "deterministic"}
 ADAPTIVE = HALF_GAIN | {"adaptive": True, "inflation": 1.0}
 ROM = {"kind": "pod", "rank": 50, "inner_product": "energy", "members": 40, "inflation": 1.0}
-GRID = {"kind": "grid", "members": 20, "inflation": 1.0}
-RADII = {"localization": [20, 30, 45, 70]}
+GRID = {"kind": "grid", "members": 24, "inflation": 1.0}
+RADII = {"localization": [18, 24, 35, 55]}
 
 # name: the filter, and the four settings
 FAMILIES = {
@@ -33,7 +33,7 @@ FAMILIES = {
     "MLEnKF, 4 + POD": (ADAPTIVE | {"kind": "mlenkf", "levels": [ROM]}, RADII),
     "MFEnKF, 4 + POD": (ADAPTIVE | {"levels": [ROM]}, RADII),
     "MFEnKF, 4 + learned POD": (ADAPTIVE | {"levels": [ROM | {"learned": True}]}, RADII),
-    "MFEnKF, 4 + grid": (ADAPTIVE | {"levels": [GRID]}, RADII),
+    "MFEnKF, 2 + grid": (ADAPTIVE | {"members": 2, "levels": [GRID]}, RADII),
 }
 UNTUNED = {"the paper's MFEnKF, 4": {}, "the paper's EnKF, 40": {"kind": "enkf", "members": 40}}
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmfenkf as mf
 
-SIZE, LENGTH, INTERVAL = 64, 32.0, 0.5
+SIZE, LENGTH, INTERVAL = 96, 50.0, 0.5
 SPACING = LENGTH / SIZE
 
 
@@ -29,13 +29,13 @@ def make_problem(cycles=200):
     model = mf.models.ODE(kuramoto_sivashinsky, ring, integrator=mf.integrators.RK4(step=0.01))
     starts = np.random.default_rng(0).normal(size=(2, SIZE))
     truth, climate = (mf.trajectory(model, start - start.mean(), INTERVAL, 2200)[200:] for start in starts)
-    observations = mf.observe(model, truth[: cycles + 1], indices=np.arange(0, SIZE, 4), error=0.3)
+    observations = mf.observe(model, truth[: cycles + 1], indices=np.arange(0, SIZE, 3), error=0.3)
     return mf.Problem(model, observations, interval=INTERVAL, snapshots=climate[::4], truth=truth, spinup=cycles // 4)
 
 
 def main():
     problem = make_problem()
-    rom = mf.pod_level(problem.model, problem.snapshots, rank=24, members=40, inflation=1.05)
+    rom = mf.pod_level(problem.model, problem.snapshots, rank=36, members=50, inflation=1.05)
     filters = {
         "EnKF": mf.EnKF(members=5, inflation=1.05),
         "MFEnKF": mf.MFEnKF(members=5, inflation=1.05, levels=[rom]),

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.errors import InputError
@@ -89,6 +90,12 @@ def materialize(x: Array) -> Array:
 
 
 materialize.defjvp(lambda primals, tangents: (materialize(primals[0]), tangents[0]))
+
+
+def standard_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Gaussian draws that agree between precisions, so that a seed means the same in both."""
+    uniform = jax.random.uniform(key, shape, jnp.float32, minval=np.nextafter(np.float32(-1), np.float32(0)))
+    return 2**0.5 * lax.erf_inv(uniform.astype(dtype))
 
 
 def safe_sqrt(x: ArrayLike) -> Array:

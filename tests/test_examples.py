@@ -36,4 +36,4 @@ def test_a_table_with_gaps_and_no_truth(cli):
 
 def test_an_own_model_from_a_configuration():
     filter, problem = mf.build(EXAMPLES / "own_model.toml")
-    assert (problem.model.shape, filter.levels[0].model.shape) == ((64,), (24,))
+    assert (problem.model.shape, filter.levels[0].model.shape) == ((96,), (36,))

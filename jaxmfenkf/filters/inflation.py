@@ -1,12 +1,11 @@
 """Changes to an ensemble's anomalies that leave its mean alone."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.linalg import qr
-from jaxmfenkf.numerics import anomalies, matmul, safe_sqrt
+from jaxmfenkf.numerics import anomalies, matmul, safe_sqrt, standard_normal
 
 Ensemble = Float[Array, "members ..."]
 
@@ -24,7 +23,7 @@ def relax_to_prior_spread(analysis: Ensemble, forecast: Ensemble, fraction: Scal
 
 def random_rotation(key: PRNGKeyArray, members: int, dtype: np.dtype) -> Float[Array, "members members"]:
     """A uniformly random orthogonal mixing of members that keeps their mean and covariance."""
-    q, r = qr(jax.random.normal(key, (members - 1, members - 1), jnp.float32).astype(dtype))
+    q, r = qr(standard_normal(key, (members - 1, members - 1), dtype))
     centred = np.linalg.qr(np.ones((members, 1)), mode="complete")[0][:, 1:].astype(dtype)
     return 1 / members + matmul(matmul(centred, q * jnp.sign(jnp.diagonal(r))[None]), centred.T)
 

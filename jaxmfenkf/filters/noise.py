@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxmfenkf.linalg import whitener
-from jaxmfenkf.numerics import anomalies, matmul
+from jaxmfenkf.numerics import anomalies, matmul, standard_normal
 from jaxmfenkf.observations import Observation
 
 Rows = Float[Array, "rows count"]
@@ -65,7 +64,7 @@ class Noise(NamedTuple):
 
     def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
         """Centred perturbations. A value's draws do not depend on how many values follow it."""
-        draws = jax.random.normal(key, (len(self.used), members), jnp.float32).astype(self.deviation.dtype)
+        draws = standard_normal(key, (len(self.used), members), self.deviation.dtype)
         if self.correlation is not None:
             draws = matmul(self._used_correlation(), matmul(self._whitener().T, draws))
         return anomalies(draws.T) * self.deviation[None]
