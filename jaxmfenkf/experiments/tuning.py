@@ -223,23 +223,26 @@ class _Descent:
         state = start(self.cell[0], self.problem, key)
         visited: list[Point] = []
         for window in range(self.windows):
-            for _ in range(_RETRIES):
+            for retries_left in range(_RETRIES, -1, -1):
                 if window < self.warm_up:
                     (mean, (after, _)), slope = self._call(_forward, point, state, key), np.zeros_like(point)
                 else:
                     (mean, (after, _)), slope = self._call(_gradient, point, state, key)
                 if np.isfinite(mean) or np.array_equal(point, self.safe):
                     break
-                point, self.damping = (point + self.safe) / 2, self.damping / 2
+                point = (point + self.safe) / 2 if retries_left > 1 else self.safe
+                self.damping /= 2
+                visited[-1:] = [point] if visited else []
             if not np.isfinite(mean):
-                return [*visited[:-1], self.safe] if visited else []
+                return visited[:-1]
             state, self.safe = after, point
             self._tick()
             if window >= self.warm_up:
                 self.path.append(Step(self.named(point), self._report(mean)))
                 point = self._step(point, slope)
                 visited.append(point)
-        return visited
+        # Near a cliff, the last step is left out: no window has tried it.
+        return visited if self.damping == 1 else [*visited[:-1], self.safe]
 
     def _step(self, point: Point, slope: Point) -> Point:
         # Slopes differ a hundredfold between calm and stormy windows, so that one window would swamp the rest.

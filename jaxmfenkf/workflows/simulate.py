@@ -65,7 +65,7 @@ def simulate(
         if bundle:
             write_bundle(out / names[-1], Bundle(truth, states, observations.values), attributes)
     else:
-        problem: Any = PRESETS[model](cycles=cycles, spinup=0, seed=seed)
+        problem: Any = PRESETS[model](cycles=cycles, spinup=0, seed=seed, precision="float32")
         dynamics, truth, states, interval = (
             problem.model,
             problem.truth,

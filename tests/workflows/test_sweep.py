@@ -109,9 +109,18 @@ def test_text_in_a_spreadsheet_stays_text(tmp_path):
 
 @pytest.mark.parametrize("objective", ["rmse", "likelihood"])
 def test_tuning_lowers_too_much_inflation_and_writes_a_configuration_that_runs(cli, objective):
-    words = [*LORENZ, "--set", "filter.inflation=1.5", "--set", f"tune.objective={objective}", "--json"]
+    words = [
+        *LORENZ,
+        "--set",
+        "filter.members=40",
+        "--set",
+        "filter.inflation=1.5",
+        "--set",
+        f"tune.objective={objective}",
+        "--json",
+    ]
     tuned = summary(cli("tune", *words))
-    assert 1.05 < tuned["parameters"]["filter.inflation"] < 1.25 and tuned["rmse_after"] < 0.7 * tuned["rmse_before"]
+    assert 1.02 < tuned["parameters"]["filter.inflation"] < 1.2 and tuned["rmse_after"] < 0.7 * tuned["rmse_before"]
     assert (
         tomllib.loads(Path("results/tune/tuned.toml").read_text())["filter"]["inflation"]
         == tuned["parameters"]["filter.inflation"]
