@@ -54,7 +54,10 @@ def _apply(a: Packed, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, 
 def _transpose(
     cotangent: Any, _: Any, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, *, layout: Layout
 ) -> list:
-    return [_linear.bind(ad.instantiate_zeros(cotangent), b, -sign, -beta, viscosity, layout=layout), *[None] * 4]
+    return [
+        _linear.bind(ad.instantiate_zeros(cotangent), b, *map(jnp.negative, (sign, beta)), viscosity, layout=layout),
+        *[None] * 4,
+    ]
 
 
 def _differentiate(primals: Any, tangents: Any, *, layout: Layout) -> Any:
