@@ -1,4 +1,6 @@
-"""The default run against its own full-order forecasts and against the 40-member EnKF."""
+"""The default run against its own full-order forecasts, and it and best.toml against the 40-member EnKF."""
+
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -29,6 +31,7 @@ def measure():
     # Every filter is timed over the same cycles, right after the spin-up.
     layouts = {"one device": (filter, problem), "all devices": spread_over_devices(filter, problem, None)}
     layouts["enkf"] = spread_over_devices(large, problem, None)
+    layouts["best"] = spread_over_devices(*on_device(mf.build(Path(__file__).parents[1] / "examples/best.toml")), None)
     starts = {
         name: jax.device_get(mf.assimilate(*cell, KEY, state=start(*cell, KEY), cycles=CYCLES).state)
         for name, cell in layouts.items()
@@ -46,7 +49,7 @@ def measure():
     for name in ("one device", "all devices"):
         contenders[name, "fom"] = lambda model=layouts[name][1].model: forecasts(model, ensembles)
     contenders["rom"] = lambda: forecasts(rom.model, reduced)
-    times = {name: 1e3 * time / CYCLES for name, time in side_by_side(contenders, repeats=3).items()}
+    times = {name: 1e3 * time / CYCLES for name, time in side_by_side(contenders, repeats=5).items()}
 
     ratio = (times["one device", "fom"] / 4) / (times["rom"] / 44)
     detail = f"a forecast costs {mf.diagnostics.multifidelity_cost(4, 40, 1 / ratio):.1f} FOM runs"
@@ -61,3 +64,5 @@ def measure():
         )
     detail = f"{times['enkf']:.0f} ms against {times['all devices']:.1f} per cycle"
     yield row("40-member EnKF over the default run", times["enkf"] / times["all devices"], at_least=6, detail=detail)
+    detail = f"{times['enkf']:.0f} ms against {times['best']:.1f} per cycle"
+    yield row("40-member EnKF over examples/best.toml", times["enkf"] / times["best"], at_least=4, detail=detail)

@@ -28,12 +28,20 @@ def rates():
     field = layout.pack(jnp.asarray(rng.normal(size=(4, 127, 63)), "float32"))
     square, sines = jnp.asarray(rng.normal(size=(1024, 1024)), "float32"), np.eye(64, dtype="float32")[::-1] + 0.1
     rom = mf.models.Quadratic(*(rng.normal(size=(50,) * axes) for axes in (1, 2, 3)))
+    modes, seen, taper = (jnp.ones(shape) / 50 for shape in ((50, 8001), (26, 150), (150, 8001)))
     kernels = {  # function, input, repeats, floating-point operations
         "matmul": (lambda x: matmul(x, x), square, 3, 2 * 1024**3),
         "sine transform in x": (lambda x: matmul(x, sines), field.reshape(-1, 64), REPEATS, 2 * 64 * field.size),
         "block solve in y": (lambda x: poisson._blocks_in_y(layout, x), field, REPEATS, 26 * field.size),
         "stencil": (lambda x: model._rhs(x, x), field, REPEATS, 45 * field.size),
         "ROM tendency": (rom.tendency, jnp.ones((44, 50)), REPEATS, 2 * 44 * 50 * (1275 + 50)),
+        "POD lift and projection": (
+            lambda a: matmul(matmul(a, modes), modes.T),
+            jnp.ones((44, 50)),
+            20,
+            176 * modes.size,
+        ),
+        "localized gain": (lambda x: matmul(seen, matmul(seen.T, x) * taper), modes[:26], 10, 105 * taper.size),
     }
     times = side_by_side({name: repeated(*kernel[:3]) for name, kernel in kernels.items()})
     return {name: count * operations / times[name] / 1e9 for name, (*_, count, operations) in kernels.items()}

@@ -11,8 +11,9 @@ from timing import row, side_by_side
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device
+from jaxmfenkf.compilation import compiled
 
-KEY, CYCLES = jax.random.key(0), 1000
+KEY, CYCLES = jax.random.key(0), 500
 OURS = {
     "EnKF, N = 40": mf.EnKF(members=40, inflation=1.06, inflate="analysis"),
     "LETKF, N = 7": mf.EnKF(
@@ -36,6 +37,7 @@ def against_dapper(problem):
 
     dapper.tools.progressbar.disable_progbar = True
     dapper.tools.progressbar.disable_user_interaction = True
+    HMM.tseq.Ko = CYCLES - 1
     truth, observations = HMM.simulate()
     theirs = {
         "EnKF, N = 40": methods.EnKF("PertObs", N=40, infl=1.06),
@@ -54,7 +56,8 @@ def against_dapper(problem):
         times = side_by_side({"ours": ours, "dapper": run, "bare": run_without_statistics}, repeats=2)
         detail = (
             f"{1e6 * times['ours'] / CYCLES:.0f} µs against {1e6 * times['dapper'] / CYCLES:.0f} per cycle; "
-            f"statistics are {1 - times['bare'] / times['dapper']:.0%} of DAPPER's time"
+            f"statistics are {1 - times['bare'] / times['dapper']:.0%} of DAPPER's time, "
+            f"and without them the ratio is {times['bare'] / times['ours']:.1f}"
         )
         yield row(
             f"Lorenz-96 {name}, against DAPPER {dapper.__version__}",
@@ -68,7 +71,7 @@ def against_cuthbert(problem):
     import cuthbert
     from cuthbert.ensemble_kalman.ensemble_kalman_filter import build_filter
 
-    def runner(subspace):
+    def runner(subspace, jit):
         theirs = build_filter(
             lambda key: problem.truth[0] + 0.001**0.5 * jax.random.normal(key, (40,)),
             lambda _: lambda state, key: problem.model.advance(state, 0.05),
@@ -77,21 +80,16 @@ def against_cuthbert(problem):
             inflation=0.06,
             ensemble_subspace=subspace,
         )
-        run = jax.jit(lambda values, key: cuthbert.filter(theirs, values, theirs.init_prepare(key=key), key=key).mean)
+        run = jit(lambda values, key: cuthbert.filter(theirs, values, theirs.init_prepare(key=key), key=key).mean)
         error = jnp.sqrt(jnp.mean((run(problem.observations.values, KEY) - problem.truth) ** 2))
         if not error < 0.3:
             raise RuntimeError(f"cuthbert is not set up to track the truth: RMSE {error}")
         return lambda: run(problem.observations.values, KEY)
 
-    times = side_by_side(
-        {
-            "ours": lambda: mf.assimilate(OURS["EnKF, N = 40"], problem, KEY),
-            "plain": runner(False),
-            "subspace": runner(True),
-        }
-    )
-    best = min(times["plain"], times["subspace"])
-    detail = f"{1e6 * times['ours'] / CYCLES:.0f} µs against {1e6 * best / CYCLES:.0f} per cycle, its faster mode"
+    modes = {(subspace, jit): runner(subspace, jit) for subspace in (False, True) for jit in (jax.jit, compiled)}
+    times = side_by_side({"ours": lambda: mf.assimilate(OURS["EnKF, N = 40"], problem, KEY), **modes}, repeats=15)
+    best = min(times[mode] for mode in modes)
+    detail = f"{1e6 * times['ours'] / CYCLES:.0f} µs against {1e6 * best / CYCLES:.0f} per cycle, its fastest mode"
     yield row("Lorenz-96 EnKF, N = 40, against cuthbert", best / times["ours"], at_least=1, detail=detail)
 
 

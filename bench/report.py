@@ -3,7 +3,7 @@
 import json
 
 from jaxmfenkf.atomic import write_text
-from jaxmfenkf.plots import save
+from jaxmfenkf.plots.files import save
 from jaxmfenkf.plots.style import COLOURS, logarithmic, new_figure
 
 

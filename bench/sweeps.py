@@ -1,4 +1,4 @@
-"""A Lorenz-96 sweep against the same runs one by one, and its memory at two sizes."""
+"""Sweeps against the same runs one by one, and their memory at two sizes."""
 
 import time
 
@@ -8,8 +8,11 @@ from timing import in_new_process, peak_gigabytes, row, seconds
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device
+from jaxmfenkf.compilation import compiled
 
 PROBLEM = {"model": "lorenz96", "cycles": 350}
+GYRE = {"problem": {"cycles": 100}, "run": {"seeds": list(range(8))}}
+score = compiled(lambda filter, problem, key: mf.assimilate(filter, problem, key, keep=()).rmse)
 
 
 def inflations(runs):
@@ -26,11 +29,19 @@ def swept(runs):
 def one_by_one(runs):
     began = time.perf_counter()
     problem = on_device(mf.presets.lorenz96())
-    score = jax.jit(lambda filter, problem, key: mf.assimilate(filter, problem, key, keep=()).rmse)
     for inflation in inflations(runs):
         for seed in range(10):
             seconds(lambda: score(mf.EnKF(members=20, inflation=inflation), problem, jax.random.key(seed)))  # noqa: B023
     return time.perf_counter() - began
+
+
+def gyre_swept():
+    return float(mf.sweep(GYRE, progress=False)["seconds"].sum()) / min(jax.local_device_count(), 8)
+
+
+def gyre_one_by_one():
+    cell = on_device(mf.build(GYRE))
+    return sum([seconds(lambda seed=seed: score(*cell, jax.random.key(seed))) for seed in (0, *range(8))][1:])
 
 
 def measure():
@@ -38,7 +49,18 @@ def measure():
     alone = in_new_process("sweeps", "one_by_one(1000)", one_core=True)
     detail = f"{together:.0f} s against {alone:.0f} s, compilation included"
     yield row(
-        "A 1,000-run sweep against the runs one by one on one core", alone / together, at_least=1.7, detail=detail
+        "A sweep of 1,000 Lorenz-96 runs against them one by one on one core",
+        alone / together,
+        at_least=1.7,
+        detail=detail,
     )
     detail = f"{large:.2f} GB against {small:.2f} GB"
     yield row("Peak memory of 1,000 runs over that of 100", large / small, at_most=1.3, detail=detail)
+    together, alone = in_new_process("sweeps", "gyre_swept()"), in_new_process("sweeps", "gyre_one_by_one()", True)
+    detail = f"{together:.1f} s against {alone:.1f} s, compilation aside"
+    yield row(
+        "A sweep of 8 double-gyre runs against them one by one on one core",
+        alone / together,
+        at_least=1.7,
+        detail=detail,
+    )

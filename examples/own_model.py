@@ -36,10 +36,7 @@ def make_problem(cycles=200):
 def main():
     problem = make_problem()
     rom = mf.pod_level(problem.model, problem.snapshots, rank=36, members=50, inflation=1.05)
-    filters = {
-        "EnKF": mf.EnKF(members=5, inflation=1.05),
-        "MFEnKF": mf.MFEnKF(members=5, inflation=1.05, levels=[rom]),
-    }
+    filters = {"EnKF": mf.EnKF(members=5, inflation=1.05), "MFEnKF": mf.MFEnKF(members=5, inflation=1.05, levels=[rom])}
     results = {name: mf.assimilate(filter, problem, jax.random.key(0)) for name, filter in filters.items()}
     for name, result in results.items():
         print(f"{name:7}{result}")

@@ -1,6 +1,6 @@
 """The loop over cycles."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -16,8 +16,8 @@ from jaxmfenkf.errors import InputError, check_choice, check_count, is_traced
 from jaxmfenkf.filters.analysis import analyse
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.forecast import forecast
-from jaxmfenkf.filters.network import survey
-from jaxmfenkf.filters.state import FilterState, StepInfo
+from jaxmfenkf.filters.network import Network, survey
+from jaxmfenkf.filters.state import FilterState, Setting, StepInfo
 from jaxmfenkf.numerics import cast, flatten, replace, safe_sqrt
 from jaxmfenkf.observations import Observation
 from jaxmfenkf.problem import Problem
@@ -50,7 +50,7 @@ def assimilate(
     if horizon is not None:
         check_count("horizon", horizon, 1)
     cycles = _check(filter, problem, keep, state, cycles)
-    return _scan(filter, problem, key, state, cycles, frozenset(keep), horizon, False)
+    return _scan(filter, problem, key, state, cycles, frozenset(keep), horizon)
 
 
 def assimilate_in_chunks(
@@ -65,11 +65,10 @@ def assimilate_in_chunks(
     """`assimilate`, handed over `chunk` cycles at a time from one compilation. It stops after a divergence."""
     check_count("chunk", chunk, 1)
     remaining = _check(filter, problem, keep, state, None)
-    filter, problem = on_device(cast((filter, problem), problem.precision))
+    run_chunk = _chunk_runner(filter, problem, chunk, keep)
     state = start(filter, problem, key) if state is None else replace(state, setting=None)
     while remaining > 0:
-        # As host arrays, first and later states look alike to the compiler whichever devices made them.
-        result = jax.device_get(_scan(filter, problem, key, jax.device_get(state), chunk, frozenset(keep), None, True))
+        result = run_chunk(key, state)
         state = result.state
         yield replace(jax.tree.map(lambda x, n=remaining: x[:n], replace(result, state=None)), state=state)
         remaining = remaining - chunk if np.all(result.history.finite) else 0
@@ -77,10 +76,32 @@ def assimilate_in_chunks(
 
 def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collection[str]) -> None:
     """Compile `assimilate_in_chunks` ahead of time, by running a chunk that lies past the last cycle."""
-    filter, problem = on_device(cast((filter, problem), problem.precision))
     key = jax.random.key(0)
-    state = replace(jax.device_get(start(filter, problem, key)), cycle=np.array(problem.cycles, np.int32))
-    jax.block_until_ready(_scan(filter, problem, key, state, chunk, frozenset(keep), None, True))
+    state = replace(start(filter, problem, key), cycle=np.array(problem.cycles, np.int32))
+    _chunk_runner(filter, problem, chunk, keep)(key, state)
+
+
+def _chunk_runner(
+    filter: Filter, problem: Problem, chunk: int, keep: Collection[str]
+) -> Callable[[PRNGKeyArray, FilterState], Result]:
+    filter, problem = on_device(cast((filter, problem), problem.precision))
+    # A climatology is too costly to work out again in every chunk.
+    network = _fixed_network(filter, problem) if filter.needs_climate else None
+
+    def run_chunk(key: PRNGKeyArray, state: FilterState) -> Result:
+        # As host arrays, first and later states look alike to the compiler whichever devices made them.
+        arguments = (filter, problem, key, jax.device_get(state), chunk, frozenset(keep), None)
+        return jax.device_get(_scan(*arguments, may_overrun=True, network=network))
+
+    return run_chunk
+
+
+@compiled
+def _fixed_network(filter: Filter, problem: Problem) -> Network | None:
+    observations: Any = problem.observations
+    if not observations.fixed_network:
+        return None
+    return survey(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
 
 
 def on_device(tree: Any) -> Any:
@@ -123,13 +144,14 @@ def _scan(
     length: int,
     keep: frozenset[str],
     horizon: int | None,
-    may_overrun: bool,
+    may_overrun: bool = False,
+    network: Network | None = None,
 ) -> Result:
     filter, problem = cast((filter, problem), problem.precision)
-    state = filter.attach(start(filter, problem, key) if state is None else state, problem)
-    setting: Any = state.setting
+    state = start(filter, problem, key) if state is None else state
+    setting: Any = Setting.of(problem, filter.needs_climate)
     observations: Any = problem.observations
-    network = survey(filter, setting, observations.record(1)) if observations.fixed_network else None
+    network = network or _fixed_network(filter, problem)
 
     # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
     @jax.checkpoint

@@ -20,10 +20,7 @@ Moments = tuple[Float[Array, " n"], Float[Array, "rows n"]]
 
 
 def total_variate(
-    principal: Float[Array, "... n"],
-    control: Float[Array, "... r"],
-    ancillary: Float[Array, "... r"],
-    gain: Gain,
+    principal: Float[Array, "... n"], control: Float[Array, "... r"], ancillary: Float[Array, "... r"], gain: Gain
 ) -> Float[Array, "... n"]:
     """Samples of ζ. `ancillary` is as many samples, or the control's known mean."""
     return principal - matmul(control - jnp.broadcast_to(ancillary, control.shape), gain.T)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from jaxmfenkf.numerics import einsum, safe_sqrt
+from jaxmfenkf.numerics import einsum, safe_sqrt, scaled_anomalies
 
 __all__ = [
     "break_even_cost",
@@ -24,7 +24,7 @@ def rmse(estimate: Float[Array, "..."], truth: Float[Array, "..."]) -> Scalar:
 
 def spread(ensemble: Float[Array, "members ..."]) -> Scalar:
     """The root of the mean ensemble variance."""
-    return safe_sqrt(jnp.mean(jnp.var(ensemble, axis=0, ddof=1)))
+    return safe_sqrt(jnp.sum(scaled_anomalies(ensemble) ** 2) / ensemble[0].size)
 
 
 def crps(ensemble: Float[Array, "members ..."], truth: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -51,11 +51,7 @@ def kl_from_uniform(counts: Int[ArrayLike, "... bins"]) -> Float[Array, "..."]:
 
 
 def effective_members(
-    members: int,
-    ancillary_members: int,
-    principal_variance: float,
-    total_variance: float,
-    ancillary_variance: float,
+    members: int, ancillary_members: int, principal_variance: float, total_variance: float, ancillary_variance: float
 ) -> float:
     """M_X: the size of the EnKF whose mean has the MFEnKF's sampling error.
 

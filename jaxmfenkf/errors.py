@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 
@@ -14,6 +13,8 @@ class InputError(ValueError):
 
 def is_traced(value: Any) -> bool:
     """Whether `value` is abstract, inside `jit`, `vmap` or `grad`, so that its numbers cannot be checked."""
+    import jax  # Reading configurations and drawing do without it, and its import takes seconds.
+
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 

@@ -19,6 +19,9 @@ __all__ = ["ARK4", "RK4"]
 Tendency = Callable[[Array], Array]
 RatedTendency = Callable[[Array], tuple[Array, Scalar]]
 
+# Rounding must not turn 25.000001 steps into 26.
+_SLACK = 1e-4
+
 
 class Integrator(eqx.Module):
     @abc.abstractmethod
@@ -82,10 +85,6 @@ class RK4(Integrator):
             return _rk4_step(tendency, y, slope, step), step, jnp.where(needed < 2**23, needed - 1, 0)
 
         return while_loop(lambda carry: carry[2] > 0, advance, (state, span, jnp.ones_like(span)), self.max_steps)[0]
-
-
-# Rounding must not turn 25.000001 steps into 26.
-_SLACK = 1e-4
 
 
 def _repeat(step: Callable[[Any], Any], start: Any, count: int) -> Any:

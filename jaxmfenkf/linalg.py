@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmfenkf.numerics import matmul
@@ -30,7 +30,10 @@ qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 
 @_one_at_a_time
 def _inverse_factor(matrix: Square) -> Square:
-    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    # LAPACK is column-major: the transposes cost nothing, and spare XLA copies that take as long as the solve.
+    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True).T
 
 
 @jax.custom_jvp
@@ -47,23 +50,24 @@ def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def matrix_function(function: Callable[[Array], Array], matrix: Square) -> Square:
-    """Apply `function` to the eigenvalues of a symmetric matrix. Repeated eigenvalues differentiate."""
+def matrix_functions(functions: tuple[Callable[[Array], Array], ...], matrix: Square) -> list[Square]:
+    """Apply each function to the eigenvalues of a symmetric matrix. Repeated eigenvalues differentiate."""
     values, vectors = eigh(matrix)
-    return matmul(vectors * function(values)[None], vectors.T)
+    return [matmul(vectors * function(values)[None], vectors.T) for function in functions]
 
 
-@matrix_function.defjvp
-def _matrix_function_jvp(function: Callable[[Array], Array], primals: Any, tangents: Any) -> Any:
+@matrix_functions.defjvp
+def _matrix_functions_jvp(functions: Any, primals: Any, tangents: Any) -> tuple[list[Square], list[Square]]:
     # Daleckii-Krein: divided differences of the function, which tend to its slope where eigenvalues meet.
     values, vectors = eigh(primals[0])
-    mapped, slope = jax.jvp(function, (values,), (jnp.ones_like(values),))
     gap = values[:, None] - values[None]
     close = jnp.abs(gap) <= float(jnp.finfo(values.dtype).eps) ** 0.5 * (1 + jnp.abs(values))[None]
-    secant = (mapped[:, None] - mapped[None]) / jnp.where(close, 1, gap)
-    divided = jnp.where(close, (slope[:, None] + slope[None]) / 2, secant)
     rotated = matmul(matmul(vectors.T, (tangents[0] + tangents[0].T) / 2), vectors)
-    return (
-        matmul(vectors * mapped[None], vectors.T),
-        matmul(matmul(vectors, divided * rotated), vectors.T),
-    )
+    results, changes = [], []
+    for function in functions:
+        mapped, slope = jax.jvp(function, (values,), (jnp.ones_like(values),))
+        secant = (mapped[:, None] - mapped[None]) / jnp.where(close, 1, gap)
+        divided = jnp.where(close, (slope[:, None] + slope[None]) / 2, secant)
+        results.append(matmul(vectors * mapped[None], vectors.T))
+        changes.append(matmul(matmul(vectors, divided * rotated), vectors.T))
+    return results, changes

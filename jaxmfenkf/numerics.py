@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.errors import InputError
@@ -92,12 +91,6 @@ def materialize(x: Array) -> Array:
 materialize.defjvp(lambda primals, tangents: (materialize(primals[0]), tangents[0]))
 
 
-def standard_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Gaussian draws that agree between precisions, so that a seed means the same in both."""
-    uniform = jax.random.uniform(key, shape, jnp.float32, minval=np.nextafter(np.float32(-1), np.float32(0)))
-    return 2**0.5 * lax.erf_inv(uniform.astype(dtype))
-
-
 def safe_sqrt(x: ArrayLike) -> Array:
     """The square root, with derivative 0 instead of infinity at 0. NaN stays NaN."""
     x = jnp.asarray(x)
@@ -109,8 +102,12 @@ def member_sum(ensemble: Float[Array, "members ..."]) -> Float[Array, "..."]:
     return einsum("m,m...->...", np.ones(len(ensemble), ensemble.dtype), ensemble)
 
 
+def member_mean(ensemble: Float[Array, "members ..."]) -> Float[Array, "..."]:
+    return member_sum(ensemble) / len(ensemble)
+
+
 def anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:
-    return ensemble - (member_sum(ensemble) / len(ensemble))[None]
+    return ensemble - member_mean(ensemble)[None]
 
 
 def scaled_anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:

@@ -40,10 +40,7 @@ class _Measurements(eqx.Module):
                 raise InputError("indices must be whole numbers. For places between nodes, give `points`.")
             indices = np.asarray(indices).astype(np.int32)
         points = as_leaf(points)
-        self.indices, self.points = (
-            indices,
-            points[:, None] if points is not None and points.ndim == 1 else points,
-        )
+        self.indices, self.points = (indices, points[:, None] if points is not None and points.ndim == 1 else points)
         self.covariance = as_leaf(covariance)
         self.error = as_leaf(1.0 if error is None and covariance is None else error)
         self._check_shapes()
@@ -53,17 +50,9 @@ class _Measurements(eqx.Module):
     def _check_shapes(self) -> None:
         *cycles, count = self.values.shape
         axes = () if self.points is None else self.points.shape[-1:]
-        records = {
-            "indices": (count,),
-            "points": (count, *axes),
-            "error": (count,),
-            "covariance": (count, count),
-        }
+        records = {"indices": (count,), "points": (count, *axes), "error": (count,), "covariance": (count, count)}
         for name, record in records.items():
-            field, allowed = (
-                getattr(self, name),
-                {record, (*cycles, *record)} | ({()} if name == "error" else set()),
-            )
+            field, allowed = (getattr(self, name), {record, (*cycles, *record)} | ({()} if name == "error" else set()))
             if field is not None and field.shape not in allowed:
                 raise InputError(
                     f"{name} has shape {field.shape}, but values of shape {self.values.shape} need "
@@ -139,12 +128,11 @@ class Observation(_Measurements):
         covariance: ArrayLike | None = None,
         duration: ArrayLike | None = None,
     ):
-        self.operator, self.transform, self.duration = (
-            as_pytree(operator),
-            as_pytree(transform),
-            as_leaf(duration),
-        )
+        self.operator, self.transform, self.duration = (as_pytree(operator), as_pytree(transform), as_leaf(duration))
         self._set(values, 0, indices, points, error, covariance)
+
+    def __repr__(self) -> str:
+        return f"Observation({self.count} values)"
 
     def positions(self, grid: Geometry) -> Float[Array, "count axes"]:
         """In grid units."""

@@ -60,12 +60,7 @@ class Problem(eqx.Module):
         check_range("interval", interval, 0)
         check_count("spinup", spinup, 0)
         dtype = resolve_dtype(precision)
-        self.model, self.observations, self.spinup, self.precision = (
-            model,
-            observations,
-            int(spinup),
-            dtype.name,
-        )
+        self.model, self.observations, self.spinup, self.precision = (model, observations, int(spinup), dtype.name)
         self.interval = None if interval is None else float(interval)
         arrays = cast([as_leaf(x) for x in (initial, snapshots, truth, model_noise)], dtype)
         self.initial, self.snapshots, self.truth, self.model_noise = arrays
@@ -121,10 +116,7 @@ class Problem(eqx.Module):
         return Problem(**(vars(self) | changes))
 
     def __repr__(self) -> str:
-        shape, truth = (
-            "×".join(map(str, self.model.shape)),
-            "no truth" if self.truth is None else "with truth",
-        )
+        shape, truth = ("×".join(map(str, self.model.shape)), "no truth" if self.truth is None else "with truth")
         return f"Problem({type(self.model).__name__} {shape}, {self.observations}, {truth}, {self.precision})"
 
 

@@ -16,10 +16,7 @@ Counts = Int[Array, " cycles"]
 
 def ensemble_names(count: int) -> list[str]:
     """For X, Û₁, U₁, Û₂, ..., with levels numbered from 0 as in a configuration."""
-    return [
-        "principal",
-        *(f"{('ancillary', 'control')[part % 2]}_{(part - 1) // 2}" for part in range(1, count)),
-    ]
+    return ["principal", *(f"{('ancillary', 'control')[part % 2]}_{(part - 1) // 2}" for part in range(1, count))]
 
 
 class History(NamedTuple):

@@ -16,7 +16,8 @@ settings.load_profile("quick")
 def pytest_configure(config):
     # Nearly all of the quick tests' time is compilation, so they skip LLVM's optimizations.
     if config.option.markexpr.startswith("not slow"):
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+        older_emitters = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
 
 
 @pytest.fixture(scope="session", autouse=True)

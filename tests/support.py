@@ -14,7 +14,13 @@ from jaxmfenkf.models import StepModel
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
-LORENZ = ["--set", "problem.model=lorenz96", "--set", "filter.kind=enkf", "--set", "filter.members=24"]
+
+
+def sets(*overrides):
+    return [word for override in overrides for word in ("--set", override)]
+
+
+LORENZ = sets("problem.model=lorenz96", "filter.kind=enkf", "filter.members=24")
 
 
 def approx(expected, **tolerances):

@@ -45,6 +45,19 @@ def test_chunks_and_a_run_without_the_truth_give_the_same_analyses(lorenz):
     assert [int(chunk.state.cycle) for chunk in chunks] == [10, 20, 23]
 
 
+def test_a_sharded_hybrid_analysis_and_its_gradient_equal_those_on_one_device():
+    problem = mf.presets.lorenz96(cycles=2, spinup=0, size=11)
+
+    def rmse(radius, problem):
+        return mf.assimilate(mf.EnKF(members=5, localization=radius, hybrid=0.1), problem, KEY, keep=()).rmse
+
+    sharded = problem.replace(model=mf.models.Sharded(problem.model))
+    (value, slope), shared = (jax.jit(jax.value_and_grad(rmse))(2.0, one) for one in (problem, sharded))
+    np.testing.assert_allclose(shared, [value, slope], rtol=1e-9)
+    chunks = mf.assimilate_in_chunks(mf.EnKF(members=5, localization=2.0, hybrid=0.1), sharded, KEY, chunk=2, keep=())
+    assert next(chunks).rmse == approx(value, rel=1e-9)
+
+
 def test_a_blow_up_is_data_and_ends_the_chunks(lorenz):
     chunks = list(
         mf.assimilate_in_chunks(

@@ -1,6 +1,7 @@
 """The promises to users: public names, stored formats, and the shape of the package."""
 
 import ast
+import dataclasses
 import json
 import re
 import shutil
@@ -29,8 +30,9 @@ PUBLIC = {
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
     "plots": "animate plot_file plot_result plot_sweep plot_tuning",
 }
-LAYERS = """version errors numerics linalg compilation loops grids integrators models reduction observations problem
-    control_variates filters diagnostics results assimilation atomic experiments io plots workflows cli __main__"""
+LAYERS = """version errors numerics draws linalg compilation loops grids integrators models reduction observations
+    problem control_variates filters diagnostics results assimilation atomic experiments io plots workflows cli
+    __main__"""
 FIXTURES = ROOT / "tests/fixtures/v1"
 
 
@@ -40,6 +42,12 @@ def test_the_public_names_are_these_and_are_documented(name):
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     for public in module.__all__:
         assert getattr(module, public) is not None and re.search(rf"`{public}[`(]", reference)
+
+
+@pytest.mark.parametrize("kind", [mf.EnKF, mf.MFEnKF, mf.MLEnKF, mf.ShrinkageEnKF])
+def test_help_on_a_filter_explains_each_option_and_its_repr_shows_those_that_are_set(kind):
+    assert [field.name for field in dataclasses.fields(kind) if field.name not in kind.__doc__] == []
+    assert repr(kind(members=5, localization=3)) == f"{kind.__name__}(members=5, localization=3.0)"
 
 
 def test_every_configuration_key_is_documented():

@@ -8,7 +8,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, sets
 
 import jaxmfenkf as mf
 from jaxmfenkf.models import DAY, QG
@@ -20,7 +20,7 @@ LETKF = {"update": "transform", "rotate": True, "localization": 4.0, "taper": "g
 
 
 def command(folder, *words, overrides=()):
-    words = [*map(str, words), *(word for override in overrides for word in ("--set", override)), "--json"]
+    words = [*map(str, words), *sets(*overrides), "--json"]
     began = time.perf_counter()
     done = subprocess.run([sys.executable, "-m", "jaxmfenkf", *words], cwd=folder, capture_output=True, text=True)
     assert done.returncode in (0, 3), done.stderr

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmfenkf.cli.session import DIVERGED, number, reported, set_up_jax, show, unused_folder
+from jaxmfenkf.cli.painter import painter
+from jaxmfenkf.cli.session import DIVERGED, number, output_folder, reported, set_up_jax, show
 from jaxmfenkf.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -67,17 +68,18 @@ def run(
 
     An interrupted run picks up from its checkpoint when it is repeated with the same --out.
     """
-    with reported():
+    with reported(), painter() as draw:
         from jaxmfenkf.errors import InputError
         from jaxmfenkf.io.config import validate
 
+        folder = output_folder(out, "run", reuse=overwrite)
         checked = validate(_settings(config, overrides))
         if resume and out is None:
             raise InputError("--resume needs --out, the folder of the run to continue.")
         from jaxmfenkf.workflows.run import run
 
-        folder = out or (Path("results/run") if overwrite else unused_folder("run"))
         summary = run(checked, folder, resume=resume, overwrite=overwrite)
+        draw(folder / "result.nc", folder / "summary.png")
     counts, failure = summary["observations"], summary["diverged_at"]
     lines = [
         f"Diverged in cycle {failure}."
@@ -106,7 +108,7 @@ def sweep(
     Without a file: --set 'sweep.filter.inflation=[1.05, 1.1]'.
     """
     with reported():
-        settings, folder = _settings(config, overrides), out or Path("results/sweep")
+        folder, settings = output_folder(out, "sweep", reuse=True), _settings(config, overrides)
         from jaxmfenkf.workflows.sweep import sweep
 
         dataset = sweep(settings, out=folder, scheduler=scheduler)
@@ -138,14 +140,11 @@ def tune(
     with reported():
         from jaxmfenkf.io.config import validate
 
+        folder = output_folder(out, "tune", reuse=overwrite)
         checked = validate(_settings(config, overrides))
         from jaxmfenkf.workflows.tune import tune
 
-        summary = tune(
-            checked,
-            out or (Path("results/tune") if overwrite else unused_folder("tune")),
-            overwrite=overwrite,
-        )
+        summary = tune(checked, folder, overwrite=overwrite)
     lines = [f"{key} = {value:.4g}" for key, value in summary["parameters"].items()]
     for name in ("rmse", "misfit"):
         before, after = (summary[f"{name}_{when}"] for when in ("before", "after"))
@@ -157,8 +156,7 @@ def tune(
 @app.command()
 def reproduce(
     name: Annotated[
-        str,
-        typer.Argument(metavar="energy|forecast|comparison|rank|histograms", help="The result to redraw."),
+        str, typer.Argument(metavar="energy|forecast|comparison|rank|histograms", help="The result to redraw.")
     ],
     full: Annotated[bool, typer.Option("--full", help="The paper's whole grid: hours on a CPU.")] = False,
     overrides: Overrides = None,
@@ -169,12 +167,10 @@ def reproduce(
 ) -> None:
     """Redraw a table or figure of the paper. The grids are sweeps: repeating the command resumes them."""
     with reported():
-        settings = _settings(None, overrides)
+        folder, settings = output_folder(out, name, reuse=True), _settings(None, overrides)
         from jaxmfenkf.workflows.reproduce import reproduce
 
-        summary = reproduce(
-            name, settings, out or Path("results", name), full=full, scheduler=scheduler, overwrite=overwrite
-        )
+        summary = reproduce(name, settings, folder, full=full, scheduler=scheduler, overwrite=overwrite)
     lines = [summary.pop("table")]
     show(summary, as_json, lines)
 
@@ -196,10 +192,10 @@ def simulate(
 ) -> None:
     """Write truth.nc, observations.csv and snapshots.nc. The double gyre takes about ten minutes on a CPU."""
     with reported():
+        folder = output_folder(out, "simulate", reuse=overwrite)
         set_up_jax()
         from jaxmfenkf.workflows.simulate import simulate
 
-        folder = out or (Path("results/simulate") if overwrite else unused_folder("simulate"))
         summary = simulate(folder, model, seed, cycles, snapshots, snapshot_seed, refinement, bundle, overwrite)
     show(summary, as_json, [", ".join(summary["files"])])
 
@@ -214,9 +210,9 @@ def plot(
 ) -> None:
     """Draw a file that another command wrote."""
     with reported():
-        from jaxmfenkf import plots
+        from jaxmfenkf.plots.files import draw_to_file
 
-        image = plots.draw_to_file(file, out, overwrite)
+        image = draw_to_file(file, out, overwrite)
     typer.echo(f"Written to {image}")
 
 

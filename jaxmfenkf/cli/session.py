@@ -18,10 +18,7 @@ BAD_INPUT, DIVERGED, INTERRUPTED = 2, 3, 130
 
 class _AboveProgressBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tqdm.write(
-            f"{getattr(record, 'label', record.levelname.capitalize())}: {record.getMessage()}",
-            file=sys.stderr,
-        )
+        tqdm.write(f"{getattr(record, 'label', record.levelname.capitalize())}: {record.getMessage()}", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -70,10 +67,14 @@ def set_up_jax(double: bool = False) -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-def unused_folder(command: str) -> Path:
-    """results/run, then results/run-2, and so on."""
-    candidates = (Path("results", f"{command}-{number}" if number > 1 else command) for number in itertools.count(1))
-    return next(folder for folder in candidates if not folder.exists())
+def output_folder(chosen: Path | None, name: str, *, reuse: bool) -> Path:
+    """By default results/name. If that exists and is not to be reused, results/name-2, and so on."""
+    from jaxmfenkf.io.files import check_folder
+
+    candidates = (Path("results", f"{name}-{number}" if number > 1 else name) for number in itertools.count(1))
+    folder = chosen or next(folder for folder in candidates if reuse or not folder.exists())
+    check_folder(folder)
+    return folder
 
 
 def show(summary: dict[str, Any], as_json: bool, lines: list[str]) -> None:

@@ -26,16 +26,7 @@ from jaxmfenkf.results import Result, ensemble_names
 Cell = tuple[Filter, Problem]
 Scores = dict[str, float]
 
-_SCORES = (
-    "rmse",
-    "mean_rmse",
-    "smoothed_rmse",
-    "spread",
-    "misfit",
-    "log_likelihood",
-    "innovation_ratio",
-    "crps",
-)
+_SCORES = ("rmse", "mean_rmse", "smoothed_rmse", "spread", "misfit", "log_likelihood", "innovation_ratio", "crps")
 _LARGEST_BATCH = {"cpu": 16}
 # On a CPU, batching only pays while a batch's ensembles stay in the core's own cache.
 _CPU_CACHE_BYTES = 2**17
@@ -158,11 +149,7 @@ class BatchRunner:
         stacked = self._place((np.array(seeds, np.int32)[padding], own), by_run)
         if self.executable is None:
             sharded = jax.shard_map(
-                self._run_batch,
-                mesh=self.mesh,
-                in_specs=(by_run, PartitionSpec()),
-                out_specs=by_run,
-                check_vma=False,
+                self._run_batch, mesh=self.mesh, in_specs=(by_run, PartitionSpec()), out_specs=by_run, check_vma=False
             )
             self.executable = jax.jit(sharded).lower(stacked, self.shared).compile(compiler_options())  # type: ignore[assignment]
         began = time.perf_counter()

@@ -9,16 +9,12 @@ import numpy as np
 
 from jaxmfenkf.errors import InputError, suggest
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.models.augmented import scalar_parameters
+from jaxmfenkf.models.base import scalar_parameters
 from jaxmfenkf.models.sharded import Sharded
 from jaxmfenkf.problem import Problem
 
 # name: the value that steps are relative to, and the valid range
-_RANGES = {
-    "inflation": (0.97, 1.0, 3.0),
-    "gain_weight": (-0.5, 0.02, 1.0),
-    "relaxation": (-0.5, 0.0, 1.0),
-}
+_RANGES = {"inflation": (0.97, 1.0, 3.0), "gain_weight": (-0.5, 0.02, 1.0), "relaxation": (-0.5, 0.0, 1.0)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,9 +30,7 @@ class Parameter:
     initial: float = dataclasses.field(compare=False)
 
     def get(self, cell: Any) -> Any:
-        for step in self.route:
-            cell = cell[step] if isinstance(cell, tuple | dict) else getattr(cell, str(step))  # type: ignore[index]
-        return cell
+        return _follow(self.route, cell)
 
     def value(self, coordinate: Any, library: Any = jnp) -> Any:
         return self.origin + self.unit * library.exp(coordinate)
@@ -47,6 +41,12 @@ class Parameter:
     @property
     def bounds(self) -> list[float]:
         return sorted([self.coordinate(self.low), self.coordinate(self.high)])
+
+
+def _follow(route: tuple[str | int, ...], node: Any) -> Any:
+    for step in route:
+        node = node[step] if isinstance(node, tuple | dict) else getattr(node, str(step))  # type: ignore[index]
+    return node
 
 
 def _routes(filter: Filter, problem: Problem) -> dict[str, tuple[str | int, ...]]:
@@ -76,7 +76,7 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
         if last != "inflation" and (hasattr(filter, last) or last in ("rank", "coarsen", "cycles", "kind")):
             raise InputError(f"{name} is not differentiable here. Sweep it, or tune one of: {', '.join(routes)}.")
         raise InputError(f"{name} is not a parameter that can be tuned. {suggest(name, routes)}")
-    initial = float(Parameter(name, routes[name], 0, 1, 0, 0, 0).get((filter, problem)))
+    initial = float(_follow(routes[name], (filter, problem)))
     if name.startswith("filter.") and last in _RANGES:
         origin, low, high = _RANGES[last]
         origin = min(origin, initial - 0.03)

@@ -55,13 +55,7 @@ def double_gyre(
     else:
         observations = observe(model, truth, seed=seed, indices=indices)
     return Problem(
-        model,
-        observations,
-        interval=models.DAY,
-        snapshots=snapshots,
-        truth=truth,
-        spinup=spinup,
-        precision=precision,
+        model, observations, interval=models.DAY, snapshots=snapshots, truth=truth, spinup=spinup, precision=precision
     )
 
 

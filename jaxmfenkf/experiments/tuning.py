@@ -89,10 +89,7 @@ def tune(
         if is_external(model):
             raise InputError(f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead.")
     if parameters is None:
-        parameters = [
-            "filter.inflation",
-            *(f"filter.levels.{i}.inflation" for i in range(len(filter.hierarchy))),
-        ]
+        parameters = ["filter.inflation", *(f"filter.levels.{i}.inflation" for i in range(len(filter.hierarchy)))]
     if isinstance(parameters, str) or not parameters or len(set(parameters)) < len(parameters):
         raise InputError('parameters must be a list of distinct keys, such as ["filter.inflation"].')
     found = tuple(find_parameter(name, filter, problem) for name in parameters)
@@ -106,14 +103,7 @@ def tune(
     candidates = [Step(descent.named(point), descent.score(point, key)) for point in points]
     best = min(candidates, key=lambda step: step.objective).parameters
     filter, problem = _with_values((filter, problem), found, list(best.values()))
-    return Tuning(
-        filter,
-        problem,
-        best,
-        objective,
-        descent.path,
-        candidates,
-    )
+    return Tuning(filter, problem, best, objective, descent.path, candidates)
 
 
 def _with_values(cell: Any, parameters: Sequence[Parameter], values: Sequence[Any]) -> Any:
@@ -122,13 +112,7 @@ def _with_values(cell: Any, parameters: Sequence[Parameter], values: Sequence[An
 
 
 def _window(
-    point: Array,
-    cell: Any,
-    state: FilterState,
-    key: PRNGKeyArray,
-    parameters: tuple,
-    objective: str,
-    cycles: int,
+    point: Array, cell: Any, state: FilterState, key: PRNGKeyArray, parameters: tuple, objective: str, cycles: int
 ) -> tuple[Scalar, tuple[FilterState, Float[Array, "2"]]]:
     """The objective's mean over a window, the state after it, and its sum and count past the spin-up."""
     filter, problem = _with_values(cell, parameters, [p.value(x) for p, x in zip(parameters, point, strict=True)])
@@ -152,21 +136,10 @@ _gradient = compiled(jax.value_and_grad(_window, has_aux=True))
 
 class _Descent:
     def __init__(
-        self,
-        cell: Any,
-        parameters: tuple[Parameter, ...],
-        objective: str,
-        horizon: int,
-        passes: int,
-        progress: Any,
+        self, cell: Any, parameters: tuple[Parameter, ...], objective: str, horizon: int, passes: int, progress: Any
     ):
-        self.cell, self.parameters, self.objective, self.passes, self.progress = (
-            cell,
-            parameters,
-            objective,
-            passes,
-            progress,
-        )
+        self.cell, self.parameters, self.objective = cell, parameters, objective
+        self.passes, self.progress = passes, progress
         self.problem: Problem = cell[1]
         self.horizon = min(horizon, self.problem.cycles)
         self.windows = -(-self.problem.cycles // self.horizon)

@@ -17,7 +17,7 @@ from jaxmfenkf.filters.noise import Noise
 from jaxmfenkf.filters.solve import Innovations
 from jaxmfenkf.filters.state import Ensemble, FilterState, Setting, StepInfo
 from jaxmfenkf.filters.variate import Variate
-from jaxmfenkf.numerics import anomalies, flatten, matmul, replace
+from jaxmfenkf.numerics import anomalies, flatten, matmul, member_mean, replace
 from jaxmfenkf.observations import Observation
 from jaxmfenkf.reduction.levels import is_linear, move
 
@@ -48,9 +48,10 @@ def analyse(
     parts = interleave(state.ensembles, state.controls)
     if filter.inflate == "forecast":
         parts = [inflate(part, factors[index // 2]) for index, part in enumerate(parts)]
-    forecast_mean = jnp.where(active, variate.total_mean(parts), state.ensemble.mean(axis=0))
+    forecast_mean = jnp.where(active, variate.total_mean(parts), member_mean(state.ensemble))
 
-    predicted = _predict(variate, parts, setting, observation, network)
+    lifted = variate.lift(parts)  # Compiled away where the analysis stays in the small spaces.
+    predicted = _predict(parts, lifted, setting, observation, network)
     # An operator may well return NaN where nothing was observed.
     seen = [jnp.where(present[None], x, 0) for x in predicted]
     values = jnp.where(present, observation.values, 0)
@@ -64,19 +65,22 @@ def analyse(
     gain = _gain(prior)
 
     deviations = _deviations(filter.update, seen, noise, sizes, noise_key)
-    means = [innovation] + [values - x.mean(axis=0) for x in seen[2::2] if not filter.recentres_ancillaries]
+    means = [innovation] + [values - member_mean(x) for x in seen[2::2] if not filter.recentres_ancillaries]
     rows = jnp.concatenate([jnp.stack(means), *(-x for x in deviations[::2])])
-    innovations = Innovations(rows, len(means), filter.update == "transform")
-    shifts, changes = _increments(variate, gain, parts, innovations)
+    innovations = Innovations(rows, len(means))
+    shifts, changes = _increments(variate, gain, parts, lifted, innovations)
     mean = forecast_mean + shifts[0]
 
     rotations = _rotations(filter, parts[::2], active, rotation_key)
-    ensembles = []
+    ensembles: list[Ensemble] = []
+    projected: list[Ensemble] = []
     for depth, (forecast, change) in enumerate(zip(parts[::2], changes, strict=True)):
-        if depth == 0 or filter.recentres_ancillaries:
-            centre = move(levels, mean, 0, depth)
+        if depth and not filter.recentres_ancillaries:
+            centre = member_mean(forecast) + shifts[depth]
+        elif depth and is_linear(levels):
+            centre = member_mean(projected[-1])
         else:
-            centre = forecast.mean(axis=0) + shifts[depth]
+            centre = move(levels, mean, 0, depth)
         ensemble = centre[None] + anomalies(forecast + change)
         if filter.relaxation is not None:
             ensemble = relax_to_prior_spread(ensemble, forecast, filter.relaxation)
@@ -84,11 +88,11 @@ def analyse(
             ensemble = inflate(ensemble, factors[depth])
         if rotations:
             ensemble = centre[None] + matmul(rotations[depth], flatten(anomalies(ensemble))).reshape(ensemble.shape)
-        ensembles.append(ensemble)
-    ensembles[0] = jnp.where(active, ensembles[0], state.ensemble)
-    controls = controls_of(filter, ensembles)
+        ensembles.append(ensemble if depth else jnp.where(active, ensemble, state.ensemble))
+        projected += [level.project(ensembles[-1]) for level in levels[depth : depth + 1]]
+    controls = controls_of(filter, projected, ensembles[1:])
 
-    evidence = gain.evidence(innovation)
+    evidence = gain.system.evidence(prior.noise.whiten(innovation[None])[0])
     misfit = jnp.sum(noise.standardize(innovation[None]) ** 2)
     excess = jnp.sum(jnp.where(noise.used, prior.variances() / noise.deviation**2, 0))
     used = noise.used.sum(dtype=jnp.int32)
@@ -131,22 +135,21 @@ def interleave(ensembles: Any, controls: Any) -> list[Ensemble]:
     return [ensembles[0], *(part for pair in zip(controls, ensembles[1:], strict=True) for part in pair)]
 
 
-def controls_of(filter: "Filter", ensembles: list[Ensemble]) -> tuple[Ensemble, ...]:
+def controls_of(filter: "Filter", projected: list[Ensemble], ancillaries: list[Ensemble]) -> tuple[Ensemble, ...]:
     """Each control is the projection of the ensemble above, which keeps the two correlated."""
-    controls = [level.project(above) for level, above in zip(filter.hierarchy, ensembles, strict=False)]
     if filter.recentres_ancillaries:
-        return tuple(controls)
-    return tuple(anomalies(x) + own.mean(axis=0, keepdims=True) for x, own in zip(controls, ensembles[1:], strict=True))
+        return tuple(projected)
+    return tuple(anomalies(x) + member_mean(own)[None] for x, own in zip(projected, ancillaries, strict=True))
 
 
 def _predict(
-    variate: Variate, parts: list[Ensemble], setting: Setting, observation: Observation, network: Network
+    parts: list[Ensemble], lifted: list[Ensemble], setting: Setting, observation: Observation, network: Network
 ) -> list[Observed]:
     predicted = []
-    for index, (part, lifted) in enumerate(zip(parts, variate.lift(parts), strict=True)):
+    for index, (part, states) in enumerate(zip(parts, lifted, strict=True)):
         basis = network.bases[(index - 1) // 2] if index else None
         predicted.append(
-            observation.predict(lifted, setting.model.grid) if basis is None else matmul(flatten(part), basis)
+            observation.predict(states, setting.model.grid) if basis is None else matmul(flatten(part), basis)
         )
     return predicted
 
@@ -175,7 +178,7 @@ def _deviations(update: str, seen: list[Observed], noise: Noise, sizes: Any, key
 
 
 def _increments(
-    variate: Variate, gain: Gain, parts: list[Ensemble], innovations: Innovations
+    variate: Variate, gain: Gain, parts: list[Ensemble], lifted: list[Ensemble], innovations: Innovations
 ) -> tuple[list[Array], list[Ensemble]]:
     """For each independent ensemble, in its own space: the shift of its mean, and the change of each member."""
     levels, ensembles = variate.levels, parts[::2]
@@ -183,7 +186,7 @@ def _increments(
     if isinstance(gain, EnsembleGain) and in_small_spaces:
         results = gain.weights(innovations)
     else:
-        results = gain.increments(innovations, variate.state_rows(parts), current=True)
+        results = gain.increments(innovations, variate.rows(lifted), current=True)
     shifts, changes, start = [], [], innovations.means
     for depth, ensemble in enumerate(ensembles):
         mean_row = results[min(depth, innovations.means - 1)]
@@ -192,7 +195,7 @@ def _increments(
         if in_small_spaces:
             own = variate.combine(parts, own, depth)
         else:
-            anchors = jnp.concatenate([ensemble.mean(axis=0, keepdims=True), ensemble])
+            anchors = jnp.concatenate([member_mean(ensemble)[None], ensemble])
             own = reduce_increment(levels, depth, anchors, own.reshape(-1, *parts[0].shape[1:]))
         shifts.append(own[0])
         changes.append(own[1:])
@@ -207,12 +210,7 @@ def _rotations(filter: "Filter", ensembles: list[Ensemble], active: Bool[Array, 
 
 
 def _smooth(
-    variate: Variate,
-    gain: Gain,
-    state: FilterState,
-    mean: Array,
-    innovations: Innovations,
-    rotations: list[Array],
+    variate: Variate, gain: Gain, state: FilterState, mean: Array, innovations: Innovations, rotations: list[Array]
 ) -> tuple[FilterState, Array]:
     """Update past total variates through their covariance with the present one, and let the oldest go."""
     increments = jax.vmap(lambda rows: gain.increments(innovations, rows, current=False))(state.lagged_rows)

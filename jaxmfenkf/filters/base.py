@@ -35,7 +35,7 @@ def static(default: Any) -> Any:
 
 class Filter(eqx.Module):
     """
-    Args:
+    Options of every filter:
         members: the size of the full model's ensemble.
         inflation: multiplies its anomalies each cycle.
         inflate: "forecast" (before the analysis) or "analysis" (after it).
@@ -80,9 +80,7 @@ class Filter(eqx.Module):
 
     def attach(self, state: FilterState, problem: Problem) -> FilterState:
         """Make a stored state, such as `result.state`, ready for further steps on `problem`."""
-        snapshots = problem.snapshots if self.needs_climate else None
-        setting = Setting(problem.model, problem.model_noise, snapshots, problem.interval)
-        return replace(state, setting=cast(setting, state.ensemble.dtype))
+        return replace(state, setting=cast(Setting.of(problem, self.needs_climate), state.ensemble.dtype))
 
     def forecast(
         self, state: FilterState, duration: ArrayLike | None = None, key: PRNGKeyArray | None = None
@@ -195,11 +193,11 @@ def _init(filter: Filter, pool: Float[Array, "count ..."], key: PRNGKeyArray) ->
         move(filter.hierarchy, forecast.draw(pool, size, jax.random.fold_in(key, depth)), 0, depth)
         for depth, size in enumerate(sizes)
     ]
-    controls = analysis.controls_of(filter, ensembles)
+    projected = [level.project(above) for level, above in zip(filter.hierarchy, ensembles, strict=False)]
     rows = sum(sizes) + filter.variate.signed * sum(sizes[:-1])
     return FilterState(
         ensemble=ensembles[0],
-        controls=controls,
+        controls=analysis.controls_of(filter, projected, ensembles[1:]),
         ancillaries=tuple(ensembles[1:]),
         cycle=jnp.zeros((), jnp.int32),
         log_inflation=jnp.zeros((), pool.dtype),

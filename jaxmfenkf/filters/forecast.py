@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxmfenkf.draws import random_bits, standard_normal
 from jaxmfenkf.filters.state import Ensemble, FilterState, Setting
 from jaxmfenkf.numerics import flatten, matmul, replace, safe_sqrt, scaled_anomalies
 from jaxmfenkf.reduction.levels import Level, is_linear, move
@@ -17,12 +18,12 @@ def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> En
         return pool
     if len(pool) > members:
         # Cheaper to compile than a shuffle, and the same in both precisions.
-        return pool[jax.lax.top_k(jax.random.uniform(key, (len(pool),), jnp.float32), members)[1]]
+        return pool[jax.lax.top_k((random_bits(key, len(pool)) >> 9).astype(jnp.float32), members)[1]]
     return pool.mean(axis=0, keepdims=True) + _mix(scaled_anomalies(pool), members, key)
 
 
 def _mix(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
-    weights = jax.random.normal(key, (members, len(patterns)), patterns.dtype)
+    weights = standard_normal(key, (members, len(patterns)), patterns.dtype)
     return matmul(weights, flatten(patterns)).reshape(members, *patterns.shape[1:])
 
 
@@ -35,11 +36,7 @@ def reduce_increment(levels: Sequence[Level], depth: int, ensemble: Ensemble, in
 
 
 def forecast(
-    levels: Sequence[Level],
-    state: FilterState,
-    setting: Setting,
-    duration: ArrayLike,
-    key: PRNGKeyArray | None,
+    levels: Sequence[Level], state: FilterState, setting: Setting, duration: ArrayLike, key: PRNGKeyArray | None
 ) -> FilterState:
     """A level's control and ancillary go through the same model in one batch, so that its bias cancels."""
     ensembles, controls = [setting.model.advance(state.ensemble, duration)], []
@@ -56,7 +53,7 @@ def forecast(
             if size.shape[1:] == shape:
                 noise = _mix(size, members, own_key)
             else:
-                noise = jnp.broadcast_to(size, (1, *shape)) * jax.random.normal(own_key, (members, *shape), size.dtype)
+                noise = jnp.broadcast_to(size, (1, *shape)) * standard_normal(own_key, (members, *shape), size.dtype)
             ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
             if depth < len(levels):
                 controls[depth] += reduce_increment(levels, depth + 1, controls[depth], noise)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxmfenkf.filters import solve
 from jaxmfenkf.filters.network import SLAB_ENTRIES, Network, slab, tapered
 from jaxmfenkf.filters.noise import Noise
-from jaxmfenkf.filters.solve import Evidence, Innovations
+from jaxmfenkf.filters.solve import EnsembleSystem, Innovations, System
 from jaxmfenkf.filters.state import Setting
 from jaxmfenkf.linalg import whitener
+from jaxmfenkf.models.sharded import in_shares
 from jaxmfenkf.numerics import matmul
 
 if TYPE_CHECKING:
@@ -45,50 +45,55 @@ class Prior(NamedTuple):
             return variances
         return variances + self.climate_share * jnp.sum(self.network.observed_climate**2, axis=0)
 
-    def whitened_covariance(self) -> Float[Array, "count count"]:
+    def system(self) -> System:
+        """In observation space."""
         covariance = matmul(self.weighted.T, self.observed)
         if self.filter.tapers_ensemble:
             covariance = tapered(covariance, self.network.taper)
         if self.climate_share is not None:
             covariance += self.climate_share * self.network.climate_covariance  # type: ignore[operator]
-        return self.noise.whiten(self.noise.whiten(covariance).T)
+        whitened = self.noise.whiten_both_sides(covariance)
+        return System.of(whitened, square_root=self.square_root, indefinite=self.signs is not None)
+
+    @property
+    def square_root(self) -> bool:
+        return self.filter.update == "transform"
 
     def whitened(self, innovations: Innovations) -> Innovations:
         return innovations._replace(rows=self.noise.whiten(innovations.rows))
 
 
-class EnsembleGain(NamedTuple):
+class EnsembleGain:
     """With no localization or climatology, every increment is a weighted sum of the rows of G."""
 
-    prior: Prior
+    def __init__(self, prior: Prior):
+        self.prior = prior
+        self.system: System | EnsembleSystem = (
+            EnsembleSystem.of(prior.noise.whiten(prior.observed), square_root=prior.square_root)
+            if prior.signs is None
+            else prior.system()
+        )
 
     def weights(self, innovations: Innovations) -> Float[Array, "innovations rows"]:
-        prior = self.prior
-        if prior.signs is None:
-            return solve.ensemble_weights(prior.whitened(innovations), prior.noise.whiten(prior.observed))
-        solved = solve.divide(prior.whitened(innovations), prior.whitened_covariance(), indefinite=True)
-        return matmul(solved, prior.noise.whiten(prior.weighted).T)
+        whitened = self.prior.whitened(innovations)
+        if isinstance(self.system, EnsembleSystem):
+            return self.system.weights(whitened)
+        return matmul(self.system.divide(whitened), self.prior.noise.whiten(self.prior.weighted).T)
 
     def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
         return matmul(self.weights(innovations), rows)
 
-    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        prior = self.prior
-        if prior.signs is not None:
-            return CovarianceGain(prior).evidence(innovation)
-        return solve.ensemble_evidence(prior.noise.whiten(innovation[None])[0], prior.noise.whiten(prior.observed))
 
-
-class CovarianceGain(NamedTuple):
+class CovarianceGain:
     """PHᵀ(HPHᵀ + R)⁻¹ with both covariances tapered, solved in observation space."""
 
-    prior: Prior
+    def __init__(self, prior: Prior):
+        self.prior, self.system = prior, prior.system()
 
     def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
         """The increment for each innovation. The climatology only correlates with the `current` state."""
         prior, network = self.prior, self.prior.network
-        solved = solve.divide(prior.whitened(innovations), prior.whitened_covariance(), prior.signs is not None)
-        solved = prior.noise.whiten_transposed(solved)
+        solved = prior.noise.whiten_transposed(self.system.divide(prior.whitened(innovations)))
         weighted = jnp.where(prior.noise.used[None], prior.weighted, 0)
 
         def on_slab(rows: Array, taper: Array | None, climate: Array | None) -> Array:
@@ -98,7 +103,7 @@ class CovarianceGain(NamedTuple):
             return matmul(solved, cross)
 
         if network.slab is not None:
-            return on_slab(rows, *network.slab)
+            return in_shares(prior.setting.model, on_slab, rows, *network.slab, axis=1)
 
         size = rows.shape[1]
         width = max(1, SLAB_ENTRIES // solved.shape[1])
@@ -114,11 +119,6 @@ class CovarianceGain(NamedTuple):
         nodes = prior.setting.model.grid.nodes().astype(rows.dtype).T
         pieces = lax.map(compute_slab, jax.tree.map(split, (rows, nodes, network.climate)))
         return pieces.swapaxes(0, 1).reshape(len(solved), -1)[:, :size]
-
-    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        prior = self.prior
-        whitened = prior.noise.whiten(innovation[None])[0]
-        return solve.evidence(whitened, prior.whitened_covariance(), prior.signs is not None)
 
 
 def shrinkage_shares(

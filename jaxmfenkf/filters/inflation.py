@@ -4,10 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
+from jaxmfenkf.draws import standard_normal
+from jaxmfenkf.filters.state import Ensemble
 from jaxmfenkf.linalg import qr
-from jaxmfenkf.numerics import anomalies, matmul, safe_sqrt, standard_normal
+from jaxmfenkf.numerics import anomalies, matmul, safe_sqrt
 
-Ensemble = Float[Array, "members ..."]
+_PRIOR_VARIANCE = 0.004
+_LARGEST_STEP = 0.02
+_LARGEST_FACTOR = 1.5
 
 
 def inflate(ensemble: Ensemble, factor: ArrayLike) -> Ensemble:
@@ -36,8 +40,3 @@ def adapt(log_factor: Scalar, score: Scalar, information: Scalar) -> Scalar:
     """
     step = _PRIOR_VARIANCE * score / (1 + _PRIOR_VARIANCE * information) / 2
     return jnp.clip(log_factor + jnp.clip(step, -_LARGEST_STEP, _LARGEST_STEP), 0, float(np.log(_LARGEST_FACTOR)))
-
-
-_PRIOR_VARIANCE = 0.004
-_LARGEST_STEP = 0.02
-_LARGEST_FACTOR = 1.5

@@ -1,5 +1,6 @@
 """The four filters."""
 
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +16,9 @@ from jaxmfenkf.reduction.levels import Level, chain
 
 
 class EnKF(Filter):
-    """The ensemble Kalman filter. It takes the options of `Filter`, and these.
+    """The ensemble Kalman filter.
 
-    Args:
+    Options of the EnKF and the MFEnKF:
         hybrid: add this multiple of the snapshots' covariance to the forecast covariance.
         neighbours: analyse each place with only this many nearest observations. Needed for large networks.
         patch: in a local analysis, the side of the blocks of grid points that share one solve.
@@ -50,11 +51,9 @@ class EnKF(Filter):
     ) -> tuple[ArrayLike, Scalar | None]:
         return 1.0, self.hybrid
 
-    __repr__ = Filter.__repr__
-
 
 class MFEnKF(EnKF):
-    """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021). It takes the options of `EnKF`, and these.
+    """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021).
 
     Args:
         levels: cheaper models, from fine to coarse, that serve as control variates.
@@ -95,14 +94,14 @@ class MFEnKF(EnKF):
     def recentres_ancillaries(self) -> bool:
         return self.recentre == "total"
 
-    __repr__ = Filter.__repr__
-
 
 class MLEnKF(Filter):
     """The multilevel EnKF of Hoel, Law and Tempone (2016), with the corrections of Popov et al. (2021).
 
     Its covariance P_X − P_Û + P_U can be indefinite; the negative directions get no gain.
-    It takes the options of `Filter`, and `levels`.
+
+    Args:
+        levels: cheaper models, from fine to coarse.
     """
 
     levels: tuple[Level, ...] = eqx.field(default=(), converter=chain, kw_only=True)
@@ -115,13 +114,11 @@ class MLEnKF(Filter):
     def variate(self) -> Variate:
         return Variate(self.levels, 1.0, signed=True)
 
-    __repr__ = Filter.__repr__
-
 
 class ShrinkageEnKF(Filter):
     """An EnKF whose covariance is shrunk toward that of the snapshots, by as much as the ensemble is noisy.
 
-    It takes the options of `Filter`. `localization` applies to the snapshots' covariance only.
+    `localization` applies to the snapshots' covariance only.
     """
 
     @property
@@ -137,4 +134,8 @@ class ShrinkageEnKF(Filter):
     ) -> tuple[ArrayLike, Scalar | None]:
         return shrinkage_shares(observed, network.climate_covariance, noise)  # type: ignore[arg-type]
 
-    __repr__ = Filter.__repr__
+
+# help() shows all that a filter takes.
+for _kind, _bases in {MFEnKF: (EnKF, Filter), EnKF: (Filter,), MLEnKF: (Filter,), ShrinkageEnKF: (Filter,)}.items():
+    _options = ["Options" + (inspect.getdoc(base) or "").partition("Options")[2] for base in _bases]
+    _kind.__doc__ = "\n\n".join([inspect.getdoc(_kind) or "", *_options])

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,21 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmfenkf.errors import InputError
-from jaxmfenkf.filters import solve
 from jaxmfenkf.filters.gains import Prior
 from jaxmfenkf.filters.network import SLAB_ENTRIES, taper_to
-from jaxmfenkf.filters.solve import Evidence, Innovations
+from jaxmfenkf.filters.solve import EnsembleSystem, Innovations
 from jaxmfenkf.grids import Geometry, Grid
 from jaxmfenkf.numerics import matmul, safe_sqrt
 
 
-class LocalGain(NamedTuple):
+class LocalGain:
     """An observation's error variance is divided by its taper, so that distant ones count for little."""
 
-    prior: Prior
-
-    def _observed(self) -> Float[Array, "rows count"]:
-        return self._with_climate(self.prior.observed, self.prior.network.observed_climate)
+    def __init__(self, prior: Prior):
+        self.prior = prior
+        self.observed = self._with_climate(prior.observed, prior.network.observed_climate)
+        # Only for the evidence: local analyses imply no covariance for the whole domain, so it is unlocalized.
+        self.system = EnsembleSystem.of(prior.noise.whiten(self.observed), square_root=False)
 
     def _with_climate(self, rows: Array, climate: Array | None) -> Array:
         if climate is None or self.prior.climate_share is None:
@@ -35,7 +35,7 @@ class LocalGain(NamedTuple):
     def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
         prior = self.prior
         filter: Any = prior.filter
-        observed, count = self._observed(), innovations.rows.shape[1]
+        observed, count = self.observed, innovations.rows.shape[1]
         rows = self._with_climate(rows, prior.network.climate) if current else rows
         neighbours = min(filter.neighbours or count, count)
 
@@ -46,13 +46,11 @@ class LocalGain(NamedTuple):
             taper, noise, seen = taper[:, 0], prior.noise, (innovations.rows, observed)
             if neighbours < count:
                 nearest = lax.top_k(lax.stop_gradient(jnp.where(noise.used, taper, -1)), neighbours)[1]
-                taper, noise, seen = (
-                    taper[nearest],
-                    noise.subset(nearest),
-                    jax.tree.map(lambda x: x[:, nearest], seen),
-                )
+                taper, noise = taper[nearest], noise.subset(nearest)
+                seen = jax.tree.map(lambda x: x[:, nearest], seen)
             local_innovations, local_observed = (noise.whiten(x * safe_sqrt(taper)[None]) for x in seen)
-            weights = solve.ensemble_weights(innovations._replace(rows=local_innovations), local_observed)
+            system = EnsembleSystem.of(local_observed, square_root=prior.square_root)
+            weights = system.weights(innovations._replace(rows=local_innovations))
             return matmul(weights[:, : len(local_rows)], local_rows)
 
         grid = prior.setting.model.grid
@@ -66,11 +64,6 @@ class LocalGain(NamedTuple):
             increments = lax.map(on_patch, patches, batch_size=max(1, SLAB_ENTRIES // footprint))
         return increments.swapaxes(0, 1).reshape(len(innovations.rows), -1)[:, order]
 
-    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        """From the unlocalized covariance: local analyses imply no covariance for the whole domain."""
-        noise = self.prior.noise
-        return solve.ensemble_evidence(noise.whiten(innovation[None])[0], noise.whiten(self._observed()))
-
 
 def _patches(grid: Geometry, side: int) -> tuple[Int[np.ndarray, "patches nodes"], Int[np.ndarray, " state"] | slice]:
     """The flat indices in each patch, and where each variable is found among them."""
@@ -79,8 +72,7 @@ def _patches(grid: Geometry, side: int) -> tuple[Int[np.ndarray, "patches nodes"
     if not isinstance(grid, Grid):
         raise InputError("patch above 1 needs a model on a regular Grid.")
     return _tiles(
-        grid.shape,
-        tuple(n if kind == "none" else side for n, kind in zip(grid.shape, grid.boundary, strict=True)),
+        grid.shape, tuple(n if kind == "none" else side for n, kind in zip(grid.shape, grid.boundary, strict=True))
     )
 
 

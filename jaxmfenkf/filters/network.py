@@ -88,11 +88,7 @@ def tapered(covariance: Float[Array, "count size"], taper: Float[Array, "count s
 
 
 def slab(
-    filter: "Filter",
-    setting: Setting,
-    network: Network,
-    nodes: Float[Array, "nodes axes"],
-    climate: Array | None,
+    filter: "Filter", setting: Setting, network: Network, nodes: Float[Array, "nodes axes"], climate: Array | None
 ) -> tuple[Float[Array, "count nodes"] | None, Float[Array, "count nodes"] | None]:
     """The taper, and the localized H P_climate, at some of the nodes."""
     taper = taper_to(filter, setting, network, nodes)

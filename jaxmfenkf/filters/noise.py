@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from jaxmfenkf.draws import standard_normal
 from jaxmfenkf.linalg import whitener
-from jaxmfenkf.numerics import anomalies, matmul, standard_normal
+from jaxmfenkf.numerics import anomalies, materialize, matmul
 from jaxmfenkf.observations import Observation
 
 Rows = Float[Array, "rows count"]
@@ -52,6 +53,13 @@ class Noise(NamedTuple):
         rows = self.standardize(rows)
         return rows if self.correlation is None else matmul(rows, self._whitener().T)
 
+    def whiten_both_sides(self, covariance: Float[Array, "count count"]) -> Float[Array, "count count"]:
+        """W C Wᵀ."""
+        if self.correlation is not None:
+            return self.whiten(self.whiten(covariance).T)
+        scale = jnp.where(self.used, 1 / self.deviation, 0)
+        return covariance * scale[:, None] * scale[None]
+
     def whiten_transposed(self, rows: Rows) -> Rows:
         if self.correlation is not None:
             rows = matmul(rows, self._whitener())
@@ -67,4 +75,4 @@ class Noise(NamedTuple):
         draws = standard_normal(key, (len(self.used), members), self.deviation.dtype)
         if self.correlation is not None:
             draws = matmul(self._used_correlation(), matmul(self._whitener().T, draws))
-        return anomalies(draws.T) * self.deviation[None]
+        return anomalies(materialize(draws.T)) * self.deviation[None]

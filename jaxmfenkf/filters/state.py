@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, Scalar
 
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.problem import Problem
 
 Ensemble = Float[Array, "members ..."]
 
@@ -17,6 +18,10 @@ class Setting(eqx.Module):
     model_noise: Float[Array, "..."] | None
     snapshots: Float[Array, "count ..."] | None
     interval: float | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, with_snapshots: bool) -> "Setting":
+        return cls(problem.model, problem.model_noise, problem.snapshots if with_snapshots else None, problem.interval)
 
 
 class FilterState(eqx.Module):
@@ -44,6 +49,10 @@ class FilterState(eqx.Module):
     def ensembles(self) -> tuple[Ensemble, ...]:
         """The independent ensembles, by depth."""
         return (self.ensemble, *self.ancillaries)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join("×".join(map(str, ensemble.shape)) for ensemble in self.ensembles)
+        return f"FilterState(cycle {self.cycle}, ensembles {shapes})"
 
 
 class StepInfo(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.numerics import flatten, matmul, member_sum, scaled_anomalies
+from jaxmfenkf.numerics import flatten, matmul, member_mean, member_sum, scaled_anomalies
 from jaxmfenkf.reduction.levels import Level, is_linear, move
 
 
@@ -47,12 +47,12 @@ class Variate(NamedTuple):
         """z̄, from the parts in their own spaces."""
         if not is_linear(self.levels):
             return self.mean(self.lift(parts))
-        terms = [self.coefficient(i) * part.mean(axis=0) for i, part in enumerate(parts)]
+        terms = [self.coefficient(i) * member_mean(part) for i, part in enumerate(parts)]
         return self._gather(terms, 0)
 
     def mean(self, images: Sequence[Array]) -> Float[Array, "..."]:
         """The mean, from images of all parts in one space."""
-        return sum(self.coefficient(i) * image.mean(axis=0) for i, image in enumerate(images))  # type: ignore[return-value]
+        return sum(self.coefficient(i) * member_mean(image) for i, image in enumerate(images))  # type: ignore[return-value]
 
     def rows(self, images: Sequence[Array]) -> Float[Array, "rows size"]:
         """G, from images of all parts in one space."""

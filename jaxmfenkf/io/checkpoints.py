@@ -73,10 +73,7 @@ class Checkpoint:
         first = self.cycles
         self.state, self.notes = state_arrays(state), self.notes | notes
         self.notes["pieces"] = [*self.notes.get("pieces", []), first]
-        contents: dict[str, Any] = {
-            f"from-{first}": arrays,
-            "state": self.state | {"notes": json.dumps(self.notes)},
-        }
+        contents: dict[str, Any] = {f"from-{first}": arrays, "state": self.state | {"notes": json.dumps(self.notes)}}
         for name, content in contents.items():
             with atomic(self.folder / f"{name}.npz") as temporary:
                 np.savez(temporary, **content)

@@ -18,8 +18,8 @@ from jaxmfenkf.io.schema import SECTIONS, Config, LevelConfig
 Settings = dict[str, Any]
 Source = str | os.PathLike | Mapping[str, Any] | None
 
-_PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path"}
-_FACTORY_KEYS = {"model", "factory"}
+PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path"}
+FACTORY_KEYS = {"model", "factory"}
 
 
 def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Settings:
@@ -70,9 +70,9 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
         return [_anchor(key, entry, folder) for entry in value]
     if not isinstance(value, str) or "parameters" in key:
         return value
-    if name in _PATH_KEYS:
+    if name in PATH_KEYS:
         return str(folder / Path(value).expanduser())
-    if name in _FACTORY_KEYS and ":" in value:
+    if name in FACTORY_KEYS and ":" in value:
         module, _, function = value.rpartition(":")
         for place in (folder, Path.cwd()):
             if (file := place / (module if module.endswith(".py") else f"{module}.py")).is_file():
@@ -149,7 +149,7 @@ def flatten_keys(tree: Any, prefix: str = "") -> dict[str, Any]:
 
 def without_folders(settings: Settings) -> dict[str, Any]:
     """Dotted keys, with files by name alone, so that a project can be moved. Compare their contents separately."""
-    located = _PATH_KEYS | _FACTORY_KEYS
+    located = PATH_KEYS | FACTORY_KEYS
     return {
         key: Path(value).name if isinstance(value, str) and key.rpartition(".")[2] in located else value
         for key, value in flatten_keys(settings).items()

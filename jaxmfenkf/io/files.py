@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import filelock
+
 from jaxmfenkf.atomic import atomic
 from jaxmfenkf.errors import InputError
 from jaxmfenkf.version import __version__
@@ -146,3 +148,29 @@ def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not overwrite:
             raise InputError(f"{path} already exists. Choose another place with --out, or pass --overwrite.")
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse, before any work is done, an output folder that cannot be made."""
+    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, so results cannot go in it. Give --out a folder.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} cannot be written to. Give --out another folder.")
+
+
+@contextlib.contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep two commands from writing to one folder. The system frees the lock if its holder is killed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another jaxmfenkf command is writing to {folder}. Wait for it, or use another folder."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()

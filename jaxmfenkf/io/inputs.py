@@ -4,7 +4,7 @@ import functools
 import hashlib
 from pathlib import Path
 
-from jaxmfenkf.io.config import flatten_keys
+from jaxmfenkf.io.config import FACTORY_KEYS, PATH_KEYS, flatten_keys
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.states import split_name
 
@@ -14,8 +14,8 @@ def input_digests(config: Config) -> dict[str, str]:
     digests = {}
     for key, value in flatten_keys({"problem": config.problem.dump(), "filter": config.filter.dump()}).items():
         name = key.rpartition(".")[2]
-        if name in ("truth", "observations", "initial", "snapshots", "path", "model", "factory"):
-            path = Path(str(value).rpartition(":")[0]) if name in ("model", "factory") else split_name(str(value))[0]
+        if name in PATH_KEYS | FACTORY_KEYS:
+            path = Path(str(value).rpartition(":")[0]) if name in FACTORY_KEYS else split_name(str(value))[0]
             if path.is_file():
                 digests[key] = _digest(path, path.stat().st_mtime_ns, path.stat().st_size)
     return digests

@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxmfenkf.errors import InputError
 from jaxmfenkf.integrators import ARK4, RK4
@@ -40,10 +39,7 @@ def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> No
             return [describe(entry, f"{name}.{index}") for index, entry in enumerate(node)]
         if _CLASSES.get(type(node).__name__) is type(node):
             fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-            return {
-                "class": type(node).__name__,
-                "fields": {k: describe(v, f"{name}.{k}") for k, v in fields.items()},
-            }
+            return {"class": type(node).__name__, "fields": {k: describe(v, f"{name}.{k}") for k, v in fields.items()}}
         if isinstance(node, int | float | str | None):
             return node
         raise InputError(
@@ -55,8 +51,8 @@ def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> No
     write_netcdf(Path(path), xr.Dataset(arrays, attrs=stamp("level", structure)))
 
 
-def load_level(path: str | Path, *, members: int | None = None, inflation: ArrayLike | None = None) -> Level:
-    """A level that `save_level` wrote, with its own ensemble size and inflation unless others are given."""
+def load_level(path: str | Path) -> Level:
+    """A level that `save_level` wrote."""
     with open_netcdf(Path(path)) as dataset:
         check_stamp(Path(path), dataset.attrs, "level")
         check_size(Path(path), dataset.nbytes, ARRAY_LIMIT)
@@ -74,6 +70,4 @@ def load_level(path: str | Path, *, members: int | None = None, inflation: Array
                 object.__setattr__(module, field.name, rebuild(node["fields"][field.name]))
             return module
 
-        level = rebuild(json.loads(dataset.attrs["configuration"]))
-        members, inflation = members or level.members, level.inflation if inflation is None else inflation
-        return level.resample(members=members, inflation=inflation)
+        return rebuild(json.loads(dataset.attrs["configuration"])).replace()

@@ -19,22 +19,8 @@ from jaxmfenkf.observations import Observations
 
 logger = logging.getLogger("jaxmfenkf")
 
-_FILL_VALUES: tuple[float, ...] = (
-    -99,
-    -99.9,
-    -99.99,
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -9999.9,
-    -9999.99,
-    -99999,
-    -999999,
-    -32767,
-    -32768,
-)
-_FILL_VALUES += (999.9, 9999, 9999.9, 99999, 999999)
+_FILL_VALUES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768]
+_FILL_VALUES += [999.9, 9999, 9999.9, 99999, 999999]
 
 
 def read_observations(
@@ -77,10 +63,7 @@ def read_observations(
     present = ~np.isnan(values)
     errors = rows.numbers("error") if "error" in rows.columns else np.full(len(values), error)
     rows.require(
-        ((errors > 0) & np.isfinite(errors)) | ~present,
-        "error",
-        errors,
-        "must be a standard deviation above 0.",
+        ((errors > 0) & np.isfinite(errors)) | ~present, "error", errors, "must be a standard deviation above 0."
     )
     places = _places(rows, place_names, grid, present)
     if clock == "cycle":

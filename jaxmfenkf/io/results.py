@@ -51,12 +51,7 @@ def arrays_of(result: Result, problem: Problem) -> Arrays:
     lagged = result.lagged
     if lagged is not None:
         lagged = np.concatenate([lagged, np.reshape(result.state.lagged_means, (-1, *lagged.shape[1:]))])  # type: ignore[assignment]
-    fields = {
-        "mean": result.mean,
-        "uncertainty": result.uncertainty,
-        "smoothed": lagged,
-        "ensemble": result.ensembles,
-    }
+    fields = {"mean": result.mean, "uncertainty": result.uncertainty, "smoothed": lagged, "ensemble": result.ensembles}
     arrays = {name: np.asarray(field) for name, field in fields.items() if field is not None}
     if isinstance(problem.model, Augmented):
         for name in list(arrays):
@@ -74,11 +69,7 @@ def history_of(arrays: Mapping[str, np.ndarray]) -> History:
     cycles = len(arrays["spread"])
     ranks = tuple(arrays[name] for name in (f"ranks_{part}" for part in ensemble_names(64)) if name in arrays)
     fields: Any = {field: arrays.get(name) for name, (field, _) in SERIES.items()}
-    fields |= {
-        "cycle": np.arange(1, cycles + 1),
-        "finite": np.ones(cycles, bool),
-        "failed_member": np.full(cycles, -1),
-    }
+    fields |= {"cycle": np.arange(1, cycles + 1), "finite": np.ones(cycles, bool), "failed_member": np.full(cycles, -1)}
     return History(**fields | {"ranks": ranks or None})
 
 
@@ -105,18 +96,11 @@ class Labels:
         return {"long_name": described.get(name, name.replace("_", " ")), "units": "1"}
 
     def coordinates(self, cycles: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]:
-        times, clock = (
-            self.problem.times[cycles - 1],
-            {"long_name": "model time since the start", "units": "1"},
-        )
+        times, clock = (self.problem.times[cycles - 1], {"long_name": "model time since the start", "units": "1"})
         if self.start is not None and self.time_unit is not None:
             times = np.round(times * seconds_per_unit(self.time_unit), 3)
             since = parse_start(self.start).strftime("%Y-%m-%d %H:%M:%S")
-            clock = {
-                "standard_name": "time",
-                "units": f"seconds since {since}",
-                "calendar": "proleptic_gregorian",
-            }
+            clock = {"standard_name": "time", "units": f"seconds since {since}", "calendar": "proleptic_gregorian"}
         coordinates: dict = {
             "time": (("time",), times, clock | {"axis": "T"}),
             "cycle": (("time",), cycles.astype(np.int32), {"long_name": "cycle number"}),
@@ -142,16 +126,8 @@ def to_dataset(result: Result, problem: Problem) -> "xr.Dataset":
         for name, values in arrays_of(result, problem).items()
     }
     if problem.truth is not None:
-        variables["truth"] = (
-            labels.dimensions("truth"),
-            np.asarray(problem.truth)[cycles],
-            labels.attributes("truth"),
-        )
-    variables["diverged_at"] = (
-        ("seed",),
-        np.reshape(result.diverged_at, 1),
-        labels.attributes("diverged_at"),
-    )
+        variables["truth"] = (labels.dimensions("truth"), np.asarray(problem.truth)[cycles], labels.attributes("truth"))
+    variables["diverged_at"] = (("seed",), np.reshape(result.diverged_at, 1), labels.attributes("diverged_at"))
     return xr.Dataset(variables, labels.coordinates(cycles), stamp("result", {}) | {"spinup": problem.spinup})
 
 
@@ -202,20 +178,10 @@ def write_result(path: Path, tracks: list[Track], labels: Labels, attributes: di
             for first, arrays in track.pieces:
                 for name, values in arrays.items():
                     if name not in file.variables:
-                        shape, dimensions = (
-                            (len(tracks), cycles, *values.shape[1:]),
-                            ("seed", *labels.dimensions(name)),
-                        )
+                        shape = (len(tracks), cycles, *values.shape[1:])
+                        dimensions = ("seed", *labels.dimensions(name))
                         fill = values.dtype.type(np.nan if values.dtype.kind == "f" else -1)
-                        create(
-                            file,
-                            name,
-                            dimensions,
-                            shape,
-                            values.dtype,
-                            labels.attributes(name) | auxiliary,
-                            fill,
-                        )
+                        create(file, name, dimensions, shape, values.dtype, labels.attributes(name) | auxiliary, fill)
                     begin = first - lag * (name == "smoothed")
                     low, high = max(begin, 0), min(begin + len(values), track.cycles)
                     if low < high:

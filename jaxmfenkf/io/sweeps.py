@@ -3,36 +3,16 @@
 import contextlib
 import json
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jaxmfenkf.atomic import write_text
 from jaxmfenkf.errors import InputError
+from jaxmfenkf.experiments.batches import Scores
 from jaxmfenkf.io.config import first_difference
 from jaxmfenkf.io.files import check_stamp, reading, stamp
 
-Scores = dict[str, float]
 OUTPUTS = ("sweep.nc", "sweep.csv", "sweep.png")
-
-
-@contextlib.contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Keep two commands from writing to one folder. The system frees the lock if its holder is killed."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another jaxmfenkf command is writing to {folder}. Wait for it, or use another folder."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 class SweepFolder:
@@ -52,14 +32,7 @@ class SweepFolder:
             stored = json.loads(self.manifest.read_text(encoding="utf-8"))
             check_stamp(self.manifest, stored, "sweep")
             before = json.loads(stored["configuration"])
-        free = [
-            "sweep",
-            "tune",
-            "run.seeds",
-            "run.devices",
-            *before.get("sweep", {}),
-            *configuration.get("sweep", {}),
-        ]
+        free = ["sweep", "tune", "run.seeds", "run.devices", *before.get("sweep", {}), *configuration.get("sweep", {})]
         difference = first_difference(before, configuration, free)
         for key, content in inputs.items():
             if stored["inputs"].get(key, content) != content:

@@ -17,22 +17,7 @@ from jaxmfenkf.errors import InputError
 from jaxmfenkf.io.files import read_text
 from jaxmfenkf.io.schema import TableFormat
 
-_BLANKS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "<na>",
-    "null",
-    "none",
-    "nil",
-    "missing",
-    "#n/a",
-    "#na",
-    "\\n",
-}
+_BLANKS = {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "nil", "missing", "#n/a", "#na", "\\n"}
 _BLANKS |= {"-", "--", "---", "–", "—", "?", ".", "nd", "n.d."}
 _CELL_SEPARATORS = (",", ";", "\t", "|", " ")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
@@ -48,6 +33,7 @@ class Table:
     rows: np.ndarray
     form: TableFormat
     separator: str = ","
+    inferred_mark: str = "."
 
     def fail(self, index: Any, message: str) -> NoReturn:
         raise InputError(f"{self.path.name}, row {self.rows[index]}: {message}")
@@ -85,8 +71,6 @@ class Table:
             )
         self.inferred_mark = mark
 
-    inferred_mark: str = "."
-
     def numbers(self, name: str, *, whole: bool = False) -> np.ndarray:
         """A column as floats, with NaN for the usual spellings of a missing value."""
         if not self.is_text(name):
@@ -107,8 +91,7 @@ class Table:
                 if grouped.fullmatch(text):
                     if text.count(other) == 1 and mark not in text and not whole and not self.form.decimal:
                         self.fail(
-                            index,
-                            f'{name} = {cell!r} is ambiguous in this file. Set table.decimal to "," or ".".',
+                            index, f'{name} = {cell!r} is ambiguous in this file. Set table.decimal to "," or ".".'
                         )
                     text = re.sub(f"[{other} '’]", "", text)
                 elif other in text:

@@ -8,14 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.errors import InputError, check_choice
 from jaxmfenkf.grids import AugmentedGrid
-from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.base import Model, scalar_parameters
 from jaxmfenkf.numerics import map_states, replace
-
-
-def scalar_parameters(model: Model) -> dict[str, Array]:
-    """A model's named numbers: its `parameters` if it has them, otherwise its scalar fields."""
-    candidates = getattr(model, "parameters", vars(model))
-    return {name: value for name, value in candidates.items() if eqx.is_inexact_array(value) and value.ndim == 0}
 
 
 def with_parameters(model: Model, values: dict[str, Array]) -> Model:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.errors import InputError, check_choice
+from jaxmfenkf.errors import InputError, check_choice, is_traced
 from jaxmfenkf.grids import Geometry, as_geometry
 from jaxmfenkf.integrators import ARK4, Integrator
 from jaxmfenkf.numerics import as_leaf, as_pytree, cast, map_states
@@ -55,6 +55,16 @@ class Model(eqx.Module):
         if shape != pair.shape:
             raise InputError(f"The model's `advance` returned shape {shape} for states of shape {pair.shape}.")
 
+    def __repr__(self) -> str:
+        if isinstance(inner := getattr(self, "model", None), Model):
+            return f"{type(self).__name__}({inner})"
+        function = getattr(self, "function", None)
+        name = getattr(getattr(function, "func", function), "__name__", "").lstrip("_")
+        words = [name, "×".join(map(str, self.shape))]
+        numbers = scalar_parameters(self).items()
+        words += [f"{key}={value if is_traced(value) else format(float(value), 'g')}" for key, value in numbers]
+        return f"{type(self).__name__}({', '.join(filter(None, words))})"
+
     def _checked(self, states: Any) -> Array:
         states = jnp.asarray(as_leaf(states))
         if states.shape[max(0, states.ndim - len(self.shape)) :] != self.shape:
@@ -63,6 +73,12 @@ class Model(eqx.Module):
                 f"not {states.shape}."
             )
         return states
+
+
+def scalar_parameters(model: Model) -> dict[str, Array]:
+    """A model's named numbers: its `parameters` if it has them, otherwise its scalar fields."""
+    candidates = getattr(model, "parameters", vars(model))
+    return {name: value for name, value in candidates.items() if eqx.is_inexact_array(value) and value.ndim == 0}
 
 
 class _FunctionModel(Model):
@@ -129,11 +145,7 @@ class StepModel(_FunctionModel):
     """A model from your own time stepping, `function(state, duration, **parameters)`, in JAX for one state."""
 
     def __init__(
-        self,
-        function: Callable,
-        grid: Geometry | int | Sequence[int],
-        *,
-        parameters: dict[str, Any] | None = None,
+        self, function: Callable, grid: Geometry | int | Sequence[int], *, parameters: dict[str, Any] | None = None
     ):
         self._set(function, grid, parameters)
 

@@ -11,11 +11,7 @@ from jaxmfenkf.numerics import materialize
 
 
 def lorenz63(
-    sigma: ArrayLike = 10.0,
-    rho: ArrayLike = 28.0,
-    beta: ArrayLike = 8 / 3,
-    *,
-    integrator: Integrator | None = None,
+    sigma: ArrayLike = 10.0, rho: ArrayLike = 28.0, beta: ArrayLike = 8 / 3, *, integrator: Integrator | None = None
 ) -> ODE:
     """Lorenz (1963), by default with RK4 steps of 0.01."""
     parameters = {"sigma": sigma, "rho": rho, "beta": beta}

@@ -24,10 +24,7 @@ def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
         solve = blocks if solver == "blocks" else dense
     # The operator is symmetric, so its derivative in either mode is this same fast solve.
     return lax.custom_linear_solve(
-        lambda psi: layout.embed(-layout.laplacian(psi), psi),
-        omega,
-        lambda _, rhs: solve(rhs),
-        symmetric=True,
+        lambda psi: layout.embed(-layout.laplacian(psi), psi), omega, lambda _, rhs: solve(rhs), symmetric=True
     )
 
 

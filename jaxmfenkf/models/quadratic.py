@@ -13,6 +13,8 @@ from jaxmfenkf.numerics import as_leaf, cast, einsum, matmul
 
 Coefficients = Float[Array, "... rank"]
 
+_LANES = 16
+
 
 class Quadratic(Model):
     """ȧ_i = constant_i + Σ linear_im a_m + Σ quadratic_imn a_m a_n.
@@ -78,8 +80,11 @@ class Quadratic(Model):
         states = self._checked(states)
         model = cast(self, states.dtype)
         columns = states.reshape(-1, *self.shape).T
+        # Products with whole vector registers of members are faster than smaller, ragged ones.
+        members = columns.shape[1]
+        columns = columns[:, np.arange(members + (members > _LANES) * (-members % _LANES)) % members]
         columns = self.integrator.integrate(model._rhs, columns, duration, lambda a: (model._rhs(a), model._rate(a)))
-        return columns.T.reshape(states.shape)
+        return columns[:, :members].T.reshape(states.shape)
 
     def _rhs(self, a: Float[Array, "rank members"]) -> Float[Array, "rank members"]:
         first, second = (a.at[rows].get(mode="promise_in_bounds") for rows in np.triu_indices(len(a)))

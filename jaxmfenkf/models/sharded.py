@@ -1,6 +1,6 @@
 """One ensemble forecast, spread over devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -45,18 +45,27 @@ class Sharded(Model):
     def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         states = self._checked(states)
         members = states.reshape(-1, *self.shape)
-        spare = -len(members) % self.mesh.size
-        padded = jnp.concatenate([members, jnp.repeat(members[-1:], spare, axis=0)])
-        arrays, rest = eqx.partition((self.model, duration), eqx.is_array)
+        return in_shares(self, lambda own: self.model.advance(own, duration), members).reshape(states.shape)
 
-        # Each device takes its share itself. Declaring the input sharded would spread to the analysis,
-        # whose many small collectives cost more than they save.
-        def advance_own(everyone: Array, arrays: Any) -> Array:
-            model, span = eqx.combine(arrays, rest)
-            share = len(everyone) // self.mesh.size
-            own = lax.dynamic_slice_in_dim(everyone, lax.axis_index("members") * share, share)
-            return lax.all_gather(model.advance(own, span), "members", tiled=True)
 
-        whole = PartitionSpec()
-        advance = jax.shard_map(advance_own, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
-        return advance(padded, arrays)[: len(members)].reshape(states.shape)
+def in_shares(model: Model, function: Callable[..., Array], *arrays: Any, axis: int = 0) -> Array:
+    """`function(*arrays)`, for one that treats each index of `axis` apart. A `Sharded` model's devices share them."""
+    if not isinstance(model, Sharded):
+        return function(*arrays)
+    size = jax.tree.leaves(arrays)[0].shape[axis]
+    share = -(-size // model.mesh.size)
+    # The last shares overlap those before them, so that nothing has to be padded.
+    starts = np.minimum(share * np.arange(model.mesh.size), size - share)
+    fresh = np.diff(starts + share, prepend=0)
+
+    # Each device takes its share itself. Declaring the input sharded would spread to the whole analysis,
+    # whose many small collectives cost more than they save.
+    def on_device(*whole: Any) -> Array:
+        start = jnp.asarray(starts)[lax.axis_index("members")]
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, share, axis), whole)
+        return lax.all_gather(function(*own), "members")
+
+    everywhere = PartitionSpec()
+    shares = jax.shard_map(on_device, mesh=model.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)
+    pieces = zip(shares(*arrays), fresh, strict=True)
+    return jnp.concatenate([lax.slice_in_dim(x, share - count, share, axis=axis) for x, count in pieces], axis)

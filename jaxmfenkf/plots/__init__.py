@@ -1,6 +1,6 @@
 """Figures. Each function returns a Matplotlib figure and shows nothing itself."""
 
-from jaxmfenkf.plots.files import draw_to_file, plot_file, save  # noqa: F401
+from jaxmfenkf.plots.files import plot_file
 from jaxmfenkf.plots.runs import animate, plot_result
 from jaxmfenkf.plots.sweeps import plot_sweep, plot_tuning
 

@@ -17,11 +17,7 @@ def plot_energy(curve: list[float], published: dict[int, float]) -> Figure:
     axes = figure.subplots()
     axes.plot(range(1, len(curve) + 1), 100 * (1 - np.array(curve)), color=COLOURS[0], label="these snapshots")
     axes.plot(
-        list(published),
-        [100 * (1 - x) for x in published.values()],
-        linestyle="",
-        label="the paper",
-        **line_style(1),
+        list(published), [100 * (1 - x) for x in published.values()], linestyle="", label="the paper", **line_style(1)
     )
     logarithmic(axes)
     axes.set(xlabel="rank r", ylabel="kinetic energy lost (%)")
@@ -82,10 +78,7 @@ def plot_histograms(datasets: dict[str, Any]) -> Figure:
             failed = ", ".join(f"{x:g}" for x in inflations[runs["rmse"].isnull().values])
             style = line_style(index) | ({"color": "k"} if runs is single else {})
             axes.plot(
-                runs[divergence],
-                runs["rmse"],
-                label=label + (f" (diverged at {failed})" if failed else ""),
-                **style,
+                runs[divergence], runs["rmse"], label=label + (f" (diverged at {failed})" if failed else ""), **style
             )
             for end in (0, -1):
                 place = (float(runs[divergence][end]), float(runs["rmse"][end]))

@@ -51,11 +51,14 @@ def _panels(shown: Any) -> dict[str, Any]:
 def _draw_fields(figure: Any, shown: Any, limits: dict[str, float] | None = None) -> dict[str, Any]:
     panels, meshes = _panels(shown), {}
     state = largest(*(panels[name] for name in ("truth", "analysis") if name in panels))
-    for axes, (name, field) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+    row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, (name, field) in zip(row, panels.items(), strict=True):
         limit = (limits or {}).get(name) or (state if name in ("truth", "analysis") else largest(field))
         meshes[name] = draw_field(axes, field, name, limit, signed=name != "uncertainty")
-        label = "standard deviation" if name == "uncertainty" else "state"
-        figure.colorbar(meshes[name], ax=axes, label=f"{label} (model units)", shrink=0.8)
+        axes.label_outer()
+        if name != "truth":  # It shares the analysis's scale.
+            label = {"analysis": "state", "uncertainty": "standard deviation"}.get(name, name)
+            figure.colorbar(meshes[name], ax=axes, label=f"{label} (model units)", shrink=0.9)
     return meshes
 
 

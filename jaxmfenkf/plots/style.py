@@ -45,7 +45,8 @@ def draw_field(axes: Axes, field: Any, title: str, limit: float, *, signed: bool
     axes.set(title=title, xlabel=plain(columns), ylabel=plain(rows))
     if (rows, columns) == ("y", "x"):
         axes.set_aspect("equal")
-        axes.locator_params(axis="x", nbins=3)
+        axes.locator_params(axis="x", nbins=2, steps=[1, 2, 4, 5, 10])
+        axes.locator_params(axis="y", nbins=4)
     return mesh
 
 

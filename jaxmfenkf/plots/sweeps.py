@@ -126,9 +126,7 @@ def plot_tuning(tuning: Any, sweep: Any = None) -> Figure:
         for index, name in enumerate(names):
             unit = path[0, index] if relative else 1
             left.plot(
-                path[:, index] / unit,
-                label=plain(f"{name} → {tuning.parameters[name]:.4g}"),
-                **line_style(index),
+                path[:, index] / unit, label=plain(f"{name} → {tuning.parameters[name]:.4g}"), **line_style(index)
             )
             left.axhline(tuning.parameters[name] / unit, color=line_style(index)["color"], linestyle=":")
         left.set(xlabel="step", ylabel="value / starting value" if relative else "value")
@@ -139,9 +137,5 @@ def plot_tuning(tuning: Any, sweep: Any = None) -> Figure:
     for index in np.flatnonzero(~np.isfinite(scores)).tolist():
         right.annotate("diverged", (index, 0.9), xycoords=("data", "axes fraction"), ha="center")
     right.set_xticks(range(len(scores)), ["start", *(f"pass {number}" for number in range(1, len(scores)))])
-    right.set(
-        ylabel=_LABELS[tuning.objective],
-        title="Whole runs on the tuning seed",
-        xlim=(-0.4, len(scores) - 0.6),
-    )
+    right.set(ylabel=_LABELS[tuning.objective], title="Whole runs on the tuning seed", xlim=(-0.4, len(scores) - 0.6))
     return figure

@@ -62,9 +62,6 @@ def _evaluate(model: Any, basis: Any, points: Float[np.ndarray, "count rank"]) -
 
 @compiled
 def _projected_tendency(
-    model: Any,
-    modes: Float[Array, "rank state"],
-    duals: Float[Array, "state rank"],
-    points: Float[Array, "count rank"],
+    model: Any, modes: Float[Array, "rank state"], duals: Float[Array, "state rank"], points: Float[Array, "count rank"]
 ) -> Float[Array, "count rank"]:
     return matmul(flatten(model.tendency(matmul(points, modes).reshape(-1, *model.shape))), duals)

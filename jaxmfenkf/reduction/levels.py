@@ -58,9 +58,9 @@ class Level(eqx.Module):
         else:
             self.project, self.lift = _matrix_maps(as_leaf(project), as_leaf(lift), model.shape)
 
-    def resample(self, *, members: int, inflation: ArrayLike) -> "Level":
-        """The same model and maps with another ensemble."""
-        return Level(self.model, project=self.project, lift=self.lift, members=members, inflation=inflation)
+    def replace(self, **changes: Any) -> "Level":
+        """A checked copy with other arguments."""
+        return Level(**(vars(self) | changes))
 
     def __repr__(self) -> str:
         shapes = " → ".join("×".join(map(str, shape)) for shape in (self.project.source, self.model.shape))

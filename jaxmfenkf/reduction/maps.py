@@ -40,12 +40,16 @@ class SeparableMap(LinearMap):
 
     def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         states = jnp.asarray(states)
-        *outer, last = (matrix.astype(states.dtype) for matrix in self.matrices)
-        states = matmul(states.reshape(-1, len(last)), last).reshape(*states.shape[:-1], -1)
-        for axis, matrix in enumerate(outer, start=-len(self.matrices)):
-            moved = jnp.moveaxis(states, axis, 0)
-            mapped = matmul(matrix.T, moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
-            states = jnp.moveaxis(mapped, 0, axis)
+        steps = list(enumerate(self.matrices, start=-len(self.matrices)))
+        # Only the last axis needs no transposing, so the others are mapped while the array is small.
+        for axis, matrix in steps if math.prod(self.target) > math.prod(self.source) else reversed(steps):
+            matrix = matrix.astype(states.dtype)
+            if axis == -1:
+                states = matmul(states.reshape(-1, len(matrix)), matrix).reshape(*states.shape[:-1], -1)
+            else:
+                moved = jnp.moveaxis(states, axis, 0)
+                mapped = matmul(matrix.T, moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
+                states = jnp.moveaxis(mapped, 0, axis)
         return states
 
 

@@ -24,12 +24,7 @@ from jaxmfenkf.reduction.pod import check_rank, pod_level
 from jaxmfenkf.workflows.factories import call_factory
 from jaxmfenkf.workflows.problems import build_problem
 
-FILTERS: dict[str, type[Filter]] = {
-    "mfenkf": MFEnKF,
-    "enkf": EnKF,
-    "mlenkf": MLEnKF,
-    "shrinkage": ShrinkageEnKF,
-}
+FILTERS: dict[str, type[Filter]] = {"mfenkf": MFEnKF, "enkf": EnKF, "mlenkf": MLEnKF, "shrinkage": ShrinkageEnKF}
 
 
 def build(config: Source = None) -> tuple[Filter, Problem]:
@@ -81,7 +76,7 @@ class Builder:
             key.append({name: x for name, x in entry.dump().items() if name not in ("members", "inflation")})
             with _named(f"filter.levels.{index}: "):
                 level = self._once(key, lambda: _level(entry, model, snapshots(), problem))  # noqa: B023
-            levels.append(level.resample(members=entry.members, inflation=entry.inflation))
+            levels.append(level.replace(members=entry.members, inflation=entry.inflation))
             # Further POD levels come from the same parent, and the filter checks that they nest.
             if entry.kind != "pod":
                 model, snapshots = level.model, _projected(level, snapshots)

@@ -83,11 +83,7 @@ def _plan(sweep: str, problem: Problem | None, request: _Box) -> Plan:
     settings, varying, runs = request.content
     with _lock:
         return plan(
-            _cell(sweep, problem, settings),
-            varying,
-            runs,
-            settings["run"]["ranks"],
-            settings["run"].get("devices"),
+            _cell(sweep, problem, settings), varying, runs, settings["run"]["ranks"], settings["run"].get("devices")
         )
 
 

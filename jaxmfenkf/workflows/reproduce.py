@@ -14,7 +14,8 @@ from jaxmfenkf.errors import InputError, check_choice
 from jaxmfenkf.io.config import Settings, flatten_keys, validate, with_value
 from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv
 from jaxmfenkf.models.qg import DAY, QG, host_vorticity
-from jaxmfenkf.plots import paper, save
+from jaxmfenkf.plots import paper
+from jaxmfenkf.plots.files import save
 from jaxmfenkf.reduction.pod import pod
 from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.grid import SweepGrid
@@ -108,16 +109,8 @@ def _forecast(config: Any, days: int = 10) -> tuple[pd.DataFrame, Any]:
 
 
 def _grid(seeds: list[int], filter: dict[str, Any], **axes: list[Any]) -> Settings:
-    keys = {
-        "members": "filter.members",
-        "inflation": "filter.inflation",
-        "ancillary": "filter.levels.0.inflation",
-    }
-    return {
-        "filter": filter,
-        "run": {"seeds": seeds},
-        "sweep": {keys[name]: values for name, values in axes.items()},
-    }
+    keys = {"members": "filter.members", "inflation": "filter.inflation", "ancillary": "filter.levels.0.inflation"}
+    return {"filter": filter, "run": {"seeds": seeds}, "sweep": {keys[name]: values for name, values in axes.items()}}
 
 
 def _comparison(full: bool) -> dict[str, Settings]:

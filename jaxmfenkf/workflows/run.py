@@ -18,11 +18,10 @@ from jaxmfenkf.experiments.batches import check_memory, scores_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.io.checkpoints import Checkpoint, restore_state
 from jaxmfenkf.io.config import first_difference
-from jaxmfenkf.io.files import stamp
+from jaxmfenkf.io.files import exclusive, stamp
 from jaxmfenkf.io.inputs import input_digests
 from jaxmfenkf.io.results import Labels, arrays_of, history_of, write_result
 from jaxmfenkf.io.schema import Config
-from jaxmfenkf.io.sweeps import exclusive
 from jaxmfenkf.models.external import ExternalModel
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result
@@ -41,7 +40,7 @@ _LOST_RATIO = 1.5
 def run(
     config: Config, out: Path, *, resume: bool = False, overwrite: bool = False, progress: bool = True
 ) -> dict[str, Any]:
-    """Run every seed, write `result.nc` and `summary.png` to `out`, and return the summary."""
+    """Run every seed, write `result.nc` to `out`, and return the summary."""
     path, store = out / "result.nc", out / "checkpoint"
     if resume and overwrite:
         raise InputError("Give --resume or --overwrite, not both.")
@@ -61,8 +60,9 @@ def run(
         if overwrite:
             for checkpoint in checkpoints:
                 shutil.rmtree(checkpoint.folder, ignore_errors=True)
-        _load(checkpoints, full, input_digests(config), problem, out)
-        _advance(filter, problem, config, full, checkpoints, progress)
+        inputs = input_digests(config)
+        _load(checkpoints, full, inputs, problem, out)
+        _advance(filter, problem, config, stamp("result", full) | {"inputs": inputs}, checkpoints, progress)
         summary = _summarize(filter, problem, checkpoints)
         attributes = stamp("result", full) | {"spinup": problem.spinup, "summary": json.dumps(summary)}
         labels = Labels(problem, config.problem.start, time_unit_of(config.problem))
@@ -71,10 +71,6 @@ def run(
             shutil.rmtree(checkpoint.folder, ignore_errors=True)
         if store.is_dir() and not any(store.iterdir()):
             store.rmdir()
-
-    from jaxmfenkf import plots
-
-    plots.save(plots.plot_file(path), out / "summary.png", attributes)
     return summary | {"out": str(out)}
 
 
@@ -135,7 +131,7 @@ def _advance(
     filter: Filter,
     problem: Problem,
     config: Config,
-    full: dict[str, Any],
+    common_notes: dict[str, Any],
     checkpoints: list[Checkpoint],
     progress: bool,
 ) -> None:
@@ -158,12 +154,11 @@ def _advance(
                 seconds = checkpoint.notes.get("seconds", 0) + time.perf_counter() - began
                 finite = result.history.finite
                 healthy = len(finite) if finite.all() else int(np.argmin(finite))
-                notes = stamp("result", full) | {
+                notes = common_notes | {
                     "cycles": checkpoint.cycles + healthy,
                     "diverged_at": 0 if finite.all() else checkpoint.cycles + healthy + 1,
                     "failed_member": -1 if finite.all() else int(result.history.failed_member[healthy]),
                     "observations": fingerprint.up_to(checkpoint.cycles + healthy),
-                    "inputs": input_digests(config),
                     "seconds": seconds,
                 }
                 checkpoint.append(arrays_of(result, problem), result.state, notes)
@@ -185,8 +180,7 @@ def _summarize(filter: Filter, problem: Problem, checkpoints: list[Checkpoint]) 
             _report_divergence(filter, problem, checkpoint)
         else:
             entry |= _scores(filter, problem, series) | {"lost": _warn_if_lost(series, problem.spinup, checkpoint.seed)}
-            ends = {name: float(x[-1]) for name, x in series.items() if name.startswith("parameter_")}
-            entry |= ends
+            entry |= {name: float(x[-1]) for name, x in series.items() if name.startswith("parameter_")}
         seeds.append(entry)
 
     def average(name: str) -> float | None:

@@ -56,30 +56,21 @@ def simulate(
     if model == "double-gyre":
         dynamics: Any = QG()
         truth = simulation.simulate_truth(seed, cycles, refinement, progress=True)
-        states, interval, name = (
-            simulation.simulate_snapshots(snapshots, snapshot_seed, progress=True),
-            DAY,
-            "psi",
-        )
+        states, interval, name = (simulation.simulate_snapshots(snapshots, snapshot_seed, progress=True), DAY, "psi")
         observations = observe(dynamics, truth, seed=seed, indices=simulation.observed_indices(dynamics.grid.size))
         if bundle:
             write_bundle(out / names[-1], Bundle(truth, states, observations.values), attributes)
     else:
         problem: Any = PRESETS[model](cycles=cycles, spinup=0, seed=seed, precision="float32")
-        dynamics, truth, states, interval = (
-            problem.model,
-            problem.truth,
-            problem.snapshots[:snapshots],
-            problem.interval,
-        )
+        dynamics, truth = problem.model, problem.truth
+        states, interval = problem.snapshots[:snapshots], problem.interval
         observations, name = problem.observations, "state"
 
     grid = dynamics.grid
     timed = grid.coordinates() | {"time": interval * np.arange(len(truth))}
     write_netcdf(out / names[0], xr.Dataset({name: (("time", *grid.names), truth)}, timed, attributes))
     write_netcdf(
-        out / names[2],
-        xr.Dataset({name: (("snapshot", *grid.names), states)}, grid.coordinates(), attributes),
+        out / names[2], xr.Dataset({name: (("snapshot", *grid.names), states)}, grid.coordinates(), attributes)
     )
     indices = np.arange(grid.size) if observations.indices is None else observations.indices
     table = {

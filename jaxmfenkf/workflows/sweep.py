@@ -12,21 +12,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxmfenkf.errors import InputError
-from jaxmfenkf.experiments.batches import (
-    BatchRunner,
-    Cell,
-    Scores,
-    check_memory,
-    plan,
-    shape_of,
-    varying_leaves,
-)
+from jaxmfenkf.experiments.batches import BatchRunner, Cell, Scores, check_memory, plan, shape_of, varying_leaves
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Source, load_settings
-from jaxmfenkf.io.files import stamp, write_csv, write_netcdf
+from jaxmfenkf.io.files import exclusive, stamp, write_csv, write_netcdf
 from jaxmfenkf.io.inputs import input_digests
 from jaxmfenkf.io.schema import Config
-from jaxmfenkf.io.sweeps import SweepFolder, exclusive
+from jaxmfenkf.io.sweeps import SweepFolder
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.grid import SweepGrid, cell_name
@@ -171,9 +163,10 @@ def best_cell(dataset: "xr.Dataset") -> dict[str, Any] | None:
 
 
 def _write(dataset: "xr.Dataset", folder: Path) -> None:
-    from jaxmfenkf import plots
+    from jaxmfenkf.plots.files import save
+    from jaxmfenkf.plots.sweeps import plot_sweep
 
     write_netcdf(folder / "sweep.nc", dataset)
     table = dataset.to_dataframe(dim_order=dataset["rmse"].dims).reset_index()
     write_csv(folder / "sweep.csv", table, dataset.attrs)
-    plots.save(plots.plot_sweep(dataset), folder / "sweep.png", dataset.attrs)
+    save(plot_sweep(dataset), folder / "sweep.png", dataset.attrs)

@@ -76,9 +76,10 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
     write_text(out / "tuned.toml", header + tomli_w.dumps(settings))
     write_text(out / "tune.json", json.dumps(record, indent=1))
 
-    from jaxmfenkf import plots
+    from jaxmfenkf.plots.files import save
+    from jaxmfenkf.plots.sweeps import plot_tuning
 
-    plots.save(plots.plot_tuning(tuning), out / "tune.png", record)
+    save(plot_tuning(tuning), out / "tune.png", record)
     return summary | {"out": str(out)}
 
 

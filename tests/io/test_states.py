@@ -65,7 +65,7 @@ def test_a_saved_level_forecasts_as_before(kind, tmp_path):
 
         level = mf.learned_level(level, model, states, interval=0.001, key=jax.random.key(0), steps=30)
     mf.save_level(level, tmp_path / "level.nc")
-    loaded = mf.load_level(tmp_path / "level.nc", members=9)
+    loaded = mf.load_level(tmp_path / "level.nc").replace(members=9)
     assert loaded.members == 9
     np.testing.assert_array_equal(*(x.lift(x.model.advance(x.project(states), 0.001)) for x in (level, loaded)))
     with pytest.raises(mf.InputError, match="already exists"):

@@ -1,14 +1,16 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import LORENZ, approx, compilations, summary
+from support import LORENZ, ROOT, approx, compilations, sets, summary
 
 from jaxmfenkf.io.checkpoints import Checkpoint
 
-SHORT = [*LORENZ, "--set", "problem.spinup=5", "--set", "run.checkpoint_every=10", "--set", "filter.lag=3", "--json"]
+SHORT = [*LORENZ, *sets("problem.spinup=5", "run.checkpoint_every=10", "filter.lag=3"), "--json"]
 
 
 def opened(folder):
@@ -16,18 +18,7 @@ def opened(folder):
 
 
 def test_the_papers_experiment_runs_and_plots(cli):
-    result = summary(
-        cli(
-            "run",
-            "--set",
-            "problem.cycles=3",
-            "--set",
-            "problem.spinup=1",
-            "--set",
-            "filter.levels.0.rank=20",
-            "--json",
-        )
-    )
+    result = summary(cli("run", *sets("problem.cycles=3", "problem.spinup=1", "filter.levels.0.rank=20"), "--json"))
     dataset = opened("results/run")
     assert dataset["mean"].dims == ("seed", "time", "y", "x") and dataset["mean"].dtype == np.float32
     assert result["rmse"] == approx(np.sqrt(((dataset["mean"] - dataset["truth"])[:, 1:] ** 2).mean()), rel=1e-4)
@@ -60,10 +51,29 @@ def test_the_papers_experiment_runs_and_plots(cli):
 def test_bad_input_is_one_message_before_any_compiling(cli, overrides, message):
     np.save("wrong.npy", np.zeros((5, 63, 127)))
     with compilations() as compiled:
-        outcome = cli("run", *(word for override in overrides for word in ("--set", override)))
+        outcome = cli("run", *sets(*overrides))
     assert (outcome.exit_code, outcome.stdout, compiled) == (2, "", [])
     assert message in outcome.stderr and outcome.stderr.count("\n") == 1
     assert not Path("results").exists()
+
+
+def test_an_output_folder_that_is_a_file_is_refused_at_once(cli):
+    Path("notes").write_text("mine")
+    for command in ("run", "sweep", "tune", "simulate"):
+        outcome = cli(command, "--out", "notes/inside")
+        assert outcome.exit_code == 2 and "notes is a file" in outcome.stderr
+
+
+def test_the_painter_draws_in_another_process_and_its_errors_come_back(tmp_path):
+    code = """import pathlib, sys
+from jaxmfenkf.cli.painter import painter
+with painter() as draw:
+    draw(*map(pathlib.Path, sys.argv[1:]))
+assert "matplotlib" not in sys.modules and "jax" not in sys.modules"""
+    command, image = [sys.executable, "-c", code], tmp_path / "summary.png"
+    subprocess.run([*command, ROOT / "tests/fixtures/v1/finished/result.nc", image], check=True)
+    assert image.read_bytes().startswith(b"\x89PNG")
+    assert b"absent.nc: no such file" in subprocess.run([*command, "absent.nc", image], capture_output=True).stderr
 
 
 def test_interrupted_and_continued_runs_equal_an_unbroken_one(cli, monkeypatch):
@@ -100,16 +110,7 @@ def test_interrupted_and_continued_runs_equal_an_unbroken_one(cli, monkeypatch):
 
 
 def test_a_blow_up_names_its_cycle_keeps_the_rest_and_exits_3(cli):
-    outcome = cli(
-        "run",
-        *SHORT,
-        "--set",
-        "problem.cycles=35",
-        "--set",
-        "filter.inflation=1000",
-        "--set",
-        "filter.inflate=analysis",
-    )
+    outcome = cli("run", *SHORT, *sets("problem.cycles=35", "filter.inflation=1000", "filter.inflate=analysis"))
     result = summary(outcome, status=3)
     assert (result["status"], result["rmse"]) == ("diverged", None)
     assert f"cycle {result['diverged_at']}" in outcome.stderr and "Try localization" in outcome.stderr
@@ -128,9 +129,7 @@ def test_simulated_files_give_the_presets_run_and_a_table_alone_has_no_truth(cli
     Path("data/run.toml").write_text('[problem]\nobservations = "observations.csv"\n')
     preset = summary(cli("run", *SHORT, "--set", "problem.cycles=35"))
     assert summary(cli("run", *SHORT, "--set", "problem.truth=data/truth.nc"))["rmse"] == preset["rmse"]
-    blind = summary(
-        cli("run", "data/run.toml", *SHORT, "--set", "problem.start=2024-01-01", "--set", "problem.time_unit=5 days")
-    )
+    blind = summary(cli("run", "data/run.toml", *SHORT, *sets("problem.start=2024-01-01", "problem.time_unit=5 days")))
     assert blind["rmse"] is None and blind["spread"] == approx(preset["spread"], rel=1e-4)
     assert blind["observations"] == {"used": 1400, "missing": 0, "rejected": 0}
     assert opened(blind["out"])["time"].values[0] == np.datetime64("2024-01-01T06")
@@ -141,10 +140,7 @@ def test_simulated_files_give_the_presets_run_and_a_table_alone_has_no_truth(cli
         "run",
         "data/run.toml",
         *SHORT,
-        "--set",
-        "problem.start=2024-01-01",
-        "--set",
-        "problem.time_unit=5 days",
+        *sets("problem.start=2024-01-01", "problem.time_unit=5 days"),
         "--out",
         blind["out"],
         "--resume",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import LORENZ, approx, compilations, summary
+from support import LORENZ, approx, compilations, sets, summary
 
 import jaxmfenkf as mf
 from jaxmfenkf.io.files import stamp, write_csv
@@ -22,14 +22,7 @@ BASE = {
 }
 WORDS = [
     *LORENZ,
-    "--set",
-    "filter.inflate=analysis",
-    "--set",
-    "problem.cycles=30",
-    "--set",
-    "problem.spinup=5",
-    "--set",
-    "run.seeds=[0, 1]",
+    *sets("filter.inflate=analysis", "problem.cycles=30", "problem.spinup=5", "run.seeds=[0, 1]"),
     "--json",
 ]
 
@@ -75,7 +68,7 @@ def test_an_extended_sweep_runs_only_what_is_new_and_another_experiment_is_refus
         return {path: path.read_bytes() for path in Path("results").rglob("*") if path.is_file()}
 
     before = contents()
-    refused = cli("sweep", *WORDS, "--set", "sweep.filter.inflation=[1.05]", "--set", "filter.update=transform")
+    refused = cli("sweep", *WORDS, *sets("sweep.filter.inflation=[1.05]", "filter.update=transform"))
     assert refused.exit_code == 2 and "filter.update was perturbed" in refused.stderr and contents() == before
 
 
@@ -109,16 +102,7 @@ def test_text_in_a_spreadsheet_stays_text(tmp_path):
 
 @pytest.mark.parametrize("objective", ["rmse", "likelihood"])
 def test_tuning_lowers_too_much_inflation_and_writes_a_configuration_that_runs(cli, objective):
-    words = [
-        *LORENZ,
-        "--set",
-        "filter.members=40",
-        "--set",
-        "filter.inflation=1.5",
-        "--set",
-        f"tune.objective={objective}",
-        "--json",
-    ]
+    words = [*LORENZ, *sets("filter.members=40", "filter.inflation=1.5", f"tune.objective={objective}"), "--json"]
     tuned = summary(cli("tune", *words))
     assert 1.02 < tuned["parameters"]["filter.inflation"] < 1.2 and tuned["rmse_after"] < 0.7 * tuned["rmse_before"]
     assert (

@@ -1,0 +1,62 @@
+"""Drawing a run's summary in a second process.
+
+The plotting libraries take seconds to load. That process loads them on a spare core while this one sets JAX up.
+"""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def painter() -> Iterator[Callable[[Path, Path], None]]:
+    """A function that draws a result file to an image. The process ends with this block, or with its parent."""
+    process = None
+    if "matplotlib.figure" not in sys.modules:
+        with contextlib.suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+
+    def draw(source: Path, image: Path) -> None:
+        if process is not None:
+            process.communicate(json.dumps([str(source), str(image)]).encode())
+        if process is None or process.returncode:  # Here, whatever went wrong is reported.
+            from jaxmfenkf.plots.files import draw_to_file
+
+            draw_to_file(source, image, overwrite=True)
+
+    try:
+        yield draw
+    finally:
+        if process is not None:
+            process.kill()
+            process.communicate()
+
+
+def _serve() -> None:
+    import h5netcdf  # noqa: F401
+    import xarray as xr
+
+    from jaxmfenkf.plots.files import draw_to_file
+    from jaxmfenkf.plots.style import colour_map, new_figure
+
+    # Much else is loaded on first use.
+    figure = new_figure(1, 1)
+    figure.subplots().pcolormesh(xr.DataArray([[0.0]], {"y": [0], "x": [0]}).rolling(x=1).sum(), cmap=colour_map("amp"))
+    figure.draw_without_rendering()
+    if request := sys.stdin.read():
+        source, image = map(Path, json.loads(request))
+        draw_to_file(source, image, overwrite=True)
+    os._exit(0)  # Nothing is left to clean up, and the command is waiting.
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,21 @@
+import jax
+import numpy as np
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+from support import KEY
+
+from jaxmfenkf.draws import random_bits, standard_normal
+
+
+@given(st.integers(0, 2**62))
+def test_the_bits_are_those_of_jax(seed):
+    key = jax.random.key(seed)
+    np.testing.assert_array_equal(random_bits(key, 37), jax.random.bits(key, (37,), np.uint32))
+
+
+def test_draws_are_gaussian_and_the_same_in_both_precisions():
+    single, double = (standard_normal(KEY, (100, 200), dtype) for dtype in (np.float32, np.float64))
+    assert scipy.stats.kstest(np.ravel(double), "norm").pvalue > 0.01
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, double, atol=1e-4)
