@@ -14,7 +14,7 @@ from jaxmfenkf import diagnostics
 from jaxmfenkf.compilation import compiled
 from jaxmfenkf.errors import InputError, check_choice, check_count, is_traced
 from jaxmfenkf.filters.analysis import analyse
-from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.base import Filter, simplified
 from jaxmfenkf.filters.forecast import forecast
 from jaxmfenkf.filters.network import Network, survey
 from jaxmfenkf.filters.state import FilterState, Setting, StepInfo
@@ -50,7 +50,7 @@ def assimilate(
     if horizon is not None:
         check_count("horizon", horizon, 1)
     cycles = _check(filter, problem, keep, state, cycles)
-    return _scan(filter, problem, key, state, cycles, frozenset(keep), horizon)
+    return _scan(simplified(filter), problem, key, state, cycles, frozenset(keep), horizon)
 
 
 def assimilate_in_chunks(
@@ -84,7 +84,7 @@ def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collect
 def _chunk_runner(
     filter: Filter, problem: Problem, chunk: int, keep: Collection[str]
 ) -> Callable[[PRNGKeyArray, FilterState], Result]:
-    filter, problem = on_device(cast((filter, problem), problem.precision))
+    filter, problem = on_device(cast((simplified(filter), problem), problem.precision))
     # A climatology is too costly to work out again in every chunk.
     network = _fixed_network(filter, problem) if filter.needs_climate else None
 

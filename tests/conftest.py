@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -6,6 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(100_000)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -13,11 +15,14 @@ settings.register_profile("quick", max_examples=8, deadline=None, derandomize=Tr
 settings.load_profile("quick")
 
 
+QUICK_COMPILING = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+
+
 def pytest_configure(config):
     # Nearly all of the quick tests' time is compilation, so they skip LLVM's optimizations.
     if config.option.markexpr.startswith("not slow"):
         older_emitters = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
+        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING + older_emitters)
 
 
 @pytest.fixture(scope="session", autouse=True)

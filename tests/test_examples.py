@@ -1,4 +1,5 @@
 import runpy
+from pathlib import Path
 
 import pytest
 from support import ROOT, summary
@@ -37,3 +38,11 @@ def test_a_table_with_gaps_and_no_truth(cli):
 def test_an_own_model_from_a_configuration():
     filter, problem = mf.build(EXAMPLES / "own_model.toml")
     assert (problem.model.shape, filter.levels[0].model.shape) == ((96,), (36,))
+
+
+def test_the_examples_are_copied_and_edits_are_kept(cli):
+    assert "jaxmfenkf examples" in cli("run", "examples/best.toml").stderr
+    assert [cli("examples").exit_code for _ in range(2)] == [0, 0]
+    assert Path("examples/best.toml").read_bytes() == (EXAMPLES / "best.toml").read_bytes()
+    Path("examples/best.toml").write_text("# mine")
+    assert cli("examples").exit_code == 2 and Path("examples/best.toml").read_text() == "# mine"

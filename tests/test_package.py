@@ -62,7 +62,7 @@ def test_every_configuration_key_is_documented():
 
 def test_imports_point_up_the_layers():
     package, layers = Path(mf.__file__).parent, LAYERS.split()
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+    for path in set(package.rglob("*.py")) - {package / "__init__.py", *package.glob("_examples/*")}:
         own = layers.index(path.relative_to(package).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmfenkf"):

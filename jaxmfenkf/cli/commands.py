@@ -1,5 +1,7 @@
 """The commands and their flags. The library is imported inside each, so that --help is quick."""
 
+import atexit
+import gc
 import json
 import os
 from pathlib import Path
@@ -216,7 +218,23 @@ def plot(
     typer.echo(f"Written to {image}")
 
 
+@app.command()
+def examples(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("examples"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Copy the example configurations and scripts, such as best.toml, to a folder."""
+    with reported():
+        from jaxmfenkf.workflows.examples import copy_examples
+
+        names = copy_examples(output_folder(out, "examples", reuse=True), overwrite=overwrite)
+    typer.echo(f"{', '.join(names)}\nWritten to {out}")
+
+
 def main() -> None:
     # After each small solve, idle OpenBLAS threads spin on the cores that the forecasts need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and tracing make millions of lasting objects, which the collector would go through again and again.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="jaxmfenkf")

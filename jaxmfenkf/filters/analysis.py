@@ -17,7 +17,7 @@ from jaxmfenkf.filters.noise import Noise
 from jaxmfenkf.filters.solve import Innovations
 from jaxmfenkf.filters.state import Ensemble, FilterState, Setting, StepInfo
 from jaxmfenkf.filters.variate import Variate
-from jaxmfenkf.numerics import anomalies, flatten, matmul, member_mean, replace
+from jaxmfenkf.numerics import anomalies, einsum, flatten, matmul, member_mean, replace
 from jaxmfenkf.observations import Observation
 from jaxmfenkf.reduction.levels import is_linear, move
 
@@ -184,15 +184,17 @@ def _increments(
     levels, ensembles = variate.levels, parts[::2]
     in_small_spaces = isinstance(gain, EnsembleGain) and is_linear(levels)
     if isinstance(gain, EnsembleGain) and in_small_spaces:
-        results = gain.weights(innovations)
+        results, basis = gain.weights(innovations)
     else:
-        results = gain.increments(innovations, variate.rows(lifted), current=True)
+        results, basis = gain.increments(innovations, variate.rows(lifted), current=True), None
     shifts, changes, start = [], [], innovations.means
     for depth, ensemble in enumerate(ensembles):
         mean_row = results[min(depth, innovations.means - 1)]
         own = jnp.concatenate([mean_row[None], results[start : start + len(ensemble)]])
         start += len(ensemble)
-        if in_small_spaces:
+        if basis is not None:
+            own = einsum("ik,k...->i...", own, variate.combine(parts, basis, depth))
+        elif in_small_spaces:
             own = variate.combine(parts, own, depth)
         else:
             anchors = jnp.concatenate([member_mean(ensemble)[None], ensemble])

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.compilation import compiled
@@ -96,7 +97,7 @@ class Filter(eqx.Module):
     def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """Correct the state with one record."""
         observation.check_against(_setting(state).model.grid)
-        analysed, info = _analyse(self, state, observation, key)
+        analysed, info = _analyse(simplified(self), state, observation, key)
         return replace(analysed, setting=state.setting), info
 
     def step(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
@@ -177,6 +178,21 @@ class Filter(eqx.Module):
             if str(value) != str(field.default):
                 shown.append(f"{field.name}={value if eqx.is_array(value) else repr(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def simplified(filter: Filter) -> Filter:
+    """With the options that are known to do nothing switched off, so that they do not even change the rounding."""
+
+    def known_to_be(value: Any, neutral: float) -> bool:
+        return value is not None and not is_traced(value) and bool(np.all(np.asarray(value) == neutral))
+
+    changes: dict[str, Any] = {
+        name: None for name in ("hybrid", "relaxation") if known_to_be(getattr(filter, name, None), 0)
+    }
+    inflations = [filter.inflation, *(level.inflation for level in filter.hierarchy)]
+    if not filter.adaptive and all(known_to_be(inflation, 1) for inflation in inflations):
+        changes["inflate"] = "forecast"
+    return replace(filter, **changes)
 
 
 def _setting(state: FilterState) -> Setting:

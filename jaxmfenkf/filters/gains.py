@@ -74,14 +74,19 @@ class EnsembleGain:
             else prior.system()
         )
 
-    def weights(self, innovations: Innovations) -> Float[Array, "innovations rows"]:
-        whitened = self.prior.whitened(innovations)
-        if isinstance(self.system, EnsembleSystem):
-            return self.system.weights(whitened)
-        return matmul(self.system.divide(whitened), self.prior.noise.whiten(self.prior.weighted).T)
+    def weights(self, innovations: Innovations) -> tuple[Float[Array, "innovations k"], Float[Array, "k rows"] | None]:
+        """On the rows of G. With far more rows than observations they come as two factors, which are smaller."""
+        prior, whitened = self.prior, self.prior.whitened(innovations)
+        many_rows = len(prior.observed) > 2 * prior.observed.shape[1]
+        if isinstance(self.system, EnsembleSystem) and not many_rows:
+            return self.system.weights(whitened), None
+        system = self.system.system if isinstance(self.system, EnsembleSystem) else self.system
+        solved, basis = system.divide(whitened), prior.noise.whiten(prior.weighted).T
+        return (solved, basis) if many_rows else (matmul(solved, basis), None)
 
     def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
-        return matmul(self.weights(innovations), rows)
+        weights, basis = self.weights(innovations)
+        return matmul(weights, rows if basis is None else matmul(basis, rows))
 
 
 class CovarianceGain:

@@ -34,7 +34,8 @@ def check_size(path: Path, size: int, limit: int) -> None:
 
 def check_file(path: Path, limit: int | None = None) -> None:
     if not path.is_file():
-        raise InputError(f"{path} is a folder, not a file." if path.is_dir() else f"{path}: no such file.")
+        advice = " `jaxmfenkf examples` writes the examples here." * (path.parent == Path("examples"))
+        raise InputError(f"{path} is a folder, not a file." if path.is_dir() else f"{path}: no such file.{advice}")
     if path.stat().st_size == 0 and path.suffix != ".toml":
         raise InputError(f"{path} is empty.")
     if limit is not None:

@@ -73,10 +73,14 @@ def test_a_gross_error_is_rejected_and_counted():
 
 def test_neutral_settings_change_nothing():
     observation = mf.Observation(VALUES, indices=INDICES)
-    plain = analysis(mf.EnKF(members=5, localization=3.0), observation)[0].ensemble
-    neutral = {"inflate": "analysis", "inflation": 1.0, "relaxation": 0.0, "hybrid": 0.0, "outlier_threshold": 1e9}
-    same = analysis(mf.MFEnKF(members=5, localization=3.0, levels=[], lag=2, **neutral), observation)[0].ensemble
-    np.testing.assert_allclose(same, plain, rtol=0, atol=4e-15)
+    plain = analysis(mf.EnKF(members=5), observation)[0].ensemble
+
+    def neutral(zero):
+        options = {"inflate": "analysis", "relaxation": zero, "hybrid": zero, "outlier_threshold": 1e9, "lag": 2}
+        return analysis(mf.MFEnKF(members=5, levels=[], calibrate=True, **options), observation)[0].ensemble
+
+    np.testing.assert_array_equal(neutral(0.0), plain)
+    np.testing.assert_allclose(jax.jit(neutral)(0.0), plain, rtol=0, atol=4e-15)
     np.testing.assert_array_equal(inflate(plain, 1.0), plain)
     np.testing.assert_array_equal(relax_to_prior_spread(plain, 2 * plain, 0.0), plain)
 
