@@ -118,16 +118,18 @@ def size_of(options):
 
 def draw(points):
     figure = new_figure(9.5, 5.5)
-    axes = figure.subplots()
+    axes, labelled = figure.subplots(), []
     for index, (family, group) in enumerate(itertools.groupby(points, key=lambda point: point["family"])):
         own = [(point["time"], np.mean(point["rmse"]), point["size"]) for point in group]
         failed = "".join(f" ({size} diverged)" for _, score, size in own if not np.isfinite(score))
         style = line_style(index) | {"markersize": 8, "fillstyle": "full" if index < 8 else "none"}
         axes.plot(*list(zip(*own, strict=True))[:2], label=family + failed, **style)
         for time, score, size in own:
-            axes.annotate(size, (time, score), xytext=(5, 4), textcoords="offset points", fontsize=8)
-    for which in "xy":
-        logarithmic(axes, which)
+            crowded = any(abs(np.log(time / x)) < 0.15 and abs(np.log(score / y)) < 0.025 for x, y in labelled)
+            place = {"xytext": (-6, -10), "ha": "right"} if crowded else {"xytext": (5, 4)}
+            axes.annotate(size, (time, score), textcoords="offset points", fontsize=8, color=style["color"], **place)
+            labelled.append((time, score))
+    logarithmic(axes, "x")
     axes.set(xlabel="time per cycle on one device (ms)", ylabel="RMSE of ψ (nondimensional)")
     figure.legend(loc="outside right center", fontsize="small", title="Labels: full-order + cheap members")
     return figure
@@ -157,6 +159,7 @@ def main(out):
         cells = [point["family"], point["size"], setting, f"{np.mean(scores):.3f}"]
         cells += [f"{min(scores):.3f}–{max(scores):.3f}", f"{time:.0f}"]
         lines.append(f"| {' | '.join(cells)} |".replace("| inf", "| diverged").replace("–inf", "–diverged"))
+    write_text(out / "families.json", json.dumps(points, indent=1))
     save(draw(points), out / "families.png", {})
     write_text(out / "families.md", "\n".join([f"Measured on: {timing.machine()}.", "", *lines, ""]))
     print(*lines, sep="\n")

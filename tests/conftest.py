@@ -18,6 +18,10 @@ settings.load_profile("quick")
 QUICK_COMPILING = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 
 
+def pytest_report_header():
+    return f"JAX {jax.__version__}"
+
+
 def pytest_configure(config):
     # Nearly all of the quick tests' time is compilation, so they skip LLVM's optimizations.
     if config.option.markexpr.startswith("not slow"):

@@ -113,9 +113,11 @@ def analyse(
         analysed, smoothed = _smooth(variate, gain, analysed, mean, past, rotations)
 
     variance = variate.variance(interleave(ensembles, controls)).reshape(mean.shape)
+    if filter.calibrate:
+        variance *= calibration.factor(analysed.calibration) * prior.variance_over_ensembles()
     return analysed, StepInfo(
         mean=mean,
-        variance=variance * calibration.factor(analysed.calibration) if filter.calibrate else variance,
+        variance=variance,
         forecast_mean=forecast_mean,
         smoothed=smoothed,
         predicted=tuple(predicted),

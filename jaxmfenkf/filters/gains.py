@@ -45,6 +45,16 @@ class Prior(NamedTuple):
             return variances
         return variances + self.climate_share * jnp.sum(self.network.observed_climate**2, axis=0)
 
+    def variance_over_ensembles(self) -> Scalar | float:
+        """How many times larger the whole covariance is than the ensembles' own, at the observations."""
+        if self.climate_share is None:
+            return 1.0
+        alone = self._replace(ensemble_share=1.0, climate_share=None)
+        whole, own = (
+            jnp.sum(jnp.where(self.noise.used, x.variances() / self.noise.deviation**2, 0)) for x in (self, alone)
+        )
+        return jnp.where(own > 0, whole / jnp.where(own > 0, own, 1), 1)
+
     def system(self) -> System:
         """In observation space."""
         covariance = matmul(self.weighted.T, self.observed)

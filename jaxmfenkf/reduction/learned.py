@@ -34,16 +34,23 @@ class Correction(eqx.Module):
         self.input_scale, self.output_scale = jnp.ones(2), jnp.ones(())
 
     def __call__(self, pair: Float[Array, "2 ..."]) -> Float[Array, "..."]:
-        def layer(index: int, inputs: Array) -> Array:
-            if pair.ndim != 3:
-                return matmul(self.weights[index], inputs.reshape(-1)) + self.biases[index]
-            padded, (ny, nx) = jnp.pad(inputs, ((0, 0), (1, 1), (1, 1))), pair.shape[1:]
-            windows = jnp.concatenate([padded[:, j : j + ny, i : i + nx] for j in range(3) for i in range(3)])
-            return einsum("oi,iyx->oyx", self.weights[index], windows) + self.biases[index][:, None, None]
-
         inputs = pair / jax.lax.stop_gradient(self.input_scale).reshape(2, *(1,) * (pair.ndim - 1))
-        outputs = layer(1, jnp.tanh(layer(0, inputs)))
+        (first, second), (hidden_bias, output_bias) = self.weights, self.biases
+        if pair.ndim == 3:
+            windows = jnp.concatenate([_shifted(inputs, tap) for tap in range(9)])
+            hidden = jnp.tanh(einsum("oi,iyx->oyx", first, windows) + hidden_bias[:, None, None])
+            # Mixing the channels before shifting them moves an eighth of the data.
+            taps = einsum("ti,iyx->tyx", second.reshape(9, -1), hidden)
+            outputs = sum((_shifted(taps[tap : tap + 1], tap) for tap in range(9)), output_bias[:, None, None])
+        else:
+            outputs = matmul(second, jnp.tanh(matmul(first, inputs.reshape(-1)) + hidden_bias)) + output_bias
         return jax.lax.stop_gradient(self.output_scale) * outputs.reshape(pair.shape[1:])
+
+
+def _shifted(channels: Float[Array, "channels y x"], tap: int) -> Float[Array, "channels y x"]:
+    """Each point's neighbour number `tap` in its 3×3 window, or zero beyond the edge."""
+    north, east = (offset - 1 for offset in divmod(tap, 3))
+    return jax.lax.pad(channels, jnp.zeros((), channels.dtype), [(0, 0, 0), (-north, north, 0), (-east, east, 0)])
 
 
 class Corrected(Model):

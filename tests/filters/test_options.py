@@ -103,6 +103,13 @@ def test_adaptive_inflation_rescues_an_untuned_filter():
     assert 0.8 < adaptive.spread_over_error < 1.25
 
 
+def test_calibration_counts_the_climatological_part_of_a_hybrid():
+    problem = mf.presets.lorenz96(cycles=400)
+    options = {"members": 5, "localization": 3.0, "hybrid": 0.01, "update": "deterministic"}
+    plain, calibrated = (mf.assimilate(mf.EnKF(**options, calibrate=flag), problem, KEY) for flag in (False, True))
+    assert plain.spread_over_error < 0.6 and 0.8 < calibrated.spread_over_error < 1.25
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
