@@ -47,7 +47,7 @@ FAMILIES = {
     "MFEnKF, POD": [start(n, 30, levels=[POD]) for n in (2, 4, 8)],
     "MFEnKF, learned POD": [start(4, 30, levels=[POD | {"learned": True}])],
     "MFEnKF, grid": [start(n, 24, levels=[GRID | {"members": size}]) for n, size in ((2, 10), (2, 24), (4, 32))],
-    "hybrid MFEnKF, grid": [start(2, 21, hybrid=5e-4, levels=[GRID | {"members": size}]) for size in (14, 22)],
+    "hybrid MFEnKF, grid": [start(2, 21, hybrid=1e-3, levels=[GRID | {"members": size}]) for size in (10, 18)],
     "MFEnKF, learned grid": [start(2, 24, levels=[GRID | {"learned": True}])],
 }
 UNTUNED = {
