@@ -45,8 +45,8 @@ def gyre_one_by_one():
 
 
 def measure():
-    (_, small), (together, large) = (in_new_process("sweeps", f"swept({runs})") for runs in (100, 1000))
-    alone = in_new_process("sweeps", "one_by_one(1000)", one_core=True)
+    (few_together, small), (together, large) = (in_new_process("sweeps", f"swept({runs})") for runs in (100, 1000))
+    few_alone, alone = (in_new_process("sweeps", f"one_by_one({runs})", one_core=True) for runs in (100, 1000))
     detail = f"{together:.0f} s against {alone:.0f} s, compilation included"
     yield row(
         "A sweep of 1,000 Lorenz-96 runs against them one by one on one core",
@@ -54,6 +54,9 @@ def measure():
         at_least=1.7,
         detail=detail,
     )
+    together, alone = together - few_together, alone - few_alone
+    detail = f"{together:.1f} s against {alone:.1f} s, the time of 1,000 runs less that of 100"
+    yield row("The same without the fixed costs", alone / together, detail=detail)
     detail = f"{large:.2f} GB against {small:.2f} GB"
     yield row("Peak memory of 1,000 runs over that of 100", large / small, at_most=1.3, detail=detail)
     together, alone = in_new_process("sweeps", "gyre_swept()"), in_new_process("sweeps", "gyre_one_by_one()", True)
