@@ -17,7 +17,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 ConfigFile = Annotated[
     Path | None,
-    typer.Argument(metavar="[CONFIG.toml]", help="The experiment. Whatever it leaves out is as in the paper."),
+    typer.Argument(metavar="CONFIG.toml", help="The experiment. Whatever it leaves out is as in the paper."),
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -55,7 +55,7 @@ def _settings(config: Path | None, overrides: list[str] | None) -> dict[str, Any
     return settings
 
 
-@app.command()
+@app.command(short_help="Run one experiment, by default the paper's.")
 def run(
     config: ConfigFile = None,
     overrides: Overrides = None,
@@ -96,7 +96,7 @@ def run(
         raise typer.Exit(DIVERGED)
 
 
-@app.command()
+@app.command(short_help="Run a grid of experiments.")
 def sweep(
     config: ConfigFile = None,
     overrides: Overrides = None,
@@ -130,7 +130,7 @@ def sweep(
     show(counts | {"best": best, "out": str(folder)}, as_json, lines)
 
 
-@app.command()
+@app.command(short_help="Tune inflation or other numbers by gradient.")
 def tune(
     config: ConfigFile = None,
     overrides: Overrides = None,
@@ -158,7 +158,7 @@ def tune(
 @app.command()
 def reproduce(
     name: Annotated[
-        str, typer.Argument(metavar="energy|forecast|comparison|rank|histograms", help="The result to redraw.")
+        str, typer.Argument(metavar="NAME", help="One of energy, forecast, comparison, rank and histograms.")
     ],
     full: Annotated[bool, typer.Option("--full", help="The paper's whole grid: hours on a CPU.")] = False,
     overrides: Overrides = None,
@@ -218,7 +218,7 @@ def plot(
     typer.echo(f"Written to {image}")
 
 
-@app.command()
+@app.command(short_help="Copy the examples to a folder.")
 def examples(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("examples"),
     overwrite: Overwrite = False,

@@ -11,7 +11,7 @@ from jaxmfenkf.atomic import atomic
 from jaxmfenkf.errors import InputError
 from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, open_netcdf, refuse_to_overwrite
 from jaxmfenkf.plots.runs import plot_result
-from jaxmfenkf.plots.style import draw_field, largest, new_figure
+from jaxmfenkf.plots.style import draw_field, limits_of, new_figure
 from jaxmfenkf.plots.sweeps import plot_sweep
 
 
@@ -28,7 +28,7 @@ def _plot_states(dataset: Any) -> Figure:
         {"all": states} if states.ndim == 2 else {"first": states[0], "last": states[-1], "mean": states.mean(axis=0)}
     )
     for axes, (title, field) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
-        figure.colorbar(draw_field(axes, field, title, largest(field)), ax=axes, label=f"{states.name} (model units)")
+        figure.colorbar(draw_field(axes, field, title, limits_of(field)), ax=axes, label=f"{states.name} (model units)")
     return figure
 
 

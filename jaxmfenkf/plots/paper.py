@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxmfenkf.plots.style import COLOURS, draw_field, largest, line_style, logarithmic, new_figure
+from jaxmfenkf.plots.style import COLOURS, around_zero, draw_field, largest, line_style, logarithmic, new_figure
 from jaxmfenkf.plots.sweeps import add_colour_bar, colour_scale, draw_heat_map, draw_line, finish_lines
 
 _MEMBERS = "full-order members"
@@ -32,7 +32,7 @@ def plot_forecast(runs: dict[str, np.ndarray], grid: Any) -> Figure:
     for row, (name, frames) in zip(panels, runs.items(), strict=True):
         for axes, day in zip(row, shown, strict=True):
             field = xr.DataArray(frames[day], grid.coordinates(), grid.names)
-            mesh = draw_field(axes, field, f"{name}\nday {day}", limit)
+            mesh = draw_field(axes, field, f"{name}\nday {day}", around_zero(limit))
             axes.label_outer()
     figure.colorbar(mesh, ax=panels, label="streamfunction ψ (nondimensional)", shrink=0.5)
     return figure

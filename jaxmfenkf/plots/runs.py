@@ -6,7 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmfenkf.plots.style import COLOURS, draw_field, largest, logarithmic, new_figure, plain
+from jaxmfenkf.plots.style import (
+    COLOURS,
+    Limits,
+    around_zero,
+    draw_field,
+    largest,
+    limits_of,
+    logarithmic,
+    new_figure,
+    plain,
+)
 
 _LONGEST_STRIP = 300
 
@@ -40,21 +50,30 @@ def plot_result(dataset: Any) -> Figure:
     return figure
 
 
-def _panels(shown: Any) -> dict[str, Any]:
-    panels = {"analysis": shown["mean"]}
+def _fields(shown: Any) -> dict[str, Any]:
+    fields = {"analysis": shown["mean"]}
     if "truth" in shown:
-        panels = {"truth": shown["truth"], **panels, "error": shown["mean"] - shown["truth"]}
-    panels |= {"uncertainty": shown["uncertainty"]} if "uncertainty" in shown else {}
-    return {name: x.isel({dim: x.sizes[dim] // 2 for dim in x.dims[:-2]}) for name, x in panels.items()}
+        fields = {"truth": shown["truth"], **fields, "error": shown["mean"] - shown["truth"]}
+    return fields | ({"uncertainty": shown["uncertainty"]} if "uncertainty" in shown else {})
 
 
-def _draw_fields(figure: Any, shown: Any, limits: dict[str, float] | None = None) -> dict[str, Any]:
+def _panels(shown: Any) -> dict[str, Any]:
+    return {name: x.isel({dim: x.sizes[dim] // 2 for dim in x.dims[:-2]}) for name, x in _fields(shown).items()}
+
+
+def _colour_limits(panels: dict[str, Any], error_share: float = 1.0) -> dict[str, Limits]:
+    states = [name for name in ("truth", "analysis") if name in panels]
+    limits: dict[str, Limits] = dict.fromkeys(states, limits_of(*(panels[name] for name in states)))
+    limits |= {"error": around_zero(error_share * largest(panels["error"]))} if "error" in panels else {}
+    return limits | ({"uncertainty": (0, largest(panels["uncertainty"]))} if "uncertainty" in panels else {})
+
+
+def _draw_fields(figure: Any, shown: Any, limits: dict[str, Limits] | None = None) -> dict[str, Any]:
     panels, meshes = _panels(shown), {}
-    state = largest(*(panels[name] for name in ("truth", "analysis") if name in panels))
+    limits = limits or _colour_limits(panels)
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (name, field) in zip(row, panels.items(), strict=True):
-        limit = (limits or {}).get(name) or (state if name in ("truth", "analysis") else largest(field))
-        meshes[name] = draw_field(axes, field, name, limit, signed=name != "uncertainty")
+        meshes[name] = draw_field(axes, field, name, limits[name])
         axes.label_outer()
         if name != "truth":  # It shares the analysis's scale.
             label = {"analysis": "state", "uncertainty": "standard deviation"}.get(name, name)
@@ -108,7 +127,9 @@ def _draw_innovations(axes: Axes, run: Any) -> None:
         misfit, expected = (
             run[name].rolling(time=window, min_periods=1).sum() for name in ("misfit", "expected_misfit")
         )
-        axes.plot(run["cycle"], misfit / expected.where(expected > 0), color=COLOURS[2], linewidth=1)
+        seen = expected.values > 0
+        line = "-" if seen.all() else ".-"
+        axes.plot(run["cycle"][seen], misfit[seen] / expected[seen], line, color=COLOURS[2], linewidth=1)
     axes.axhline(1, color="k", linestyle=":")
     axes.set(xlabel="cycle", ylabel="squared innovations / expected")
 
@@ -118,7 +139,7 @@ def animate(dataset: Any, *, every: int = 5) -> Any:
     from matplotlib.animation import FuncAnimation
 
     run, figure = dataset.isel(seed=0), new_figure(10, 3.9)
-    settled = _colour_limits(run.isel(time=slice(run.sizes["time"] // 4, None)))
+    settled = _colour_limits(_fields(run.isel(time=slice(run.sizes["time"] // 4, None))), error_share=0.6)
     meshes = _draw_fields(figure, run.isel(time=0), settled)
     title = figure.suptitle("cycle")
     figure.draw_without_rendering()
@@ -131,9 +152,3 @@ def animate(dataset: Any, *, every: int = 5) -> Any:
         return [*meshes.values(), title]
 
     return FuncAnimation(figure, draw, frames=range(0, run.sizes["time"], every), interval=120)
-
-
-def _colour_limits(run: Any) -> dict[str, float]:
-    limits = dict.fromkeys(("truth", "analysis"), largest(run["mean"]))
-    limits |= {"error": 0.6 * largest(run["mean"] - run["truth"])} if "truth" in run else {}
-    return limits | ({"uncertainty": largest(run["uncertainty"])} if "uncertainty" in run else {})

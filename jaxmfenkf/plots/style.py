@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = "os^DvPX*"
 
+Limits = tuple[float, float]
+
 
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
@@ -30,16 +32,16 @@ def colour_map(name: str) -> Any:
     return cmocean.cm.cmap_d[name]
 
 
-def draw_field(axes: Axes, field: Any, title: str, limit: float, *, signed: bool = True) -> Any:
-    """A two-dimensional DataArray, its first dimension upward."""
-    rows, columns = field.dims
+def draw_field(axes: Axes, field: Any, title: str, limits: Limits) -> Any:
+    """A two-dimensional DataArray, its first dimension upward. Limits that centre on zero get a diverging map."""
+    (rows, columns), (low, high) = field.dims, limits
     mesh = axes.pcolormesh(
         field[columns],
         field[rows],
         field.values,
-        cmap=colour_map("balance" if signed else "amp"),
-        vmin=-limit if signed else 0,
-        vmax=limit,
+        cmap=colour_map("balance" if low == -high else "amp"),
+        vmin=low,
+        vmax=high,
         rasterized=True,
     )
     axes.set(title=title, xlabel=plain(columns), ylabel=plain(rows))
@@ -53,6 +55,18 @@ def draw_field(axes: Axes, field: Any, title: str, limit: float, *, signed: bool
 def largest(*fields: Any) -> float:
     sizes = np.concatenate([np.abs(np.ravel(field)) for field in fields])
     return float(sizes[np.isfinite(sizes)].max(initial=1e-30))
+
+
+def around_zero(size: float) -> Limits:
+    return -size, size
+
+
+def limits_of(*fields: Any) -> Limits:
+    """Around zero for fields of both signs. Others, such as temperatures, would fill only a sliver of that scale."""
+    values, size = np.concatenate([np.ravel(field) for field in fields]), largest(*fields)
+    values = values[np.isfinite(values)]
+    low, high = float(values.min(initial=size)), float(values.max(initial=-size))
+    return (low, high) if low < high and min(-low, high) < 0.1 * size else around_zero(size)
 
 
 def logarithmic(axes: Axes, which: str = "y") -> None:

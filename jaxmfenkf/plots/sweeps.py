@@ -121,6 +121,7 @@ def plot_tuning(tuning: Any, sweep: Any = None) -> Figure:
         )
         left.plot(x[:-1], y[:-1], ".-", color=COLOURS[1], label="descent")
         left.plot(x[-1], y[-1], "*", color="w", markeredgecolor="k", markersize=15, label="tuned")
+        left.legend(ncols=2, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     else:
         relative = np.abs(path).max() > 3
         for index, name in enumerate(names):
@@ -130,7 +131,7 @@ def plot_tuning(tuning: Any, sweep: Any = None) -> Figure:
             )
             left.axhline(tuning.parameters[name] / unit, color=line_style(index)["color"], linestyle=":")
         left.set(xlabel="step", ylabel="value / starting value" if relative else "value")
-    left.legend(fontsize="small")
+        left.legend(fontsize="small")
 
     scores = np.array([step.objective for step in tuning.candidates])
     right.plot(np.where(np.isfinite(scores), scores, np.nan), **line_style(0))

@@ -126,6 +126,7 @@ def test_a_lost_filter_is_warned_about_and_a_healthy_one_is_not(cli):
 
 def test_simulated_files_give_the_presets_run_and_a_table_alone_has_no_truth(cli):
     summary(cli("simulate", "--model", "lorenz96", "--cycles", 35, "--out", "data", "--json"))
+    assert cli("plot", "data/truth.nc").exit_code == 0 and Path("data/truth.png").stat().st_size
     Path("data/run.toml").write_text('[problem]\nobservations = "observations.csv"\n')
     preset = summary(cli("run", *SHORT, "--set", "problem.cycles=35"))
     assert summary(cli("run", *SHORT, "--set", "problem.truth=data/truth.nc"))["rmse"] == preset["rmse"]
