@@ -52,9 +52,13 @@ def draw_field(axes: Axes, field: Any, title: str, limits: Limits) -> Any:
     return mesh
 
 
+def finite_values(*fields: Any) -> Any:
+    values = np.concatenate([np.ravel(field) for field in fields])
+    return values[np.isfinite(values)]
+
+
 def largest(*fields: Any) -> float:
-    sizes = np.concatenate([np.abs(np.ravel(field)) for field in fields])
-    return float(sizes[np.isfinite(sizes)].max(initial=1e-30))
+    return float(np.abs(finite_values(*fields)).max(initial=1e-30))
 
 
 def around_zero(size: float) -> Limits:
@@ -63,8 +67,8 @@ def around_zero(size: float) -> Limits:
 
 def limits_of(*fields: Any) -> Limits:
     """Around zero for fields of both signs. Others, such as temperatures, would fill only a sliver of that scale."""
-    values, size = np.concatenate([np.ravel(field) for field in fields]), largest(*fields)
-    values = values[np.isfinite(values)]
+    values = finite_values(*fields)
+    size = largest(values)
     low, high = float(values.min(initial=size)), float(values.max(initial=-size))
     return (low, high) if low < high and min(-low, high) < 0.1 * size else around_zero(size)
 

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jaxmfenkf.plots.style import COLOURS, line_style, logarithmic, new_figure, plain
+from jaxmfenkf.plots.style import COLOURS, finite_values, line_style, logarithmic, new_figure, plain
 
 _LABELS = {
     "rmse": "RMSE (model units)",
@@ -39,8 +39,8 @@ def plot_sweep(dataset: Any) -> Figure:
 
 def colour_scale(*tables: Any) -> LogNorm:
     """From the best score to at most four times that, so that failures do not flatten the rest."""
-    values = np.concatenate([np.ravel(table) for table in tables])
-    values = values[np.isfinite(values) & (values > 0)]
+    values = finite_values(*tables)
+    values = values[values > 0]
     low = values.min() if values.size else 1.0
     return LogNorm(low, max(1.01 * low, min(values.max(initial=low), 4 * low)))
 
