@@ -18,8 +18,8 @@ import numpy as np
 import timing
 
 import jaxmfenkf as mf
-from jaxmfenkf.atomic import write_text
-from jaxmfenkf.numerics import replace
+from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.plots.files import save
 from jaxmfenkf.plots.style import line_style, logarithmic, new_figure
 

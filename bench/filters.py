@@ -8,7 +8,7 @@ from timing import row, side_by_side
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device, start
-from jaxmfenkf.compilation import compiled
+from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.models import DAY
 from jaxmfenkf.workflows.devices import spread_over_devices
 

@@ -9,10 +9,10 @@ from scipy_qg import SciPyQG
 from timing import row, seconds, side_by_side
 
 import jaxmfenkf as mf
-from jaxmfenkf.compilation import compiled
+from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.integrators import RK4
 from jaxmfenkf.models import DAY, QG, Sharded
-from jaxmfenkf.models.transfer import resample
+from jaxmfenkf.models.qg.transfer import resample
 
 STEPS = 8
 advance = compiled(lambda model, states, duration: model.advance(states, duration))

@@ -7,7 +7,7 @@ from timing import peak_gigabytes, row, seconds
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device
-from jaxmfenkf.compilation import compiler_options
+from jaxmfenkf.core.compilation import compiler_options
 
 
 def rmse(inflations, filter, problem):

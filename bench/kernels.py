@@ -9,10 +9,10 @@ import numpy as np
 from timing import in_new_process, row, side_by_side
 
 import jaxmfenkf as mf
-from jaxmfenkf.compilation import compiled
-from jaxmfenkf.models import poisson
-from jaxmfenkf.models.layout import Layout
-from jaxmfenkf.numerics import matmul
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.numerics import matmul
+from jaxmfenkf.models.qg import poisson
+from jaxmfenkf.models.qg.layout import Layout
 
 REPEATS = 200
 

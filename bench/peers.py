@@ -11,7 +11,7 @@ from timing import row, side_by_side
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device
-from jaxmfenkf.compilation import compiled
+from jaxmfenkf.core.compilation import compiled
 
 KEY, CYCLES = jax.random.key(0), 500
 OURS = {

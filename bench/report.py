@@ -2,7 +2,7 @@
 
 import json
 
-from jaxmfenkf.atomic import write_text
+from jaxmfenkf.core.atomic import write_text
 from jaxmfenkf.plots.files import save
 from jaxmfenkf.plots.style import COLOURS, logarithmic, new_figure
 

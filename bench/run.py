@@ -19,7 +19,7 @@ def measure(section, out):
     import timing
 
     timing.set_up()
-    from jaxmfenkf.atomic import write_text
+    from jaxmfenkf.core.atomic import write_text
 
     rows = list(importlib.import_module(section).measure())
     write_text(out / f"{section}.json", json.dumps({"machine": timing.machine(), "rows": rows}, indent=1))

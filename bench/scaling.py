@@ -6,7 +6,7 @@ from timing import in_new_process, peak_gigabytes, row, seconds, side_by_side
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device
-from jaxmfenkf.compilation import compiler_options
+from jaxmfenkf.core.compilation import compiler_options
 
 KEY = jax.random.key(0)
 

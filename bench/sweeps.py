@@ -8,7 +8,7 @@ from timing import in_new_process, peak_gigabytes, row, seconds
 
 import jaxmfenkf as mf
 from jaxmfenkf.assimilation import on_device
-from jaxmfenkf.compilation import compiled
+from jaxmfenkf.core.compilation import compiled
 
 PROBLEM = {"model": "lorenz96", "cycles": 350}
 GYRE = {"problem": {"cycles": 100}, "run": {"seeds": list(range(8))}}

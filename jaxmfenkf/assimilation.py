@@ -11,15 +11,17 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmfenkf import diagnostics
-from jaxmfenkf.compilation import compiled
-from jaxmfenkf.errors import InputError, check_choice, check_count, is_traced
-from jaxmfenkf.filters.analysis import analyse
-from jaxmfenkf.filters.base import Filter, simplified
+from jaxmfenkf.analysis.network import Network
+from jaxmfenkf.analysis.report import StepInfo
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_traced
+from jaxmfenkf.core.numerics import cast, flatten, replace, safe_sqrt
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.cycle import analyse, network_of
 from jaxmfenkf.filters.forecast import forecast
-from jaxmfenkf.filters.network import Network, survey
-from jaxmfenkf.filters.state import FilterState, Setting, StepInfo
-from jaxmfenkf.numerics import cast, flatten, replace, safe_sqrt
-from jaxmfenkf.observations import Observation
+from jaxmfenkf.filters.options import simplified
+from jaxmfenkf.filters.state import FilterState, Setting
+from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import History, Result
 
@@ -101,7 +103,7 @@ def _fixed_network(filter: Filter, problem: Problem) -> Network | None:
     observations: Any = problem.observations
     if not observations.fixed_network:
         return None
-    return survey(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
+    return network_of(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
 
 
 def on_device(tree: Any) -> Any:
@@ -157,7 +159,9 @@ def _scan(
     @jax.checkpoint
     def correct(state: FilterState, cycle: Array, key: PRNGKeyArray) -> tuple[FilterState, Result]:
         observation = observations.record(cycle)
-        state, info = analyse(filter, state, setting, observation, network or survey(filter, setting, observation), key)
+        state, info = analyse(
+            filter, state, setting.model, observation, network or network_of(filter, setting, observation), key
+        )
         return state, Result(
             mean=info.mean if "mean" in keep else None,
             uncertainty=safe_sqrt(info.variance) if "uncertainty" in keep else None,

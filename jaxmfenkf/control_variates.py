@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmfenkf.errors import InputError
-from jaxmfenkf.numerics import matmul, scaled_anomalies
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import matmul, scaled_anomalies
 
 __all__ = ["ensemble_gain", "optimal_gain", "telescopic_moments", "total_moments", "total_variate"]
 

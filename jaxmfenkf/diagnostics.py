@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from jaxmfenkf.numerics import einsum, safe_sqrt, scaled_anomalies
+from jaxmfenkf.core.numerics import einsum, safe_sqrt, scaled_anomalies
 
 __all__ = [
     "break_even_cost",

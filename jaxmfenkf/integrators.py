@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxmfenkf.errors import InputError, check_count, check_range
-from jaxmfenkf.loops import while_loop
+from jaxmfenkf.core.errors import InputError, check_count, check_range
+from jaxmfenkf.core.loops import while_loop
 
 __all__ = ["ARK4", "RK4"]
 

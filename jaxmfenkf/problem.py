@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.errors import InputError, check_count, check_range, check_states
+from jaxmfenkf.core.errors import InputError, check_count, check_range, check_states
+from jaxmfenkf.core.numerics import as_leaf, cast, flatten, replace, resolve_dtype
 from jaxmfenkf.models.augmented import Augmented
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.numerics import as_leaf, cast, flatten, replace, resolve_dtype
-from jaxmfenkf.observations import Observations
+from jaxmfenkf.observations.records import Observations
 
 
 class Problem(eqx.Module):

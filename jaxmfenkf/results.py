@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jaxmfenkf.errors import is_traced
+from jaxmfenkf.core.errors import is_traced
+from jaxmfenkf.core.numerics import safe_sqrt
 from jaxmfenkf.filters.state import FilterState
-from jaxmfenkf.numerics import safe_sqrt
 
 Series = Float[Array, " cycles"]
 Counts = Int[Array, " cycles"]

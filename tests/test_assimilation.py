@@ -1,5 +1,6 @@
 import re
 
+import chex
 import equinox as eqx
 import jax
 import jax.export
@@ -9,7 +10,7 @@ import pytest
 from support import KEY, approx
 
 import jaxmfenkf as mf
-from jaxmfenkf.numerics import replace
+from jaxmfenkf.core.numerics import replace
 
 
 @pytest.fixture(scope="module")
@@ -159,3 +160,16 @@ def test_float64_needs_x64():
             mf.presets.lorenz96(precision="float64")
     finally:
         jax.config.update("jax_enable_x64", True)
+
+
+def test_new_numbers_recompile_nothing(lorenz):
+    @eqx.filter_jit
+    @chex.assert_max_traces(n=1)
+    def rmse(filter, problem, key):
+        return mf.assimilate(filter, problem, key, keep=()).rmse
+
+    def cell(inflation, radius, forcing):
+        filter = mf.EnKF(members=8, inflation=inflation, localization=radius, hybrid=inflation - 1)
+        return filter, lorenz.replace(model=mf.models.lorenz96(forcing=forcing))
+
+    assert rmse(*cell(1.05, 3.0, 8.0), KEY) != rmse(*cell(1.2, 4.0, 7.5), jax.random.key(1))

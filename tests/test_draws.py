@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import KEY
 
-from jaxmfenkf.draws import random_bits, standard_normal
+from jaxmfenkf.core.draws import random_bits, standard_normal
 
 
 @given(st.integers(0, 2**62))

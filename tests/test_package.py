@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import json
 import re
 import shutil
@@ -30,9 +31,8 @@ PUBLIC = {
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
     "plots": "animate plot_file plot_result plot_sweep plot_tuning",
 }
-LAYERS = """version errors numerics draws linalg compilation loops grids integrators models reduction observations
-    problem control_variates filters diagnostics results assimilation atomic experiments io plots workflows cli
-    __main__"""
+LAYERS = """version core geometry integrators models levels observations problem control_variates analysis filters
+    diagnostics results assimilation experiments io plots workflows cli __main__"""
 FIXTURES = ROOT / "tests/fixtures/v1"
 
 
@@ -60,14 +60,41 @@ def test_every_configuration_key_is_documented():
     ] == []
 
 
-def test_imports_point_up_the_layers():
-    package, layers = Path(mf.__file__).parent, LAYERS.split()
-    for path in set(package.rglob("*.py")) - {package / "__init__.py", *package.glob("_examples/*")}:
-        own = layers.index(path.relative_to(package).parts[0].removesuffix(".py"))
+def module_imports():
+    """Every module of the package, with those that it imports anywhere: in functions and for type checking too."""
+    package = Path(mf.__file__).parent
+    paths = set(package.rglob("*.py")) - {package / "__init__.py", *package.glob("_examples/*")}
+    names = {
+        path: ".".join(path.relative_to(package).with_suffix("").parts).removesuffix(".__init__") for path in paths
+    }
+    graph = {name: set() for name in names.values()}
+    for path, name in names.items():
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmfenkf"):
-                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(layers.index(target) <= own for target in targets), (path, targets)
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, path
+                found = [(f"{node.module}.{alias.name}", node.module) for alias in node.names]
+            else:
+                found = [(alias.name, alias.name) for alias in node.names] if isinstance(node, ast.Import) else []
+            for inner, outer in found:
+                if outer.split(".")[0] == "jaxmfenkf":
+                    inner, outer = inner.removeprefix("jaxmfenkf."), outer.removeprefix("jaxmfenkf.")
+                    graph[name].add(inner if inner in graph else outer)
+    return graph
+
+
+def test_imports_point_up_the_layers_and_one_way_inside_each():
+    graph, layers = module_imports(), LAYERS.split()
+    for name, targets in graph.items():
+        own = layers.index(name.split(".")[0])
+        assert [target for target in targets if layers.index(target.split(".")[0]) > own] == [], name
+    graphlib.TopologicalSorter(graph).prepare()  # Raises at a circle.
+
+
+def test_nothing_outside_the_models_asks_whether_a_model_is_qg():
+    package = Path(mf.__file__).parent
+    asking = re.compile(r"isinstance\(.*\bQG\b|\bis (not )?QG\b")
+    paths = set(package.rglob("*.py")) - set(package.glob("models/**/*.py"))
+    assert [path for path in paths if asking.search(path.read_text())] == []
 
 
 def test_importing_sets_no_flag_and_starts_no_device():

@@ -71,7 +71,7 @@ def run(
     An interrupted run picks up from its checkpoint when it is repeated with the same --out.
     """
     with reported(), painter() as draw:
-        from jaxmfenkf.errors import InputError
+        from jaxmfenkf.core.errors import InputError
         from jaxmfenkf.io.config import validate
 
         folder = output_folder(out, "run", reuse=overwrite)

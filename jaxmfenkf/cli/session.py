@@ -24,7 +24,7 @@ class _AboveProgressBars(logging.Handler):
 @contextlib.contextmanager
 def reported() -> Iterator[None]:
     """Whatever a user's model prints goes to stderr too, so that stdout holds the result alone."""
-    from jaxmfenkf.errors import InputError
+    from jaxmfenkf.core.errors import InputError
 
     logger, handler = logging.getLogger("jaxmfenkf"), _AboveProgressBars(logging.WARNING)
     logger.addHandler(handler)

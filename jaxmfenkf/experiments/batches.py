@@ -13,13 +13,13 @@ import numpy as np
 import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmfenkf.analysis.network import SLAB_ENTRIES
 from jaxmfenkf.assimilation import assimilate
-from jaxmfenkf.compilation import compiler_options
+from jaxmfenkf.core.compilation import compiler_options
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import cast
 from jaxmfenkf.diagnostics import kl_from_uniform
-from jaxmfenkf.errors import InputError
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.network import SLAB_ENTRIES
-from jaxmfenkf.numerics import cast
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result, ensemble_names
 
@@ -51,7 +51,7 @@ def memory_estimate(filter: Filter, problem: Problem) -> int:
     entries += sum(
         level.members * level.model.shape[0] ** 2 for level in filter.hierarchy if len(level.model.shape) == 1
     )
-    if filter.analyses_locally:
+    if filter.localizer and filter.localizer.local:
         entries += 4 * min(SLAB_ENTRIES, size * (count + rows) * rows)
     elif filter.localization is not None or filter.needs_climate or filter.variate.signed:
         entries += 6 * count**2 + 4 * min(SLAB_ENTRIES, size * count)

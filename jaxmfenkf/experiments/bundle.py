@@ -8,10 +8,11 @@ import h5py
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfenkf.atomic import atomic
-from jaxmfenkf.models.layout import Layout
-from jaxmfenkf.models.poisson import laplacian_spectrum, sine_matrix
-from jaxmfenkf.models.qg import host_vorticity
+from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.geometry.resampling import sine_matrix
+from jaxmfenkf.models.qg.layout import Layout
+from jaxmfenkf.models.qg.model import host_vorticity
+from jaxmfenkf.models.qg.poisson import laplacian_spectrum
 
 SHIPPED = Path(__file__).with_name("data") / "double_gyre.nc"
 

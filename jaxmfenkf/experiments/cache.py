@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import platformdirs
 
-from jaxmfenkf.atomic import atomic
+from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.version import __version__
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfenkf.errors import InputError, suggest
+from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.models.base import scalar_parameters
 from jaxmfenkf.models.sharded import Sharded

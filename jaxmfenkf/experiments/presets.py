@@ -4,13 +4,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmfenkf import models
-from jaxmfenkf.errors import InputError, check_count
+from jaxmfenkf.core.errors import InputError, check_count
+from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.bundle import read_bundle
 from jaxmfenkf.experiments.simulation import observed_indices, simulate_truth
 from jaxmfenkf.experiments.twin import observe, trajectory
-from jaxmfenkf.models.transfer import resample
-from jaxmfenkf.numerics import resolve_dtype
-from jaxmfenkf.observations import Observations
+from jaxmfenkf.models.qg.transfer import resample
+from jaxmfenkf.observations.records import Observations
 from jaxmfenkf.problem import Problem, check_spinup
 
 __all__ = ["double_gyre", "lorenz63", "lorenz96"]

@@ -5,8 +5,8 @@ from jaxtyping import Float, Int
 from tqdm.auto import tqdm
 
 from jaxmfenkf.experiments.cache import cached
-from jaxmfenkf.models.qg import DAY, QG
-from jaxmfenkf.models.transfer import resample, restrict
+from jaxmfenkf.models.qg.model import DAY, QG
+from jaxmfenkf.models.qg.transfer import resample, restrict
 
 Frames = Float[np.ndarray, "time y x"]
 

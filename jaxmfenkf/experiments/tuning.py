@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.assimilation import DEFAULT_HORIZON, assimilate, on_device, start
-from jaxmfenkf.compilation import compiled
-from jaxmfenkf.errors import InputError, check_choice, check_count, check_range
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
+from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.parameters import Parameter, find_parameter
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.models.external import ExternalModel
-from jaxmfenkf.numerics import cast, replace
 from jaxmfenkf.problem import Problem
 
 OBJECTIVES = ("rmse", "misfit", "likelihood")

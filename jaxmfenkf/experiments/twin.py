@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.compilation import compiled
-from jaxmfenkf.errors import check_count, check_states
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.errors import check_count, check_states
+from jaxmfenkf.core.numerics import as_leaf
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.numerics import as_leaf
-from jaxmfenkf.observations import Observation, Observations
+from jaxmfenkf.observations.records import Observation, Observations
 
 
 def trajectory(

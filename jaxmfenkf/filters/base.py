@@ -1,78 +1,26 @@
-"""The options and the interface that all filters share."""
+"""The interface that all filters share."""
 
-import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmfenkf.compilation import compiled
-from jaxmfenkf.errors import InputError, check_choice, check_count, check_range, is_traced
-from jaxmfenkf.filters import analysis, forecast
-from jaxmfenkf.filters.localization import TAPERS
-from jaxmfenkf.filters.network import Network, survey
-from jaxmfenkf.filters.noise import Noise
-from jaxmfenkf.filters.state import Ensemble, FilterState, Setting, StepInfo
-from jaxmfenkf.filters.variate import Variate
-from jaxmfenkf.numerics import as_leaf, cast, replace
-from jaxmfenkf.observations import Observation
+from jaxmfenkf.analysis.centring import controls_of
+from jaxmfenkf.analysis.report import StepInfo
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.errors import InputError, is_traced
+from jaxmfenkf.core.numerics import Ensemble, as_leaf, cast, replace
+from jaxmfenkf.filters import cycle, forecast
+from jaxmfenkf.filters.options import Options, simplified
+from jaxmfenkf.filters.state import FilterState, Setting
+from jaxmfenkf.levels.level import move
+from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.reduction.levels import Level, move
-
-UPDATES = ("perturbed", "deterministic", "transform")
 
 
-def leaf(default: float | None) -> Any:
-    """A number that `vmap` and `grad` can reach without a recompile."""
-    return eqx.field(default=default, converter=as_leaf, kw_only=True)
-
-
-def static(default: Any) -> Any:
-    return eqx.field(default=default, static=True, kw_only=True)
-
-
-class Filter(eqx.Module):
-    """
-    Options of every filter:
-        members: the size of the full model's ensemble.
-        inflation: multiplies its anomalies each cycle.
-        inflate: "forecast" (before the analysis) or "analysis" (after it).
-        update: "perturbed" (observations), "deterministic" (the DEnKF) or "transform" (the ETKF).
-        localization: the distance in grid units at which the taper is about exp(−½). None for none.
-        taper: "gaussian" or "gaspari-cohn".
-        rotate: mix the members at random after each analysis.
-        adaptive: multiply every inflation by a factor, 1 or more, that is learned from the innovations.
-        relaxation: the fraction of the lost spread that is given back after the analysis.
-        outlier_threshold: reject values whose innovation is more standard deviations than this.
-        lag: also smooth each estimate with the observations of this many later cycles.
-        calibrate: scale the reported uncertainty to the size that the innovations imply.
-    """
-
-    members: int = eqx.field(static=True, kw_only=True)
-    inflation: Any = leaf(1.0)
-    inflate: str = static("forecast")
-    update: str = static("perturbed")
-    localization: Any = leaf(None)
-    taper: str = static("gaussian")
-    rotate: bool = static(False)
-    adaptive: bool = static(False)
-    relaxation: Any = leaf(None)
-    outlier_threshold: Any = leaf(None)
-    lag: int = static(0)
-    calibrate: bool = static(False)
-
-    def __check_init__(self) -> None:
-        check_count("members", self.members, 2)
-        check_count("lag", self.lag, 0)
-        check_choice("inflate", self.inflate, ["forecast", "analysis"])
-        check_choice("update", self.update, UPDATES)
-        check_choice("taper", self.taper, TAPERS)
-        for name in ("inflation", "localization", "outlier_threshold"):
-            check_range(name, getattr(self, name), 0)
-        check_range("relaxation", self.relaxation, 0, 1, closed=True)
+class Filter(Options):
+    """The methods of every filter."""
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> FilterState:
         """The first state. Each ensemble is its own random draw from the problem's initial states."""
@@ -112,9 +60,9 @@ class Filter(eqx.Module):
         analysis uses. Without levels they are the ensemble itself.
         """
         variate = cast(self, state.ensemble.dtype).variate
-        parts = analysis.interleave(state.ensembles, state.controls)
+        parts = state.parts
         lifted = variate.lift([part[jnp.arange(self.members) % len(part)] for part in parts])
-        total: Any = sum(variate.coefficient(index) * part for index, part in enumerate(lifted))
+        total = jnp.stack([variate.coefficient(index) * part for index, part in enumerate(lifted)]).sum(axis=0)
         return total + (variate.total_mean(parts) - total.mean(axis=0))[None]
 
     def check(self, problem: Problem) -> None:
@@ -135,65 +83,6 @@ class Filter(eqx.Module):
             if not is_traced(value := getattr(self, name)) and value is not None and value.ndim:
                 raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
 
-    # What follows is how the kinds of filter differ.
-
-    @property
-    def hierarchy(self) -> tuple[Level, ...]:
-        return ()
-
-    @property
-    def variate(self) -> Variate:
-        return Variate((), 1.0, signed=False)
-
-    @property
-    def perturbation_rule(self) -> tuple[str, ArrayLike]:
-        return "total", 1.0
-
-    @property
-    def recentres_ancillaries(self) -> bool:
-        return True
-
-    @property
-    def analyses_locally(self) -> bool:
-        return False
-
-    @property
-    def tapers_ensemble(self) -> bool:
-        return True
-
-    @property
-    def needs_climate(self) -> bool:
-        return False
-
-    def covariance_shares(
-        self, observed: Float[Array, "rows count"], network: Network, noise: Noise
-    ) -> tuple[ArrayLike, Scalar | None]:
-        """The factors on the ensemble's covariance and on the climatology's."""
-        return 1.0, None
-
-    def __repr__(self) -> str:
-        shown = []
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if str(value) != str(field.default):
-                shown.append(f"{field.name}={value if eqx.is_array(value) else repr(value)}")
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def simplified(filter: Filter) -> Filter:
-    """With the options that are known to do nothing switched off, so that they do not even change the rounding."""
-
-    def known_to_be(value: Any, neutral: float) -> bool:
-        return value is not None and not is_traced(value) and bool(np.all(np.asarray(value) == neutral))
-
-    changes: dict[str, Any] = {
-        name: None for name in ("hybrid", "relaxation") if known_to_be(getattr(filter, name, None), 0)
-    }
-    inflations = [filter.inflation, *(level.inflation for level in filter.hierarchy)]
-    if not filter.adaptive and all(known_to_be(inflation, 1) for inflation in inflations):
-        changes["inflate"] = "forecast"
-    return replace(filter, **changes)
-
 
 def _setting(state: FilterState) -> Setting:
     if state.setting is None:
@@ -209,11 +98,10 @@ def _init(filter: Filter, pool: Float[Array, "count ..."], key: PRNGKeyArray) ->
         move(filter.hierarchy, forecast.draw(pool, size, jax.random.fold_in(key, depth)), 0, depth)
         for depth, size in enumerate(sizes)
     ]
-    projected = [level.project(above) for level, above in zip(filter.hierarchy, ensembles, strict=False)]
     rows = sum(sizes) + filter.variate.signed * sum(sizes[:-1])
     return FilterState(
         ensemble=ensembles[0],
-        controls=analysis.controls_of(filter, projected, ensembles[1:]),
+        controls=controls_of(filter.hierarchy, ensembles, filter.on_total),
         ancillaries=tuple(ensembles[1:]),
         cycle=jnp.zeros((), jnp.int32),
         log_inflation=jnp.zeros((), pool.dtype),
@@ -238,5 +126,5 @@ def _analyse(
 ) -> tuple[FilterState, StepInfo]:
     filter, observation = cast((filter, observation), state.ensemble.dtype)
     setting = _setting(state)
-    network = survey(filter, setting, observation)
-    return analysis.analyse(filter, replace(state, setting=None), setting, observation, network, key)
+    network = cycle.network_of(filter, setting, observation)
+    return cycle.analyse(filter, replace(state, setting=None), setting.model, observation, network, key)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmfenkf.draws import random_bits, standard_normal
-from jaxmfenkf.filters.state import Ensemble, FilterState, Setting
-from jaxmfenkf.numerics import flatten, matmul, replace, safe_sqrt, scaled_anomalies
-from jaxmfenkf.reduction.levels import Level, is_linear, move
+from jaxmfenkf.core.draws import random_bits, standard_normal
+from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, replace, safe_sqrt, scaled_anomalies
+from jaxmfenkf.filters.state import FilterState, Setting
+from jaxmfenkf.levels.level import Level, reduce_increment
 
 
 def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
@@ -25,14 +25,6 @@ def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> En
 def _mix(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
     weights = standard_normal(key, (members, len(patterns)), patterns.dtype)
     return matmul(weights, flatten(patterns)).reshape(members, *patterns.shape[1:])
-
-
-def reduce_increment(levels: Sequence[Level], depth: int, ensemble: Ensemble, increment: Ensemble) -> Ensemble:
-    """The change in `ensemble`, at `depth`, that an increment in the full model's space amounts to."""
-    if depth == 0 or is_linear(levels):
-        return move(levels, increment, 0, depth)
-    lifted = move(levels, ensemble, depth, 0)
-    return move(levels, lifted + increment, 0, depth) - move(levels, lifted, 0, depth)
 
 
 def forecast(

@@ -1,18 +1,20 @@
 """The four filters."""
 
 import inspect
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxmfenkf.errors import InputError, check_choice, check_count, check_range
-from jaxmfenkf.filters.base import Filter, leaf, static
-from jaxmfenkf.filters.gains import shrinkage_shares
-from jaxmfenkf.filters.network import Network
-from jaxmfenkf.filters.noise import Noise
-from jaxmfenkf.filters.variate import Variate
-from jaxmfenkf.reduction.levels import Level, chain
+from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.analysis.network import Network
+from jaxmfenkf.analysis.shrinkage import shrinkage_shares
+from jaxmfenkf.analysis.variate import Variate
+from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
+from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.options import Options, leaf, static
+from jaxmfenkf.levels.level import Level, chain
+from jaxmfenkf.observations.noise import Noise
 
 
 class EnKF(Filter):
@@ -24,7 +26,7 @@ class EnKF(Filter):
         patch: in a local analysis, the side of the blocks of grid points that share one solve.
     """
 
-    hybrid: Any = leaf(None)
+    hybrid: Scalar | None = leaf(None)
     neighbours: int | None = static(None)
     patch: int = static(1)
 
@@ -35,12 +37,14 @@ class EnKF(Filter):
             check_count("neighbours", self.neighbours, 1)
             if self.localization is None:
                 raise InputError("neighbours needs a localization radius.")
-        if self.patch > 1 and not self.analyses_locally:
+        if self.patch > 1 and not (self.localizer and self.localizer.local):
             raise InputError('patch applies to local analyses: set localization, and neighbours or update="transform".')
 
     @property
-    def analyses_locally(self) -> bool:
-        return self.localization is not None and (self.update == "transform" or self.neighbours is not None)
+    def localizer(self) -> Localization | None:
+        local = self.update == "transform" or self.neighbours is not None
+        plain = super().localizer
+        return plain and replace(plain, local=local, neighbours=self.neighbours, patch=self.patch)
 
     @property
     def needs_climate(self) -> bool:
@@ -48,7 +52,7 @@ class EnKF(Filter):
 
     def covariance_shares(
         self, observed: Float[Array, "rows count"], network: Network, noise: Noise
-    ) -> tuple[ArrayLike, Scalar | None]:
+    ) -> tuple[Scalar | float, Scalar | None]:
         return 1.0, self.hybrid
 
 
@@ -65,9 +69,9 @@ class MFEnKF(EnKF):
     """
 
     levels: tuple[Level, ...] = eqx.field(default=(), converter=chain, kw_only=True)
-    gain_weight: Any = leaf(0.5)
+    gain_weight: Scalar = leaf(0.5)
     noise: str = static("total")
-    noise_scale: Any = leaf(1.0)
+    noise_scale: Scalar = leaf(1.0)
     recentre: str = static("total")
 
     def __check_init__(self) -> None:
@@ -91,7 +95,7 @@ class MFEnKF(EnKF):
         return self.noise, self.noise_scale
 
     @property
-    def recentres_ancillaries(self) -> bool:
+    def on_total(self) -> bool:
         return self.recentre == "total"
 
 
@@ -122,8 +126,9 @@ class ShrinkageEnKF(Filter):
     """
 
     @property
-    def tapers_ensemble(self) -> bool:
-        return False
+    def localizer(self) -> Localization | None:
+        plain = super().localizer
+        return plain and replace(plain, of_ensemble=False)
 
     @property
     def needs_climate(self) -> bool:
@@ -131,11 +136,11 @@ class ShrinkageEnKF(Filter):
 
     def covariance_shares(
         self, observed: Float[Array, "rows count"], network: Network, noise: Noise
-    ) -> tuple[ArrayLike, Scalar | None]:
+    ) -> tuple[Scalar | float, Scalar | None]:
         return shrinkage_shares(observed, network.climate_covariance, noise)  # type: ignore[arg-type]
 
 
 # help() shows all that a filter takes.
-for _kind, _bases in {MFEnKF: (EnKF, Filter), EnKF: (Filter,), MLEnKF: (Filter,), ShrinkageEnKF: (Filter,)}.items():
+for _kind, _bases in {MFEnKF: (EnKF, Options), EnKF: (Options,), MLEnKF: (Options,), ShrinkageEnKF: (Options,)}.items():
     _options = ["Options" + (inspect.getdoc(base) or "").partition("Options")[2] for base in _bases]
     _kind.__doc__ = "\n\n".join([inspect.getdoc(_kind) or "", *_options])

@@ -1,14 +1,15 @@
 """What a filter carries from cycle to cycle, and what it reports."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, Scalar
 
+from jaxmfenkf.analysis.smoother import Past
+from jaxmfenkf.analysis.variate import interleave
+from jaxmfenkf.core.numerics import Ensemble, replace
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.problem import Problem
-
-Ensemble = Float[Array, "members ..."]
 
 
 class Setting(eqx.Module):
@@ -50,33 +51,23 @@ class FilterState(eqx.Module):
         """The independent ensembles, by depth."""
         return (self.ensemble, *self.ancillaries)
 
+    @property
+    def parts(self) -> list[Ensemble]:
+        """X, Û₁, U₁, Û₂, U₂, ..."""
+        return interleave(self.ensembles, self.controls)
+
+    @property
+    def past(self) -> Past:
+        return Past(self.lagged_means, self.lagged_rows)
+
+    def with_parts(self, parts: Sequence[Ensemble]) -> "FilterState":
+        return replace(self, ensemble=parts[0], controls=tuple(parts[1::2]), ancillaries=tuple(parts[2::2]))
+
+    def remembering(self, log_inflation: Scalar, calibration: Float[Array, "2"], past: Past) -> "FilterState":
+        """After one more analysis."""
+        learned = {"log_inflation": log_inflation, "calibration": calibration}
+        return replace(self, cycle=self.cycle + 1, **learned, lagged_means=past.means, lagged_rows=past.rows)
+
     def __repr__(self) -> str:
         shapes = ", ".join("×".join(map(str, ensemble.shape)) for ensemble in self.ensembles)
         return f"FilterState(cycle {self.cycle}, ensembles {shapes})"
-
-
-class StepInfo(NamedTuple):
-    """
-    Attributes:
-        mean, variance: the analysis, and the variance of its error at each variable.
-        forecast_mean: the estimate before the analysis.
-        smoothed: the estimate for `lag` cycles ago, given the observations up to now.
-        predicted: H of the forecast ensembles: the principal, then each level's control and ancillary.
-        misfit: Σ (innovation / error)² over the values used.
-        expected_misfit: what the filter's own covariance expects that sum to be.
-        failed_member: the first principal member whose forecast is not finite, or −1.
-    """
-
-    mean: Float[Array, "..."]
-    variance: Float[Array, "..."]
-    forecast_mean: Float[Array, "..."]
-    smoothed: Float[Array, "..."]
-    predicted: tuple[Float[Array, "members count"], ...]
-    misfit: Scalar
-    expected_misfit: Scalar
-    log_likelihood: Scalar
-    used: Int[Array, ""]
-    missing: Int[Array, ""]
-    rejected: Int[Array, ""]
-    inflation: Scalar
-    failed_member: Int[Array, ""]

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
 
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "second"), 1.0),

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfenkf.atomic import atomic
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.io.files import check_stamp, open_netcdf, reading
 from jaxmfenkf.io.results import FIELDS, Arrays, Track

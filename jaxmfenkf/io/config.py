@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from jaxmfenkf.errors import InputError, suggest
+from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.io.files import read_text
 from jaxmfenkf.io.schema import SECTIONS, Config, LevelConfig
 

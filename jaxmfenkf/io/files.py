@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import filelock
 
-from jaxmfenkf.atomic import atomic
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.version import __version__
 
 if TYPE_CHECKING:

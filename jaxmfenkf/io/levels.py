@@ -8,14 +8,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.integrators import ARK4, RK4
 from jaxmfenkf.io.files import ARRAY_LIMIT, check_size, check_stamp, open_netcdf, stamp, write_netcdf
-from jaxmfenkf.models.qg import QG
+from jaxmfenkf.levels.learned import Corrected, Correction
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.maps import MatrixMap, SeparableMap
+from jaxmfenkf.models.qg.model import QG
 from jaxmfenkf.models.quadratic import Quadratic
-from jaxmfenkf.reduction.learned import Corrected, Correction
-from jaxmfenkf.reduction.levels import Level
-from jaxmfenkf.reduction.maps import MatrixMap, SeparableMap
 
 # A file can name these classes and no others. Their field names are part of format version 1.
 _CLASSES = {

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmfenkf.errors import InputError
-from jaxmfenkf.grids import Geometry, as_geometry
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.grid import as_geometry
 from jaxmfenkf.io.calendar import parse_start, seconds_per_unit
 from jaxmfenkf.io.config import validate
 from jaxmfenkf.io.files import ARRAY_LIMIT, check_file, check_size, is_netcdf, open_netcdf
 from jaxmfenkf.io.schema import TableFormat
 from jaxmfenkf.io.states import UNWRITTEN
 from jaxmfenkf.io.tables import Table, read_delimited
-from jaxmfenkf.observations import Observations
+from jaxmfenkf.observations.records import Observations
 
 logger = logging.getLogger("jaxmfenkf")
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmfenkf.atomic import atomic
-from jaxmfenkf.errors import InputError
-from jaxmfenkf.grids import Grid
+from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.io.calendar import parse_start, seconds_per_unit
 from jaxmfenkf.io.files import stamp
 from jaxmfenkf.models.augmented import Augmented

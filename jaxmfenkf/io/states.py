@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfenkf.errors import InputError, check_states, suggest
-from jaxmfenkf.grids import Geometry, Grid, as_geometry
+from jaxmfenkf.core.errors import InputError, check_states, suggest
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.grid import Grid, as_geometry
 from jaxmfenkf.io.files import ARRAY_LIMIT, check_file, check_size, is_netcdf, open_netcdf, reading
 
 States = Float[np.ndarray, "count ..."]

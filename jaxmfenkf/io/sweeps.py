@@ -6,8 +6,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from jaxmfenkf.atomic import write_text
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import Scores
 from jaxmfenkf.io.config import first_difference
 from jaxmfenkf.io.files import check_stamp, reading, stamp

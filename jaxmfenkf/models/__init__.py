@@ -4,7 +4,7 @@ from jaxmfenkf.models.augmented import Augmented
 from jaxmfenkf.models.base import ODE, Model, StepModel
 from jaxmfenkf.models.external import NumPyModel, ProgramModel
 from jaxmfenkf.models.lorenz import lorenz63, lorenz96
-from jaxmfenkf.models.qg import DAY, QG
+from jaxmfenkf.models.qg.model import DAY, QG
 from jaxmfenkf.models.quadratic import Quadratic
 from jaxmfenkf.models.sharded import Sharded
 

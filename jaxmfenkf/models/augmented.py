@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.errors import InputError, check_choice
-from jaxmfenkf.grids import AugmentedGrid
+from jaxmfenkf.core.errors import InputError, check_choice
+from jaxmfenkf.core.numerics import map_states, replace
+from jaxmfenkf.geometry.augmented import AugmentedGrid
 from jaxmfenkf.models.base import Model, scalar_parameters
-from jaxmfenkf.numerics import map_states, replace
 
 
 def with_parameters(model: Model, values: dict[str, Array]) -> Model:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.errors import InputError, check_choice, is_traced
-from jaxmfenkf.grids import Geometry, as_geometry
+from jaxmfenkf.core.errors import InputError, check_choice, is_traced
+from jaxmfenkf.core.numerics import as_leaf, as_pytree, cast, map_states
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.grid import as_geometry
 from jaxmfenkf.integrators import ARK4, Integrator
-from jaxmfenkf.numerics import as_leaf, as_pytree, cast, map_states
 
 InnerProduct = Callable[[Float[np.ndarray, "count ..."]], Float[np.ndarray, "count ..."]]
 
@@ -27,6 +28,16 @@ class Model(eqx.Module):
         def grid(self) -> Geometry: ...
     else:
         grid: eqx.AbstractVar[Geometry]
+
+    @property
+    def divides_well(self) -> bool:
+        """Whether a forecast gains from dividing its members among a machine's devices."""
+        return False
+
+    @property
+    def is_plain_data(self) -> bool:
+        """Whether the model's fields say all about it, with no code of the user's. Its levels can then be cached."""
+        return False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.errors import InputError, check_choice, check_count, is_traced
-from jaxmfenkf.grids import Geometry, as_geometry
+from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_traced
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.grid import as_geometry
 from jaxmfenkf.models.base import Model
 
 logger = logging.getLogger("jaxmfenkf")

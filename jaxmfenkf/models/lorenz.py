@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxmfenkf.errors import check_count
-from jaxmfenkf.grids import Grid
+from jaxmfenkf.core.errors import check_count
+from jaxmfenkf.core.numerics import materialize
+from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4, Integrator
 from jaxmfenkf.models.base import ODE
-from jaxmfenkf.numerics import materialize
 
 
 def lorenz63(

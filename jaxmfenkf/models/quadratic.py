@@ -5,11 +5,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxmfenkf.errors import InputError
-from jaxmfenkf.grids import Grid
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import as_leaf, cast, einsum, matmul
+from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4, Integrator
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.numerics import as_leaf, cast, einsum, matmul
 
 Coefficients = Float[Array, "... rank"]
 
@@ -63,6 +63,10 @@ class Quadratic(Model):
     @property
     def grid(self) -> Grid:
         return Grid(len(self.constant), names=["mode"], boundary="none")
+
+    @property
+    def is_plain_data(self) -> bool:
+        return type(self) is Quadratic
 
     @property
     def quadratic(self) -> Float[np.ndarray, "rank rank rank"]:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.grids import Geometry
+from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.models.base import InnerProduct, Model
 
 

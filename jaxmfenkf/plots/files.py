@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxmfenkf.atomic import atomic
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, open_netcdf, refuse_to_overwrite
 from jaxmfenkf.plots.runs import plot_result
 from jaxmfenkf.plots.style import draw_field, limits_of, new_figure

@@ -8,19 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached, digest
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
 from jaxmfenkf.io.schema import Config, FilterConfig, LevelConfig
-from jaxmfenkf.models import QG, Model, Quadratic
-from jaxmfenkf.numerics import resolve_dtype
+from jaxmfenkf.levels.grid import grid_level
+from jaxmfenkf.levels.learned import learned_level
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.pod import check_rank, pod_level
+from jaxmfenkf.models import Model, Quadratic
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.reduction.learned import learned_level
-from jaxmfenkf.reduction.levels import Level, grid_level
-from jaxmfenkf.reduction.pod import check_rank, pod_level
 from jaxmfenkf.workflows.factories import call_factory
 from jaxmfenkf.workflows.problems import build_problem
 
@@ -128,7 +129,7 @@ def _pod_level(config: LevelConfig, model: Model, snapshots: Any, interval: floa
     options: Any = {name: getattr(config, name) for name in ("rank", "inner_product", "method")} | {
         "interval": interval
     }
-    if type(model) is not QG or snapshots is None:
+    if not model.is_plain_data or snapshots is None:
         return pod_level(model, snapshots, members=2, **options)  # A user's code may change, so it is not cached.
 
     def compute() -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, Plan, Scores, plan
 from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.problem import Problem

@@ -2,21 +2,20 @@
 
 import jax
 
+from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.models import QG, Augmented, Model, Quadratic, Sharded
-from jaxmfenkf.numerics import replace
+from jaxmfenkf.models import Augmented, Model, Sharded
 from jaxmfenkf.problem import Problem
 
 
 def spread_over_devices(filter: Filter, problem: Problem, limit: int | None) -> tuple[Filter, Problem]:
-    """Shard the forecasts. Unless a number of devices is asked for, only the QG model is known to gain from it."""
+    """Shard the forecasts. Unless a number of devices is asked for, only a model that is known to gain from it is."""
     devices = jax.local_devices()[: min(limit or filter.members, filter.members)]
-    worthwhile = isinstance(problem.model, QG) and problem.model.grid.size > 1000
-    if len(devices) == 1 or not (worthwhile or (limit and not isinstance(problem.model, Augmented))):
+    if len(devices) == 1 or not (problem.model.divides_well or (limit and not isinstance(problem.model, Augmented))):
         return filter, problem
 
     def shard(model: Model) -> Model:
-        return Sharded(model, devices) if isinstance(model, QG | Quadratic) or limit else model
+        return Sharded(model, devices) if model.is_plain_data or limit else model
 
     if filter.hierarchy:
         filter = replace(filter, levels=tuple(replace(level, model=shard(level.model)) for level in filter.hierarchy))

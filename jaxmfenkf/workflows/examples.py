@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxmfenkf.atomic import atomic
+from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.io.files import refuse_to_overwrite
 
 _PACKAGE = Path(__file__).parents[1]

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from jaxmfenkf.errors import InputError, suggest
+from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.experiments.cache import digest
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Settings, validate, with_value, without_folders
 from jaxmfenkf.io.inputs import input_digests

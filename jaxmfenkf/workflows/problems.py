@@ -4,14 +4,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxmfenkf.errors import InputError, check_choice, suggest
+from jaxmfenkf.core.errors import InputError, check_choice, suggest
+from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.experiments import presets
 from jaxmfenkf.experiments.twin import observe
 from jaxmfenkf.io.calendar import parse_start, seconds_per_unit
 from jaxmfenkf.io.schema import ProblemConfig
 from jaxmfenkf.io.states import read_states
 from jaxmfenkf.models import DAY, Model
-from jaxmfenkf.numerics import replace
 from jaxmfenkf.problem import Problem, estimate_parameters
 from jaxmfenkf.workflows.factories import call_factory
 

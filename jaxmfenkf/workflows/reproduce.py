@@ -10,13 +10,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmfenkf.errors import InputError, check_choice
+from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.io.config import Settings, flatten_keys, validate, with_value
 from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv
-from jaxmfenkf.models.qg import DAY, QG, host_vorticity
+from jaxmfenkf.levels.pod import pod
+from jaxmfenkf.models.qg.model import DAY, QG, host_vorticity
 from jaxmfenkf.plots import paper
 from jaxmfenkf.plots.files import save
-from jaxmfenkf.reduction.pod import pod
 from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.grid import SweepGrid
 from jaxmfenkf.workflows.sweep import sweep

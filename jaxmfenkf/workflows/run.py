@@ -13,7 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate_in_chunks, compile_chunk, start
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import check_memory, scores_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.io.checkpoints import Checkpoint, restore_state

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmfenkf.errors import check_choice, check_count
+from jaxmfenkf.core.errors import check_choice, check_count
 from jaxmfenkf.experiments import simulation
 from jaxmfenkf.experiments.bundle import Bundle, write_bundle
 from jaxmfenkf.experiments.twin import observe

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, Cell, Scores, check_memory, plan, shape_of, varying_leaves
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Source, load_settings

@@ -10,8 +10,8 @@ import numpy as np
 import tomli_w
 from tqdm.auto import tqdm
 
-from jaxmfenkf.atomic import write_text
-from jaxmfenkf.errors import InputError
+from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
 from jaxmfenkf.experiments.tuning import tune as descend
 from jaxmfenkf.io.config import validate, with_value

@@ -8,8 +8,8 @@ import scipy.stats
 from support import KEY, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
-from jaxmfenkf.filters.noise import Noise
-from jaxmfenkf.numerics import replace
+from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.observations.noise import Noise
 
 SIZE = 12
 NODES = np.arange(SIZE)
@@ -190,8 +190,8 @@ def test_working_through_slabs_changes_nothing(options, monkeypatch):
     filter = mf.EnKF(members=5, localization=2.0, **options)
     state, observation, _, _ = prepare(filter)
     whole = filter.analyse(state, observation, KEY)[0].ensemble
-    for module in ("network", "gains", "local"):
-        monkeypatch.setattr(f"jaxmfenkf.filters.{module}.SLAB_ENTRIES", 25)
+    for module in ("network", "gains.tapered", "gains.local"):
+        monkeypatch.setattr(f"jaxmfenkf.analysis.{module}.SLAB_ENTRIES", 25)
     from jaxmfenkf.filters.base import _analyse
 
     # A new function, so that it is traced again.

@@ -6,7 +6,7 @@ import pytest
 from support import KEY, covariance, kalman, linear_model, subspace_level
 
 import jaxmfenkf as mf
-from jaxmfenkf.filters.variate import Variate
+from jaxmfenkf.analysis.variate import Variate
 
 RNG = np.random.default_rng(0)
 MATRIX = 0.97 * np.linalg.qr(RNG.normal(size=(4, 4)))[0] + 0.1 * RNG.normal(size=(4, 4))

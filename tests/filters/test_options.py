@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from support import KEY, approx, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
-from jaxmfenkf.filters.inflation import inflate, random_rotation, relax_to_prior_spread
-from jaxmfenkf.filters.localization import TAPERS, gaspari_cohn
+from jaxmfenkf.analysis.inflation import inflate, relax_to_prior_spread
+from jaxmfenkf.analysis.localization import TAPERS, gaspari_cohn
+from jaxmfenkf.analysis.rotation import random_rotation
 
 RNG = np.random.default_rng(0)
 RING = mf.Grid(20, boundary="periodic")

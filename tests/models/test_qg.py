@@ -7,11 +7,12 @@ from scipy.sparse.linalg import spsolve
 from support import reference_field
 
 from jaxmfenkf import InputError
+from jaxmfenkf.geometry.resampling import interpolation_matrix
 from jaxmfenkf.integrators import ARK4, RK4
 from jaxmfenkf.models import DAY, QG, Sharded
-from jaxmfenkf.models.layout import Layout
-from jaxmfenkf.models.qg import host_vorticity
-from jaxmfenkf.models.transfer import interpolation_matrix, resample, restrict
+from jaxmfenkf.models.qg.layout import Layout
+from jaxmfenkf.models.qg.model import host_vorticity
+from jaxmfenkf.models.qg.transfer import resample, restrict
 
 # From the right-hand side in the authors' ODE Test Problems package, in float64. The last entry is the RMS.
 POINTS = (np.array([1, 20, 64, 100, 90]) - 1, np.array([1, 8, 32, 50, 63]) - 1)

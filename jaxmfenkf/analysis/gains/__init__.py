@@ -1,0 +1,1 @@
+"""Kalman gains. None is ever formed as a matrix."""

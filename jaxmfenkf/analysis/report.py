@@ -1,0 +1,78 @@
+"""What one analysis reports."""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from jaxmfenkf.analysis.prediction import Prediction
+from jaxmfenkf.analysis.prior import Prior
+from jaxmfenkf.analysis.solve import Evidence
+from jaxmfenkf.core.numerics import Ensemble, flatten
+from jaxmfenkf.observations.noise import Noise
+
+
+class StepInfo(NamedTuple):
+    """
+    Attributes:
+        mean, variance: the analysis, and the variance of its error at each variable.
+        forecast_mean: the estimate before the analysis.
+        smoothed: the estimate for `lag` cycles ago, given the observations up to now.
+        predicted: H of the forecast ensembles: the principal, then each level's control and ancillary.
+        misfit: Σ (innovation / error)² over the values used.
+        expected_misfit: what the filter's own covariance expects that sum to be.
+        failed_member: the first principal member whose forecast is not finite, or −1.
+    """
+
+    mean: Float[Array, "..."]
+    variance: Float[Array, "..."]
+    forecast_mean: Float[Array, "..."]
+    smoothed: Float[Array, "..."]
+    predicted: tuple[Float[Array, "members count"], ...]
+    misfit: Scalar
+    expected_misfit: Scalar
+    log_likelihood: Scalar
+    used: Int[Array, ""]
+    missing: Int[Array, ""]
+    rejected: Int[Array, ""]
+    inflation: Scalar
+    failed_member: Int[Array, ""]
+
+
+class Estimates(NamedTuple):
+    """The first fields of `StepInfo`."""
+
+    mean: Float[Array, "..."]
+    variance: Float[Array, "..."]
+    forecast_mean: Float[Array, "..."]
+    smoothed: Float[Array, "..."]
+
+
+def report(
+    estimates: Estimates,
+    prediction: Prediction,
+    prior: Prior,
+    noise: Noise,
+    present: Bool[Array, " count"],
+    evidence: Evidence,
+    inflation: Scalar,
+    forecast: Ensemble,
+) -> StepInfo:
+    chex.assert_equal_shape(estimates)
+    misfit = jnp.sum(noise.standardize(prediction.innovation[None]) ** 2)
+    excess = jnp.sum(jnp.where(noise.used, prior.variances() / noise.deviation**2, 0))
+    used = noise.used.sum(dtype=jnp.int32)
+    finite = jnp.isfinite(flatten(forecast).sum(axis=1))
+    return StepInfo(
+        *estimates,
+        predicted=prediction.raw,
+        misfit=misfit,
+        expected_misfit=used.astype(misfit.dtype) + excess,
+        log_likelihood=-(evidence.deviance + prior.noise.log_determinant()) / 2,
+        used=used,
+        missing=jnp.sum(~present, dtype=jnp.int32),
+        rejected=present.sum(dtype=jnp.int32) - used,
+        inflation=inflation,
+        failed_member=jnp.where(finite.all(), -1, jnp.argmin(finite)).astype(jnp.int32),
+    )

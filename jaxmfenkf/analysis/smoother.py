@@ -1,0 +1,46 @@
+"""A fixed-lag smoother: past total variates are updated through their covariance with the present one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxmfenkf.analysis.gains.choice import Gain
+from jaxmfenkf.analysis.prediction import Observed
+from jaxmfenkf.analysis.solve import Innovations
+from jaxmfenkf.analysis.variate import Variate
+from jaxmfenkf.core.linalg import Square
+from jaxmfenkf.core.numerics import Ensemble, matmul
+
+
+class Past(NamedTuple):
+    """Recent analyses, oldest first: their means, and the rows G of their covariances."""
+
+    means: Float[Array, "lag state"]
+    rows: Float[Array, "lag rows state"]
+
+    def updated(
+        self,
+        variate: Variate,
+        gain: Gain,
+        innovation: Float[Array, " count"],
+        deviations: Sequence[Observed],
+        rotations: Sequence[Square],
+    ) -> "Past":
+        innovations = Innovations(jnp.concatenate([innovation[None], -variate.rows(deviations)]), 1)
+        chex.assert_axis_dimension(self.rows, 1, len(innovations.rows) - 1)
+        increments = jax.vmap(lambda rows: gain.increments(innovations, rows, current=False))(self.rows)
+        means, rows = self.means + increments[:, 0], self.rows + increments[:, 1:]
+        if rotations:
+            blocks = [rotations[part // 2] for part in range(2 * len(rotations) - 1)] if variate.signed else rotations
+            rows = jax.vmap(matmul, (None, 0))(block_diag(*blocks), rows)
+        return Past(means, rows)
+
+    def followed_by(self, variate: Variate, parts: Sequence[Ensemble], mean: Float[Array, "..."]) -> "Past":
+        """With this analysis, and without the oldest."""
+        means = jnp.concatenate([self.means[1:], mean.reshape(1, -1)])
+        return Past(means, jnp.concatenate([self.rows[1:], variate.state_rows(parts)[None]]))

@@ -1,0 +1,1 @@
+"""Errors, pinned numerics, factorizations, loops, draws and compiler options."""

@@ -1,0 +1,120 @@
+"""Numerical building blocks with pinned precision and derivatives that stay finite."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmfenkf.core.errors import InputError
+
+T = TypeVar("T")
+Ensemble = Float[Array, "members ..."]
+
+# NVIDIA GPUs default to TF32, whose ten-bit mantissa is too short for a Poisson solve or a gain.
+PRECISION = "highest"
+einsum = functools.partial(jnp.einsum, precision=PRECISION)
+matmul = functools.partial(jnp.matmul, precision=PRECISION)
+
+
+def as_leaf(value: Any) -> Any:
+    """A floating-point array leaf that `vmap` and `grad` can reach. Host data stays on the host."""
+    if value is None:
+        return None
+    if isinstance(value, jax.Array):
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value) if isinstance(value, list | tuple)):
+        return as_leaf(jnp.asarray(value))
+    array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def as_pytree(function: Any) -> Any:
+    """A function that can be a field of something passed to `jit`. Modules keep their arrays as leaves."""
+    if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):
+        return function
+    if not callable(function):
+        raise InputError(f"Expected a function, not {type(function).__name__}.")
+    return jax.tree_util.Partial(function)
+
+
+def resolve_dtype(precision: Any) -> np.dtype:
+    """The dtype for `precision`; None means JAX's default."""
+    if precision is None:
+        return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    if precision not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64):
+        raise InputError(f"precision must be 'float32' or 'float64', not {precision!r}.")
+    dtype = np.dtype(precision)
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise InputError(
+            "float64 was asked for while JAX's 64-bit mode is off. "
+            'Call jax.config.update("jax_enable_x64", True) first, or use float32.'
+        )
+    return dtype
+
+
+def cast(tree: T, dtype: Any) -> T:
+    """Convert every floating-point array in `tree` to `dtype`."""
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of an Equinox module with other fields, static ones too, without running its checks again."""
+    result = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(result, name, value)
+    return result
+
+
+def map_states(function: Callable[[Array], Array], states: Array, state_ndim: int) -> Array:
+    """Apply a function of one state over all leading axes."""
+    for _ in range(states.ndim - state_ndim):
+        function = jax.vmap(function)
+    return function(states)
+
+
+@jax.custom_jvp
+def materialize(x: Array) -> Array:
+    """Return `x`, computed once and stored.
+
+    XLA's CPU compiler drops optimization barriers before it fuses, and then recomputes a cheap producer
+    in each consumer: nine times for a stencil. It never repeats a division, so divide by a 1 that
+    XLA cannot see through and that LLVM then compiles away.
+    """
+    return x / jnp.where(x > jnp.inf, x.dtype.type(2), x.dtype.type(1))
+
+
+materialize.defjvp(lambda primals, tangents: (materialize(primals[0]), tangents[0]))
+
+
+def safe_sqrt(x: ArrayLike) -> Array:
+    """The square root, with derivative 0 instead of infinity at 0. NaN stays NaN."""
+    x = jnp.asarray(x)
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def member_sum(ensemble: Float[Array, "members ..."]) -> Float[Array, "..."]:
+    """The sum over members. XLA's CPU reductions along a leading axis are several times slower than this."""
+    return einsum("m,m...->...", np.ones(len(ensemble), ensemble.dtype), ensemble)
+
+
+def member_mean(ensemble: Float[Array, "members ..."]) -> Float[Array, "..."]:
+    return member_sum(ensemble) / len(ensemble)
+
+
+def anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:
+    return ensemble - member_mean(ensemble)[None]
+
+
+def scaled_anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:
+    """Anomalies over √(N−1): the rows A for which AᵀA is the sample covariance."""
+    return anomalies(ensemble) * (len(ensemble) - 1) ** -0.5
+
+
+def flatten(states: Float[Array, "count ..."]) -> Float[Array, "count state"]:
+    return states.reshape(len(states), -1)

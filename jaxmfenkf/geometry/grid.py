@@ -1,0 +1,105 @@
+"""A regular grid."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
+from jaxmfenkf.geometry.base import Geometry
+
+
+class Grid(Geometry):
+    """A regular grid. Each argument is one value for all axes, or one per axis in the state's order.
+
+    Args:
+        shape: the state's shape.
+        names: of the axes; by default ("x",), ("y", "x") or ("z", "y", "x").
+        origin: the coordinate of the first node.
+        spacing: between nodes.
+        boundary: "open" (the domain ends at the outer nodes), "periodic", "zero" (the field is 0 one
+            spacing beyond the outer nodes), or "none" for an axis that is not space, such as a list of fields.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    origin: tuple[float, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    boundary: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        names: Sequence[str] | None = None,
+        origin: float | Sequence[float] = 0.0,
+        spacing: float | Sequence[float] = 1.0,
+        boundary: str | Sequence[str] = "open",
+    ):
+        sizes = np.atleast_1d(shape).tolist()
+        for size in sizes:
+            check_count("Each entry of shape", size, 1)
+        self.shape = tuple(sizes)
+        usual = [*(f"axis{i}" for i in range(len(sizes) - 3)), "z", "y", "x"][-len(sizes) :]
+        self.names = self._per_axis("names", usual if names is None else names)
+        self.origin = self._per_axis("origin", origin)
+        self.spacing = self._per_axis("spacing", spacing)
+        self.boundary = self._per_axis("boundary", boundary)
+        check_range("spacing", self.spacing, 0)
+        for kind in self.boundary:
+            check_choice("boundary", kind, ("open", "periodic", "zero", "none"))
+
+    def _per_axis(self, name: str, value: Any) -> tuple:
+        values = np.atleast_1d(value).tolist()
+        if len(values) not in (1, len(self.shape)):
+            raise InputError(f"{name} has {len(values)} entries, but the grid has {len(self.shape)} axes.")
+        return tuple(values * (len(self.shape) // len(values)))
+
+    def coordinates(self) -> dict[str, Float[np.ndarray, " nodes"]]:
+        axes = zip(self.names, self.origin, self.spacing, self.shape, strict=True)
+        return {name: origin + spacing * np.arange(size) for name, origin, spacing, size in axes}
+
+    def nodes(self) -> Float[Array, "state axes"]:
+        return jnp.indices(self.shape, dtype=float).reshape(len(self.shape), -1).T
+
+    def positions(self, points: Float[Array, "count axes"]) -> Float[Array, "count axes"]:
+        return (points - np.array([self.origin], points.dtype)) / np.array([self.spacing], points.dtype)
+
+    def bounds(self) -> list[tuple[float, float]]:
+        axes = zip(self.origin, self.spacing, self.shape, self.boundary, strict=True)
+        return [
+            (origin - spacing * (kind == "zero"), origin + spacing * (size - (kind in ("open", "none"))))
+            for origin, spacing, size, kind in axes
+        ]
+
+    def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
+        below = jnp.floor(positions)
+        indices, weights = [], []
+        for corner in itertools.product((0, 1), repeat=len(self.shape)):
+            index, weight = jnp.zeros(len(positions), jnp.int32), jnp.ones_like(positions[:, 0])
+            for axis, (upper, size, kind) in enumerate(zip(corner, self.shape, self.boundary, strict=True)):
+                node = below[:, axis].astype(jnp.int32) + upper
+                fraction = positions[:, axis] - below[:, axis]
+                weight *= fraction if upper else 1 - fraction
+                if kind == "zero":
+                    weight = jnp.where((node < 0) | (node >= size), 0, weight)
+                index = index * size + (node % size if kind == "periodic" else jnp.clip(node, 0, size - 1))
+            indices.append(index)
+            weights.append(weight)
+        return jnp.stack(indices, axis=1), jnp.stack(weights, axis=1)
+
+    def squared_distances(self, a: Float[Array, "a axes"], b: Float[Array, "b axes"]) -> Float[Array, "a b"]:
+        total = jnp.zeros((len(a), len(b)), a.dtype)
+        for axis, (size, kind) in enumerate(zip(self.shape, self.boundary, strict=True)):
+            gap = jnp.abs(a[:, None, axis] - b[None, :, axis])
+            if kind != "none":
+                total += (jnp.minimum(gap, size - gap) if kind == "periodic" else gap) ** 2
+        return total
+
+
+def as_geometry(grid: "Geometry | int | Sequence[int]") -> Geometry:
+    return grid if isinstance(grid, Geometry) else Grid(grid)

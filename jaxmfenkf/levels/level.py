@@ -1,0 +1,148 @@
+"""A level of fidelity, and a chain of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from jaxmfenkf.core.errors import InputError, check_count, check_range, is_traced
+from jaxmfenkf.core.numerics import Ensemble, as_leaf, as_pytree, flatten, replace
+from jaxmfenkf.levels.maps import FunctionMap, LinearMap, MatrixMap, StateMap
+from jaxmfenkf.models.base import Model
+
+
+class Level(eqx.Module):
+    """A cheaper model, tied to the one above it.
+
+    Args:
+        project: maps one state of the model above to a state of `model`. It may be nonlinear.
+        lift: maps back. `project(lift(u))` should be `u`.
+        members: the size of this level's ancillary ensemble.
+        inflation: multiplies that ensemble's anomalies.
+
+    Linear maps may be given as arrays, which is faster: `lift` holds the fine state of each coarse variable,
+    (coarse size, *fine shape), and `project` has the same shape, each row's dot product giving that variable.
+    """
+
+    model: Model
+    project: StateMap
+    lift: StateMap
+    members: int = eqx.field(static=True)
+    inflation: Scalar
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        project: Callable | ArrayLike,
+        lift: Callable | ArrayLike,
+        members: int,
+        inflation: ArrayLike = 1.0,
+    ):
+        check_count("A level's members", members, 2)
+        check_range("A level's inflation", inflation, 0)
+        self.model, self.members, self.inflation = model, int(members), as_leaf(inflation)
+        if isinstance(project, StateMap) and isinstance(lift, StateMap):
+            self.project, self.lift = project, lift
+        elif callable(project) and callable(lift):
+            self.project, self.lift = _function_maps(project, lift, model.shape)
+        elif callable(project) or callable(lift):
+            raise InputError("Give a level's project and lift both as functions, or both as arrays.")
+        else:
+            self.project, self.lift = _matrix_maps(as_leaf(project), as_leaf(lift), model.shape)
+
+    def replace(self, **changes: Any) -> "Level":
+        """A checked copy with other arguments."""
+        return Level(**(vars(self) | changes))
+
+    def __repr__(self) -> str:
+        shapes = " → ".join("×".join(map(str, shape)) for shape in (self.project.source, self.model.shape))
+        return f"Level({type(self.model).__name__} {shapes}, members={self.members}, inflation={self.inflation})"
+
+
+def _function_maps(project: Callable, lift: Callable, coarse: tuple[int, ...]) -> tuple[StateMap, StateMap]:
+    fine = eqx.filter_eval_shape(lift, jax.ShapeDtypeStruct(coarse, jnp.result_type(float)))
+    back = eqx.filter_eval_shape(project, fine).shape
+    if back != coarse:
+        raise InputError(f"project returned shape {back}, but the level's model has states of shape {coarse}.")
+    return FunctionMap(fine.shape, coarse, as_pytree(project)), FunctionMap(coarse, fine.shape, as_pytree(lift))
+
+
+def _matrix_maps(project: Array, lift: Array, coarse: tuple[int, ...]) -> tuple[StateMap, StateMap]:
+    size = math.prod(coarse)
+    if project.shape != lift.shape or lift.ndim < 2 or len(lift) != size:
+        raise InputError(
+            f"As arrays, project and lift must both have shape ({size}, *fine shape), "
+            f"not {project.shape} and {lift.shape}."
+        )
+    fine, down, up = lift.shape[1:], flatten(project).T.copy(), flatten(lift)
+    if not is_traced((up, down)) and not np.allclose(np.asarray(up) @ np.asarray(down), np.eye(size), atol=1e-3):
+        raise InputError("project does not undo lift. With an orthonormal basis, pass that basis as both.")
+    return MatrixMap(fine, coarse, down), MatrixMap(coarse, fine, up)
+
+
+def is_linear(levels: Sequence[Level]) -> bool:
+    return all(isinstance(level.project, LinearMap) and isinstance(level.lift, LinearMap) for level in levels)
+
+
+def move(levels: Sequence[Level], states: Float[Array, "..."], source: int, target: int) -> Float[Array, "..."]:
+    """Project or lift from one depth to another. Depth 0 is the full model; depth ℓ is `levels[ℓ − 1]`."""
+    for level in levels[source:target]:
+        states = level.project(states)
+    for level in reversed(levels[target:source]):
+        states = level.lift(states)
+    return states
+
+
+def reduce_increment(levels: Sequence[Level], depth: int, ensemble: Ensemble, increment: Ensemble) -> Ensemble:
+    """The change in `ensemble`, at `depth`, that an increment in the full model's space amounts to."""
+    if depth == 0 or is_linear(levels):
+        return move(levels, increment, 0, depth)
+    lifted = move(levels, ensemble, depth, 0)
+    return move(levels, lifted + increment, 0, depth) - move(levels, lifted, 0, depth)
+
+
+def chain(levels: Sequence[Level]) -> tuple[Level, ...]:
+    """Tie each level to the one before it. One that was built on a finer model must lie in that level's space."""
+    if isinstance(levels, Level) or not all(isinstance(level, Level) for level in levels):
+        raise InputError("levels must be a list of Level objects, such as those from pod_level and grid_level.")
+    chained: list[Level] = list(levels[:1])
+    for level in levels[1:]:
+        if level.project.source != chained[-1].model.shape:
+            with jax.ensure_compile_time_eval():
+                level = _rebase(level, chained)
+        chained.append(level)
+    return tuple(chained)
+
+
+def _rebase(level: Level, above: list[Level]) -> Level:
+    depth, shape = len(above), above[-1].model.shape
+    refusal = InputError(
+        f"levels.{depth} does not nest in levels.{depth - 1}: its states (shape {level.model.shape}) do not all lie "
+        f"in that level's space (shape {shape}). Order levels from fine to coarse, with one inner product, "
+        "or build this one on the model of the level above."
+    )
+    sources = [parent.project.source for parent in above]
+    if level.project.source not in sources or not is_linear([*above, level]):
+        raise refusal
+    base = sources.index(level.project.source)
+
+    def identity(shape: tuple[int, ...]) -> Any:
+        return jnp.eye(math.prod(shape)).reshape(-1, *shape)
+
+    basis = level.lift(identity(level.model.shape))
+    lifted = move(above, basis, base, depth)
+    lost = jnp.linalg.norm(flatten(move(above, lifted, depth, base) - basis), axis=1)
+    if not is_traced(lost) and (lost > 1e-3 * jnp.linalg.norm(flatten(basis), axis=1)).any():
+        raise refusal
+    projected = level.project(move(above, identity(shape), depth, base))
+    return replace(
+        level,
+        project=MatrixMap(shape, level.model.shape, flatten(projected)),
+        lift=MatrixMap(level.model.shape, shape, flatten(lifted)),
+    )

@@ -1,0 +1,110 @@
+"""Direct solvers of −Δψ = ω with zero walls. Both start from a sine transform in x."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxmfenkf.core.numerics import materialize, matmul
+from jaxmfenkf.geometry.resampling import sine_matrix
+from jaxmfenkf.models.qg.layout import Layout, Packed
+
+SOLVERS = ("auto", "blocks", "matmul")
+
+
+def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
+    """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is four matrix products, for accelerators."""
+    blocks, dense = (functools.partial(_solve, layout, in_y) for in_y in (_blocks_in_y, _transform_in_y))
+    if solver == "auto":
+        solve = functools.partial(lax.platform_dependent, cpu=blocks, default=dense)
+    else:
+        solve = blocks if solver == "blocks" else dense
+    # The operator is symmetric, so its derivative in either mode is this same fast solve.
+    return lax.custom_linear_solve(
+        lambda psi: layout.embed(-layout.laplacian(psi), psi), omega, lambda _, rhs: solve(rhs), symmetric=True
+    )
+
+
+def laplacian_spectrum(size: int, spacing: float) -> Float[np.ndarray, " size"]:
+    """The eigenvalues of minus the second difference."""
+    return (2 / spacing * np.sin(np.pi / 2 * np.arange(1, size + 1) / (size + 1))) ** 2
+
+
+def _solve(layout: Layout, in_y: Callable[[Layout, Packed], Packed], omega: Packed) -> Packed:
+    sines = np.pad(sine_matrix(layout.nx), (1, 0)).astype(omega.dtype)
+
+    def transform(field: Packed) -> Packed:
+        return matmul(field.reshape(-1, layout.nx + 1), sines).reshape(omega.shape)
+
+    return transform(in_y(layout, transform(omega)))
+
+
+def _x_spectrum(layout: Layout) -> Float[np.ndarray, " width"]:
+    return np.pad(laplacian_spectrum(layout.nx, layout.dx), (1, 0))
+
+
+def _transform_in_y(layout: Layout, modes: Packed) -> Packed:
+    sines = np.pad(sine_matrix(layout.ny), ((0, 0), (1, layout.rows - layout.ny - 1))).astype(modes.dtype)
+    inverse = 1 / (laplacian_spectrum(layout.ny, layout.dy)[:, None, None] + _x_spectrum(layout))
+    spectral = matmul(sines, modes.reshape(layout.rows, -1)).reshape(layout.ny, *modes.shape[1:])
+    return matmul(sines.T, (spectral * inverse.astype(modes.dtype)).reshape(layout.ny, -1)).reshape(modes.shape)
+
+
+class _BlockFactors(NamedTuple):
+    """Each block's first row is a separator. Axes are (block, row in the block, member, mode)."""
+
+    inverse: Float[np.ndarray, "source blocks block 1 width"]
+    own: Float[np.ndarray, "blocks block 1 width"]
+    following: Float[np.ndarray, "blocks block 1 width"]
+    separators: Float[np.ndarray, "blocks blocks+1 1 width"]
+
+
+def _blocks_in_y(layout: Layout, modes: Packed) -> Packed:
+    """Solve every x mode's tridiagonal system by substructuring: three fused kernels and no loop.
+
+    Condense each block onto its two separator rows, solve for all separators, and substitute back.
+    """
+    inverse, own, following, separators = (factor.astype(modes.dtype) for factor in _block_factors(layout))
+    blocks = modes.reshape(-1, layout.block, *modes.shape[1:])
+    inner = range(1, layout.block)
+    from_above = sum((blocks[:, row] * own[:, row] for row in inner), blocks[:, 0])
+    from_below = sum(blocks[:-1, row] * following[: len(blocks) - 1, row] for row in inner)
+    load = materialize(from_above + jnp.pad(from_below, ((1, 0), (0, 0), (0, 0))))
+    edges = materialize(sum(load[None, index] * separators[index] for index in range(1, len(blocks))))
+    from_edges = edges[:-1, None] * own + edges[1:, None] * following
+    return sum((blocks[:, None, row] * inverse[row] for row in inner), from_edges).reshape(modes.shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _block_factors(layout: Layout) -> _BlockFactors:
+    size, count, width = layout.block, layout.rows // layout.block, layout.nx + 1
+    diagonal = 2 + layout.dy**2 * _x_spectrum(layout)
+    # If the north wall falls on a separator, all blocks share one set of factors, which stays in cache.
+    distinct = 1 if (layout.ny + 1) % size == 0 else count
+    inverse = np.zeros((distinct, width, size, size))
+    for block in range(distinct):
+        inner = int(np.clip(layout.ny - block * size, 0, size - 1))
+        matrix = diagonal[:, None, None] * np.eye(inner) - np.eye(inner, k=1) - np.eye(inner, k=-1)
+        inverse[block, :, 1 : inner + 1, 1 : inner + 1] = np.linalg.inv(matrix)
+    own, following = inverse[..., 1].copy(), inverse[..., -1]
+
+    free = layout.ny // size
+    above, below = (np.broadcast_to(factor, (count, width, size)) for factor in (own, following))
+    schur = np.zeros((width, free, free))
+    for i in range(free):
+        schur[:, i, i] = diagonal - above[i + 1, :, 1] - below[i, :, -1]
+        if i + 1 < free:
+            schur[:, i, i + 1] = schur[:, i + 1, i] = -above[i + 1, :, -1]
+    separators = np.zeros((count, count + 1, 1, width))
+    separators[1 : free + 1, 1 : free + 1, 0] = layout.dy**2 * np.linalg.inv(schur).transpose(1, 2, 0)
+    own[..., 0] = 1
+    return _BlockFactors(
+        layout.dy**2 * inverse.transpose(3, 0, 2, 1)[:, :, :, None],
+        own.transpose(0, 2, 1)[:, :, None],
+        following.transpose(0, 2, 1)[:, :, None],
+        separators,
+    )

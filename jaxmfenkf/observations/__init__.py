@@ -1,0 +1,1 @@
+"""Measured values, their errors, and the operators that predict them."""

@@ -1,0 +1,78 @@
+"""One cycle's observation errors, with missing values taken out."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
+
+from jaxmfenkf.core.draws import standard_normal
+from jaxmfenkf.core.linalg import whitener
+from jaxmfenkf.core.numerics import anomalies, materialize, matmul
+from jaxmfenkf.observations.records import Observation
+
+Rows = Float[Array, "rows count"]
+
+
+class Noise(NamedTuple):
+    """R, as standard deviations and, if errors are correlated, a correlation matrix.
+
+    A value that is not `used` whitens to zero and is correlated with nothing, exactly as if left out.
+    """
+
+    used: Bool[Array, " count"]
+    deviation: Float[Array, " count"]
+    correlation: Float[Array, "count count"] | None
+
+    @classmethod
+    def of(cls, observation: Observation) -> "Noise":
+        used = observation.present
+        if observation.covariance is None:
+            return cls(used, jnp.where(used, observation.error, 1), None)  # type: ignore[arg-type]
+        deviation = jnp.sqrt(jnp.diagonal(observation.covariance))
+        return cls(used, deviation, observation.covariance / jnp.outer(deviation, deviation))
+
+    def scaled(self, variance: ArrayLike) -> "Noise":
+        return self._replace(deviation=self.deviation * variance**0.5)
+
+    def subset(self, indices: Int[Array, " few"]) -> "Noise":
+        correlation = None if self.correlation is None else self.correlation[indices][:, indices]
+        return Noise(self.used[indices], self.deviation[indices], correlation)
+
+    def _used_correlation(self) -> Float[Array, "count count"]:
+        identity = jnp.eye(len(self.used), dtype=self.deviation.dtype)
+        return jnp.where(self.used[:, None] & self.used[None], self.correlation, identity)  # type: ignore[arg-type]
+
+    def _whitener(self) -> Float[Array, "count count"]:
+        return whitener(self._used_correlation())
+
+    def standardize(self, rows: Rows) -> Rows:
+        return jnp.where(self.used[None], rows, 0) * (1 / self.deviation)[None]
+
+    def whiten(self, rows: Rows) -> Rows:
+        """Apply W to each row, where WᵀW = R⁻¹."""
+        rows = self.standardize(rows)
+        return rows if self.correlation is None else matmul(rows, self._whitener().T)
+
+    def whiten_both_sides(self, covariance: Float[Array, "count count"]) -> Float[Array, "count count"]:
+        """W C Wᵀ."""
+        if self.correlation is not None:
+            return self.whiten(self.whiten(covariance).T)
+        scale = jnp.where(self.used, 1 / self.deviation, 0)
+        return covariance * scale[:, None] * scale[None]
+
+    def whiten_transposed(self, rows: Rows) -> Rows:
+        if self.correlation is not None:
+            rows = matmul(rows, self._whitener())
+        return self.standardize(rows)
+
+    def log_determinant(self) -> Scalar:
+        """log det 2πR over the values used."""
+        roots = self.deviation if self.correlation is None else self.deviation / jnp.diagonal(self._whitener())
+        return jnp.sum(jnp.where(self.used, jnp.log(2 * jnp.pi * roots**2), 0))
+
+    def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
+        """Centred perturbations. A value's draws do not depend on how many values follow it."""
+        draws = standard_normal(key, (len(self.used), members), self.deviation.dtype)
+        if self.correlation is not None:
+            draws = matmul(self._used_correlation(), matmul(self._whitener().T, draws))
+        return anomalies(materialize(draws.T)) * self.deviation[None]
