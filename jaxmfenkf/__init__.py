@@ -16,6 +16,7 @@ _MODULES = {
 }
 _NAMES = {
     "InputError": "core.errors",
+    "Fields": "geometry.fields",
     "Grid": "geometry.grid",
     "Mesh": "geometry.mesh",
     "Level": "levels.level",
@@ -39,7 +40,7 @@ _NAMES = {
     "tune": "experiments.tuning",
     "load_level": "io.levels",
     "save_level": "io.levels",
-    "read_observations": "io.observations",
+    "read_observations": "io.observations.single",
     "read_states": "io.states",
     "to_dataset": "io.results",
     "build": "workflows.build",

@@ -1,7 +1,7 @@
 """The loop over cycles."""
 
 from collections.abc import Callable, Collection, Iterator
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,23 +10,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmfenkf import diagnostics
 from jaxmfenkf.analysis.network import Network
-from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_traced
-from jaxmfenkf.core.numerics import cast, flatten, replace, safe_sqrt
-from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.core.numerics import cast, replace, safe_sqrt
+from jaxmfenkf.filters.base import Filter, first_state
 from jaxmfenkf.filters.cycle import analyse, network_of
 from jaxmfenkf.filters.forecast import forecast
-from jaxmfenkf.filters.options import simplified
+from jaxmfenkf.filters.preparation import prepared
 from jaxmfenkf.filters.state import FilterState, Setting
-from jaxmfenkf.observations.records import Observation
+from jaxmfenkf.observations.records import Observations, row_of
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.results import History, Result
+from jaxmfenkf.results import Result
+from jaxmfenkf.scoring import score, usual_precision, warn_of_trouble
 
-KEEPABLE = ("mean", "uncertainty", "ensembles", "ranks")
+T = TypeVar("T")
+
+KEEPABLE = ("mean", "uncertainty", "ensembles", "ranks", "observations")
 DEFAULT_HORIZON = 25
+
+# A cycle's number, the time at its start, and its keys for the forecast and the analysis.
+Turn = tuple[Array, Array, tuple[PRNGKeyArray, ...]]
 
 
 def assimilate(
@@ -43,7 +47,8 @@ def assimilate(
 
     Args:
         key: draws the first ensembles and all later noise.
-        keep: what to store for every cycle besides the scores: "mean", "uncertainty", "ensembles", "ranks".
+        keep: what to store for every cycle besides the scores: "mean", "uncertainty", "ensembles", "ranks",
+            and "observations" for each value's forecast, spread, analysis and fate.
         horizon: derivatives forget the state after every this many cycles, because the exact derivative of a
             long chaotic run explodes. None gives that exact derivative. Values are not affected.
         state: continue from this state. With the same key, the result is that of an unbroken run.
@@ -52,7 +57,11 @@ def assimilate(
     if horizon is not None:
         check_count("horizon", horizon, 1)
     cycles = _check(filter, problem, keep, state, cycles)
-    return _scan(simplified(filter), problem, key, state, cycles, frozenset(keep), horizon)
+    filter = prepared(filter, problem.model, problem.observations)
+    result = _scan(filter, problem, key, state and replace(state, setting=None), cycles, frozenset(keep), horizon)
+    if not is_traced(result):
+        warn_of_trouble(jax.device_get(result.history))
+    return result
 
 
 def assimilate_in_chunks(
@@ -69,11 +78,16 @@ def assimilate_in_chunks(
     remaining = _check(filter, problem, keep, state, None)
     run_chunk = _chunk_runner(filter, problem, chunk, keep)
     state = start(filter, problem, key) if state is None else replace(state, setting=None)
+    histories = []
     while remaining > 0:
         result = run_chunk(key, state)
         state = result.state
-        yield replace(jax.tree.map(lambda x, n=remaining: x[:n], replace(result, state=None)), state=state)
+        result = replace(jax.tree.map(lambda x, n=remaining: x[:n], replace(result, state=None)), state=state)
+        histories.append(result.history._replace(ranks=None))
         remaining = remaining - chunk if np.all(result.history.finite) else 0
+        if remaining <= 0:
+            warn_of_trouble(jax.tree.map(lambda *pieces: np.concatenate(pieces), *histories))
+        yield result
 
 
 def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collection[str]) -> None:
@@ -86,7 +100,9 @@ def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collect
 def _chunk_runner(
     filter: Filter, problem: Problem, chunk: int, keep: Collection[str]
 ) -> Callable[[PRNGKeyArray, FilterState], Result]:
-    filter, problem = on_device(cast((simplified(filter), problem), problem.precision))
+    filter, problem = on_device(
+        cast((prepared(filter, problem.model, problem.observations), problem), problem.precision)
+    )
     # A climatology is too costly to work out again in every chunk.
     network = _fixed_network(filter, problem) if filter.needs_climate else None
 
@@ -100,19 +116,19 @@ def _chunk_runner(
 
 @compiled
 def _fixed_network(filter: Filter, problem: Problem) -> Network | None:
-    observations: Any = problem.observations
-    if not observations.fixed_network:
+    observations = problem.observations
+    if observations is None or not observations.fixed_network:
         return None
     return network_of(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: T) -> T:
     return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
 
 
 def start(filter: Filter, problem: Problem, key: PRNGKeyArray) -> FilterState:
     """The state at cycle 0 of the run with `key`."""
-    return replace(filter.init(problem, jax.random.fold_in(key, 0)), setting=None)
+    return first_state(prepared(filter, problem.model), problem.model.grid, problem.pool, jax.random.fold_in(key, 0))
 
 
 def _check(
@@ -127,6 +143,8 @@ def _check(
     if isinstance(keep, str):
         raise InputError(f"keep must be a list, such as [{keep!r}].")
     filter.check(problem)
+    if state is not None:
+        filter.check_state(state, problem)
     if state is not None and is_traced(state.cycle):
         if cycles is None:
             raise InputError("To continue from a traced state, say how many `cycles` to run.")
@@ -149,11 +167,11 @@ def _scan(
     may_overrun: bool = False,
     network: Network | None = None,
 ) -> Result:
-    filter, problem = cast((filter, problem), problem.precision)
+    filter, problem, state = cast((filter, problem, state), problem.precision)
     state = start(filter, problem, key) if state is None else state
-    setting: Any = Setting.of(problem, filter.needs_climate)
-    observations: Any = problem.observations
-    network = network or _fixed_network(filter, problem)
+    setting = Setting.of(problem, filter.needs_climate)
+    observations: Observations = problem.observations  # type: ignore[assignment]
+    network, precision = network or _fixed_network(filter, problem), lax.stop_gradient(usual_precision(problem))
 
     # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
     @jax.checkpoint
@@ -167,70 +185,36 @@ def _scan(
             uncertainty=safe_sqrt(info.variance) if "uncertainty" in keep else None,
             ensembles=state.ensemble if "ensembles" in keep else None,
             lagged=info.smoothed if "mean" in keep and filter.lag else None,
-            history=_score(problem, state, info, observation, cycle, "ranks" in keep),
+            history=score(problem, state.ensemble, info, observation, cycle, filter.lag, "ranks" in keep, precision),
+            observations=info.ledger if "observations" in keep else None,
             state=None,  # type: ignore[arg-type]
             spinup=problem.spinup,
             lag=filter.lag,
         )
 
-    def advance(state: FilterState, inputs: Any) -> tuple[FilterState, Result]:
-        cycle, (forecast_key, analysis_key) = inputs
+    def advance(state: FilterState, turn: Turn) -> tuple[FilterState, Result]:
+        cycle, time, (forecast_key, analysis_key) = turn
         if horizon is not None:
             cut = (cycle - 1) % horizon == 0
             state = jax.tree.map(lambda x: jnp.where(cut, lax.stop_gradient(x), x), state)
         duration = observations.record(cycle).duration
-        state = forecast(
-            filter.hierarchy, state, setting, setting.interval if duration is None else duration, forecast_key
-        )
+        span = setting.interval or 0.0 if duration is None else duration
+        inputs = {name: row_of(rows, cycle) for name, rows in setting.inputs.items()}
+        state = forecast(filter.hierarchy, replace(state, time=time), setting, span, forecast_key, inputs)
         return correct(state, cycle, analysis_key)
 
-    def advance_or_idle(state: FilterState, inputs: Any) -> tuple[FilterState, Result]:
-        blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(cycle_once, state, inputs)[1])
-        return lax.cond(inputs[0] <= problem.cycles, cycle_once, lambda state, _: (state, blank), state, inputs)
+    def advance_or_idle(state: FilterState, turn: Turn) -> tuple[FilterState, Result]:
+        blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(cycle_once, state, turn)[1])
+        return lax.cond(turn[0] <= problem.cycles, cycle_once, lambda state, _: (state, blank), state, turn)
 
     cycle_once = jax.jit(advance)  # Traced once for the shapes and the branch.
     cycles = state.cycle + 1 + jnp.arange(length, dtype=jnp.int32)
     keys = jax.vmap(lambda cycle: tuple(jax.random.split(jax.random.fold_in(key, cycle))))(cycles)
+    # From the table, since a running sum would drift.
+    if observations.durations is None:
+        times = (cycles - 1).astype(problem.precision) * (problem.interval or 0.0)
+    else:
+        times = jnp.pad(jnp.cumsum(observations.durations), (1, 0))[cycles - 1]
     body = advance_or_idle if may_overrun else advance
-    state, result = lax.scan(body, replace(state, setting=None), (cycles, keys))
+    state, result = lax.scan(body, replace(state, setting=None), (cycles, times, keys))
     return replace(result, state=state)
-
-
-def _score(
-    problem: Problem, state: FilterState, info: StepInfo, observation: Observation, cycle: Array, ranked: bool
-) -> History:
-    grid, lag = problem.model.grid, len(state.lagged_means)
-
-    def error(estimate: Array, frame: Array) -> Array | None:
-        if problem.truth is None:
-            return None
-        return diagnostics.rmse(estimate.reshape(-1)[: grid.field_size], problem.truth[frame].reshape(-1))
-
-    crps, ranks = None, None
-    if ranked and problem.truth is not None:
-        truth = jnp.pad(problem.truth[cycle].reshape(-1), (0, grid.size - grid.field_size)).reshape(1, *grid.shape)
-        exact, present = observation.predict(truth, grid)[0], ~jnp.isnan(observation.values)
-        ranks = tuple(diagnostics.rank_histogram(ensemble, exact, present) for ensemble in info.predicted)
-        scores = jnp.where(present, diagnostics.crps(info.predicted[0], exact), 0)
-        crps = scores.sum() / jnp.maximum(present.sum(), 1).astype(scores.dtype)
-
-    spread = safe_sqrt(info.variance.reshape(-1)[: grid.field_size].mean())
-    return History(
-        cycle=cycle,
-        finite=jnp.isfinite(spread + info.mean.sum()),
-        error=error(info.mean, cycle),
-        forecast_error=error(info.forecast_mean, cycle),
-        smoothed_error=error(info.smoothed, jnp.maximum(cycle - lag, 0)) if lag else None,
-        spread=spread,
-        principal_spread=diagnostics.spread(flatten(state.ensemble)[:, : grid.field_size]),
-        misfit=info.misfit,
-        expected_misfit=info.expected_misfit,
-        log_likelihood=info.log_likelihood,
-        used=info.used,
-        missing=info.missing,
-        rejected=info.rejected,
-        inflation=info.inflation,
-        failed_member=info.failed_member,
-        crps=crps,
-        ranks=ranks,
-    )

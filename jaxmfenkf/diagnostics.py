@@ -36,10 +36,22 @@ def crps(ensemble: Float[Array, "members ..."], truth: Float[Array, "..."]) -> F
 
 
 def rank_histogram(
-    ensemble: Float[Array, "members ..."], truth: Float[Array, "..."], where: Bool[Array, "..."] | None = None
+    ensemble: Float[Array, "members ..."],
+    truth: Float[Array, "..."],
+    where: Bool[Array, "..."] | None = None,
+    *,
+    offset: ArrayLike = 0,
 ) -> Int[Array, " members+1"]:
-    """How often 0, 1, ..., all of the members lie below the truth, over the variables `where` is true."""
-    ranks = jnp.sum(ensemble < truth[None], axis=0, dtype=jnp.int32)
+    """How often 0, 1, ..., all of the members lie below the truth, over the variables `where` is true.
+
+    A truth that equals some members, as at a bound, takes each of the tied ranks equally often along the variables.
+    `offset` says where in that turn to start. A variable with NaN is left out.
+    """
+    below, tied = (jnp.sum(x, axis=0, dtype=jnp.int32) for x in (ensemble < truth[None], ensemble == truth[None]))
+    turns = jnp.arange(truth.size, dtype=jnp.uint32).reshape(truth.shape) + jnp.asarray(offset).astype(jnp.uint32)
+    share = ((turns * jnp.uint32(0x9E3779B9)) >> 16).astype(jnp.float32) / 2**16  # multiples of the golden ratio
+    ranks = below + jnp.floor(share * (tied + 1)).astype(jnp.int32)
+    ranks = jnp.where(jnp.isnan(truth) | jnp.isnan(ensemble).any(axis=0), -1, ranks)
     ranks = ranks if where is None else jnp.where(where, ranks, -1)
     return jnp.sum(ranks.reshape(1, -1) == jnp.arange(len(ensemble) + 1, dtype=jnp.int32)[:, None], 1, jnp.int32)
 

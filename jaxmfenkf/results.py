@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxmfenkf.analysis.report import Ledger
 from jaxmfenkf.core.errors import is_traced
 from jaxmfenkf.core.numerics import safe_sqrt
 from jaxmfenkf.filters.state import FilterState
@@ -29,6 +31,10 @@ class History(NamedTuple):
         principal_spread: that of the full model's ensemble alone.
         crps: of the principal forecast ensemble, at the observed points.
         ranks: the truth's rank histogram at those points for each forecast ensemble, X, Û₁, U₁, ...
+        outside, masked: of the `missing` values, those that lie outside the domain, and on masked points.
+        largest_spread: the most that any variable's spread is, in units of its spread in the problem's states.
+        field_errors, field_spreads: `error` and `spread` for each named field.
+        withheld, withheld_misfit: the number of withheld values, and their Σ ((value − analysis) / error)².
     """
 
     cycle: Counts
@@ -48,6 +54,15 @@ class History(NamedTuple):
     failed_member: Counts
     crps: Series | None
     ranks: tuple[Int[Array, "cycles bins"], ...] | None
+    outside: Counts | None = None
+    masked: Counts | None = None
+    undefined: Counts | None = None
+    blind: Counts | None = None
+    largest_spread: Series | None = None
+    field_errors: dict[str, Series] | None = None
+    field_spreads: dict[str, Series] | None = None
+    withheld: Counts | None = None
+    withheld_misfit: Series | None = None
 
 
 class Result(eqx.Module):
@@ -59,6 +74,7 @@ class Result(eqx.Module):
         ensembles: the principal analysis ensembles, if they were asked for.
         lagged: the smoother's estimate for `lag` cycles earlier; `smoothed` is the same, aligned with `mean`.
         state: the filter's last state, from which a run can continue.
+        observations: each value's `forecast`, `spread`, `analysis` and `fate`, if they were asked for.
     """
 
     mean: Float[Array, "cycles ..."] | None
@@ -69,8 +85,9 @@ class Result(eqx.Module):
     state: FilterState
     spinup: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
+    observations: Ledger | None = None
 
-    def _average(self, series: Any, delay: int = 0) -> Scalar:
+    def _average(self, series: Series, delay: int = 0) -> Scalar:
         scored = self.history.cycle > self.spinup + delay
         return jnp.sum(jnp.where(scored, series, 0), axis=-1) / scored.sum(axis=-1).astype(series.dtype)
 
@@ -81,6 +98,15 @@ class Result(eqx.Module):
     def rmse(self) -> Scalar | None:
         """Over space and time together, as in the paper."""
         return self._root_mean_square(self.history.error)
+
+    @property
+    def field_rmse(self) -> dict[str, Scalar] | None:
+        """For each named field, in its own units. `rmse` mixes them."""
+        return jax.tree.map(self._root_mean_square, self.history.field_errors)
+
+    @property
+    def field_spread(self) -> dict[str, Scalar] | None:
+        return jax.tree.map(self._root_mean_square, self.history.field_spreads)
 
     @property
     def mean_rmse(self) -> Scalar | None:
@@ -103,7 +129,11 @@ class Result(eqx.Module):
 
     @property
     def crps(self) -> Scalar | None:
-        return None if self.history.crps is None else self._average(self.history.crps)
+        """The mean over all observed values."""
+        if (scores := self.history.crps) is None:
+            return None
+        counts = (self.history.used + self.history.rejected).astype(scores.dtype)
+        return self._average(jnp.where(counts > 0, scores, 0) * counts) / self._average(counts)
 
     def _per_value(self, series: Series) -> Scalar:
         return self._average(series) / self._average(self.history.used.astype(series.dtype))
@@ -112,6 +142,16 @@ class Result(eqx.Module):
     def misfit(self) -> Scalar:
         """The mean of (innovation / error)². It needs no truth, and is 1 for a perfect forecast."""
         return self._per_value(self.history.misfit)
+
+    @property
+    def withheld_misfit(self) -> Scalar | None:
+        """The mean of ((value − analysis) / error)² over the values that the filter never saw."""
+        misfit, count = self.history.withheld_misfit, self.history.withheld
+        return (
+            None
+            if misfit is None or count is None
+            else self._average(misfit) / self._average(count.astype(misfit.dtype))
+        )
 
     @property
     def log_likelihood(self) -> Scalar:

@@ -19,7 +19,7 @@ import jaxmfenkf as mf
 from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
-    "": """EnKF Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
+    "": """EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
         __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
         integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
         save_level sweep to_dataset trajectory tune""",
@@ -32,7 +32,7 @@ PUBLIC = {
     "plots": "animate plot_file plot_result plot_sweep plot_tuning",
 }
 LAYERS = """version core geometry integrators models levels observations problem control_variates analysis filters
-    diagnostics results assimilation experiments io plots workflows cli __main__"""
+    diagnostics results scoring assimilation experiments io plots workflows cli __main__"""
 FIXTURES = ROOT / "tests/fixtures/v1"
 
 

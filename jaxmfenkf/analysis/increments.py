@@ -7,7 +7,7 @@ import chex
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmfenkf.analysis.gains.choice import Gain
+from jaxmfenkf.analysis.gains.base import Gain, Rows
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
 from jaxmfenkf.analysis.prediction import Observed
 from jaxmfenkf.analysis.solve import Innovations
@@ -29,14 +29,15 @@ def increments_of(
     parts: Sequence[Ensemble],
     mean_innovations: Sequence[Float[Array, " count"]],
     deviations: Sequence[Observed],
+    climate: Rows | None,
 ) -> Increments:
     levels, ensembles, means = variate.levels, parts[::2], len(mean_innovations)
     innovations = Innovations(jnp.concatenate([jnp.stack(mean_innovations), *(-x for x in deviations[::2])]), means)
-    in_small_spaces = isinstance(gain, EnsembleGain) and is_linear(levels)
+    in_small_spaces = isinstance(gain, EnsembleGain) and climate is None and is_linear(levels)
     if isinstance(gain, EnsembleGain) and in_small_spaces:
         results, basis = gain.weights(innovations)
     else:
-        results, basis = gain.increments(innovations, variate.rows(variate.lift(parts)), current=True), None
+        results, basis = gain.increments(innovations, variate.rows(variate.lift(parts)), climate), None
     shifts, changes, start = [], [], means
     for depth, ensemble in enumerate(ensembles):
         own = jnp.concatenate([results[min(depth, means - 1)][None], results[start : start + len(ensemble)]])

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.analysis.localization import Localization, shared_part
 from jaxmfenkf.core.linalg import eigh
-from jaxmfenkf.core.numerics import flatten, matmul, scaled_anomalies
+from jaxmfenkf.core.numerics import flatten, matmul, member_sum, scaled_anomalies
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.levels.level import Level, is_linear, move
+from jaxmfenkf.observations.angles import centre, near, unwrapped
 from jaxmfenkf.observations.records import Observation
 
 # No state-by-observation array has more entries than this. Larger ones are worked through in slabs.
@@ -25,19 +27,38 @@ class Network(NamedTuple):
     """
     Attributes:
         bases: for each level, H of its lifted basis vectors, if that is linear and small.
+        placeless: which observations have no place; None if all have one.
         taper: between observations.
         climate, observed_climate: rows whose Gram matrices are the snapshots' covariances.
         climate_covariance: the localized H P_climate Hᵀ.
-        slab: the state-by-observation taper and localized H P_climate, if they are small enough to keep.
+        slab: the observation-by-state taper and localized H P_climate, if they are small enough to keep.
     """
 
     bases: tuple[Float[Array, "rank count"] | None, ...]
     positions: Float[Array, "count axes"] | None = None
+    placeless: Bool[Array, " count"] | None = None
     taper: Float[Array, "count count"] | None = None
     climate: Float[Array, "modes state"] | None = None
     observed_climate: Float[Array, "modes count"] | None = None
     climate_covariance: Float[Array, "count count"] | None = None
-    slab: tuple[Float[Array, "count state"] | None, Float[Array, "count state"] | None] | None = None
+    slab: tuple[Float[Array, "count state"], Float[Array, "count state"] | None] | None = None
+
+    def covariance(
+        self, observed: Float[Array, "rows count"], others: Float[Array, "rows size"], taper: Array | None
+    ) -> Float[Array, "count size"]:
+        """observedᵀ · others, localized."""
+        if taper is None or self.placeless is None:
+            return matmul(observed.T, others) if taper is None else matmul(observed.T, others) * taper
+        shared = shared_part(observed, self.placeless)
+        return matmul(shared.T, others) + matmul((observed - shared).T, others) * taper
+
+    def slab_at(
+        self, metric: Metric, localization: Localization, nodes: Float[Array, "nodes axes"], climate: Array | None
+    ) -> tuple[Float[Array, "count nodes"], Float[Array, "count nodes"] | None]:
+        taper = localization.between(metric, self.positions, nodes)  # type: ignore[arg-type]
+        if climate is None or self.observed_climate is None:
+            return taper, None
+        return taper, self.covariance(self.observed_climate, climate, taper)
 
 
 def survey(
@@ -47,28 +68,42 @@ def survey(
     localization: Localization | None,
     snapshots: Float[Array, "count ..."] | None,
 ) -> Network:
+    network = Network(tuple(_observed_basis(observation, grid, levels, depth + 1) for depth in range(len(levels))))
     local = localization is not None and localization.local
-    bases = tuple(_observed_basis(observation, grid, levels, depth) for depth in range(1, len(levels) + 1))
-    network = Network(bases, None if localization is None else observation.positions(grid))
+    if localization is not None:
+        network = network._replace(positions=observation.positions(grid), placeless=observation.placeless)
     if snapshots is not None:
-        climate = flatten(scaled_anomalies(snapshots))
-        observed = scaled_anomalies(observation.predict(snapshots, grid))
-        if local and len(climate) > _LOCAL_CLIMATE_MODES:
-            leading = eigh(lax.stop_gradient(matmul(climate, climate.T)))[1][:, -_LOCAL_CLIMATE_MODES:].T
-            climate, observed = matmul(leading, climate), matmul(leading, observed)
+        climate, observed = _climate(observation, grid, snapshots, _LOCAL_CLIMATE_MODES if local else len(snapshots))
         network = network._replace(climate=climate, observed_climate=observed)
     if local:
         return network
 
     if localization is not None and network.positions is not None:
-        network = network._replace(taper=localization.between(grid, network.positions, network.positions))
-    if network.observed_climate is not None:
-        covariance = matmul(network.observed_climate.T, network.observed_climate)
-        network = network._replace(climate_covariance=tapered(covariance, network.taper))
-    if grid.size * observation.count <= SLAB_ENTRIES:
-        nodes = grid.nodes().astype(observation.values.dtype)
-        network = network._replace(slab=slab(network, grid, localization, nodes, network.climate))
+        network = network._replace(taper=localization.between(grid.metric, network.positions, network.positions))
+        if grid.size * observation.count <= SLAB_ENTRIES:
+            nodes = grid.nodes().astype(observation.values.dtype)
+            network = network._replace(slab=network.slab_at(grid.metric, localization, nodes, network.climate))
+    if snapshots is not None:
+        network = network._replace(climate_covariance=network.covariance(observed, observed, network.taper))
     return network
+
+
+def _climate(
+    observation: Observation, grid: Geometry, snapshots: Float[Array, "count ..."], modes: int
+) -> tuple[Float[Array, "modes state"], Float[Array, "modes count"]]:
+    snapshots = unwrapped(snapshots, observation.angles)
+    climate, predicted = flatten(scaled_anomalies(snapshots)), observation.predict(snapshots, grid)
+    if observation.period is not None:
+        predicted = near(predicted, centre(predicted, observation.period[None]), observation.period[None])
+    observed = scaled_anomalies(jnp.where(jnp.isfinite(predicted).all(axis=0, keepdims=True), predicted, 0))
+    if len(climate) <= modes:
+        return climate, observed
+    # The leading modes of the correlations, which do not depend on units.
+    variances = lax.stop_gradient(member_sum(climate**2))[None]
+    leading = eigh(lax.stop_gradient(matmul(climate / jnp.where(variances > 0, variances, 1), climate.T)))[1][
+        :, -modes:
+    ].T
+    return matmul(leading, climate), matmul(leading, observed)
 
 
 def _observed_basis(
@@ -79,23 +114,3 @@ def _observed_basis(
         return None
     identity = jnp.eye(math.prod(shape), dtype=observation.values.dtype).reshape(-1, *shape)
     return observation.predict(move(levels, identity, depth, 0), grid)
-
-
-def tapered(covariance: Float[Array, "count size"], taper: Float[Array, "count size"] | None) -> Array:
-    return covariance if taper is None else covariance * taper
-
-
-def slab(
-    network: Network,
-    grid: Geometry,
-    localization: Localization | None,
-    nodes: Float[Array, "nodes axes"],
-    climate: Float[Array, "modes nodes"] | None,
-) -> tuple[Float[Array, "count nodes"] | None, Float[Array, "count nodes"] | None]:
-    """The taper, and the localized H P_climate, at some of the nodes."""
-    taper = None
-    if localization is not None and network.positions is not None:
-        taper = localization.between(grid, network.positions, nodes)
-    if climate is None or network.observed_climate is None:
-        return taper, None
-    return taper, tapered(matmul(network.observed_climate.T, climate), taper)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, member_mean
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.observations.angles import centre, near
 from jaxmfenkf.observations.records import Observation
 
 Observed = Float[Array, "members count"]
@@ -19,13 +20,16 @@ class Prediction(NamedTuple):
     """
     Attributes:
         raw: H of each part.
-        seen, values: the same, and the observations, with 0 where a value is missing.
-        innovation: the values less H of the total variate's mean.
+        seen: the same, with 0 where H is undefined for some member, and with angles on one turn.
+        usable: where there is both a value and a prediction.
+        values, expected, innovation: the observations, H of the total variate's mean, and their difference.
     """
 
     raw: tuple[Observed, ...]
     seen: list[Observed]
+    usable: Bool[Array, " count"]
     values: Float[Array, " count"]
+    expected: Float[Array, " count"]
     innovation: Float[Array, " count"]
 
     def mean_innovations(self, on_total: bool) -> list[Float[Array, " count"]]:
@@ -46,7 +50,18 @@ def predict(
         basis = bases[(index - 1) // 2] if index else None
         raw.append(observation.predict(lifted, grid) if basis is None else matmul(flatten(part), basis))
         chex.assert_shape(raw[-1], (len(part), observation.count))
-    # An operator may well return NaN where nothing was observed.
-    seen = [jnp.where(observation.present[None], x, 0) for x in raw]
-    values = jnp.where(observation.present, observation.values, 0)
-    return Prediction(tuple(raw), seen, values, values - variate.mean(seen))
+    # An operator may be undefined for some member, as a logarithm is, and may well be where nothing was observed.
+    defined = (
+        jnp.all(jnp.stack([jnp.isfinite(x).all(axis=0) for x in raw]), axis=0)
+        if observation.operator or observation.transform
+        else jnp.ones(observation.count, bool)
+    )
+    seen = [jnp.where(defined[None], x, 0) for x in raw]
+    values = observation.values
+    if (period := observation.period) is not None:
+        middle = centre(seen[0], period[None])
+        seen, values = [near(x, middle, period[None]) for x in seen], near(values, middle[0], period)
+    expected = variate.mean(seen)
+    usable = observation.present & defined
+    values = jnp.where(usable, values, expected)
+    return Prediction(tuple(raw), seen, usable, values, expected, values - expected)

@@ -6,18 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxmfenkf.analysis.network import Network, tapered
-from jaxmfenkf.analysis.solve import Innovations, System
-from jaxmfenkf.core.numerics import matmul
+from jaxmfenkf.analysis.network import Network
+from jaxmfenkf.analysis.solve import Innovations
+from jaxmfenkf.core.numerics import member_sum, safe_sqrt
 from jaxmfenkf.observations.noise import Noise
 
 
 class Prior(NamedTuple):
-    """P = ensemble_share · Gᵀ diag(signs) G + climate_share · P_climate, and `observed` is G Hᵀ."""
+    """P = ensemble_share · Gᵀ diag(signs) G + climate_share · P_climate, and `observed` is G Hᵀ.
+
+    `blocks` are the numbers of G's rows that each ensemble gives.
+    """
 
     network: Network
     noise: Noise
     observed: Float[Array, "rows count"]
+    blocks: tuple[int, ...]
     signs: Float[np.ndarray, " rows"] | None
     ensemble_share: Scalar | float
     climate_share: Scalar | None
@@ -28,30 +32,30 @@ class Prior(NamedTuple):
 
     def variances(self) -> Float[Array, " count"]:
         """The diagonal of HPHᵀ."""
-        variances = jnp.maximum(jnp.sum(self.weighted * self.observed, axis=0), 0)
+        variances = jnp.maximum(member_sum(self.weighted * self.observed), 0)
         if self.climate_share is None or self.network.observed_climate is None:
             return variances
-        return variances + self.climate_share * jnp.sum(self.network.observed_climate**2, axis=0)
+        return variances + self.climate_share * member_sum(self.network.observed_climate**2)
+
+    def relative_variances(self) -> Float[Array, " count"]:
+        """Those over the error variances, and 0 where a value is not used."""
+        return jnp.where(self.noise.used, self.variances() / self.noise.deviation**2, 0)
 
     def variance_over_ensembles(self) -> Scalar | float:
         """How many times larger the whole covariance is than the ensembles' own, at the observations."""
         if self.climate_share is None:
             return 1.0
-        alone = self._replace(ensemble_share=1.0, climate_share=None)
         whole, own = (
-            jnp.sum(jnp.where(self.noise.used, x.variances() / self.noise.deviation**2, 0)) for x in (self, alone)
+            x.relative_variances().sum() for x in (self, self._replace(ensemble_share=1.0, climate_share=None))
         )
         return jnp.where(own > 0, whole / jnp.where(own > 0, own, 1), 1)
 
-    def system(self, square_root: bool, of_ensemble: bool = True) -> System:
-        """In observation space."""
-        covariance = matmul(self.weighted.T, self.observed)
-        if of_ensemble:
-            covariance = tapered(covariance, self.network.taper)
-        if self.climate_share is not None:
-            covariance += self.climate_share * self.network.climate_covariance  # type: ignore[operator]
-        whitened = self.noise.whiten_both_sides(covariance)
-        return System.of(whitened, square_root=square_root, indefinite=self.signs is not None)
+    def stacked(self, rows: Float[Array, "rows size"], climate: Float[Array, "modes size"] | None) -> Array:
+        """Rows whose Gram matrix is P, from the ensembles' and the climatology's in one space."""
+        if self.climate_share is None:
+            return rows
+        own = safe_sqrt(jnp.asarray(self.ensemble_share, rows.dtype)) * rows
+        return own if climate is None else jnp.concatenate([own, safe_sqrt(self.climate_share) * climate])
 
     def whitened(self, innovations: Innovations) -> Innovations:
         return innovations._replace(rows=self.noise.whiten(innovations.rows))

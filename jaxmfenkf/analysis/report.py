@@ -4,13 +4,25 @@ from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from jaxmfenkf.analysis.prediction import Prediction
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence
-from jaxmfenkf.core.numerics import Ensemble, flatten
+from jaxmfenkf.core.numerics import Ensemble, flatten, safe_sqrt
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.sites import Fate
 from jaxmfenkf.observations.noise import Noise
+from jaxmfenkf.observations.records import Observation
+
+
+class Ledger(NamedTuple):
+    """For each observation: what the forecast expected and its spread, H of the analysis, and a `Fate`."""
+
+    forecast: Float[Array, "*cycles count"]
+    spread: Float[Array, "*cycles count"]
+    analysis: Float[Array, "*cycles count"]
+    fate: Int[Array, "*cycles count"]
 
 
 class StepInfo(NamedTuple):
@@ -22,6 +34,9 @@ class StepInfo(NamedTuple):
         predicted: H of the forecast ensembles: the principal, then each level's control and ancillary.
         misfit: Σ (innovation / error)² over the values used.
         expected_misfit: what the filter's own covariance expects that sum to be.
+        used, missing, rejected: counts of the values. Those outside the domain, masked or withheld are `missing` too.
+        undefined: of the rejected, those for which the operator failed on some member.
+        blind: of the used, those at which the forecast has no spread, so that they changed nothing.
         failed_member: the first principal member whose forecast is not finite, or −1.
     """
 
@@ -38,6 +53,9 @@ class StepInfo(NamedTuple):
     rejected: Int[Array, ""]
     inflation: Scalar
     failed_member: Int[Array, ""]
+    undefined: Int[Array, ""]
+    blind: Int[Array, ""]
+    ledger: Ledger
 
 
 class Estimates(NamedTuple):
@@ -54,16 +72,21 @@ def report(
     prediction: Prediction,
     prior: Prior,
     noise: Noise,
-    present: Bool[Array, " count"],
+    observation: Observation,
+    grid: Geometry,
     evidence: Evidence,
     inflation: Scalar,
     forecast: Ensemble,
 ) -> StepInfo:
     chex.assert_equal_shape(estimates)
+    present, variances = observation.present, prior.variances()
     misfit = jnp.sum(noise.standardize(prediction.innovation[None]) ** 2)
-    excess = jnp.sum(jnp.where(noise.used, prior.variances() / noise.deviation**2, 0))
+    excess = jnp.sum(jnp.where(noise.used, variances / noise.deviation**2, 0))
     used = noise.used.sum(dtype=jnp.int32)
     finite = jnp.isfinite(flatten(forecast).sum(axis=1))
+    rounding = (2 * jnp.finfo(misfit.dtype).eps * prediction.expected) ** 2
+    analysis = observation.predict(estimates.mean[None], grid)[0]
+    fate = jnp.where(present & ~noise.used, Fate.OUTLIER, observation.fate).astype(jnp.int8)
     return StepInfo(
         *estimates,
         predicted=prediction.raw,
@@ -75,4 +98,7 @@ def report(
         rejected=present.sum(dtype=jnp.int32) - used,
         inflation=inflation,
         failed_member=jnp.where(finite.all(), -1, jnp.argmin(finite)).astype(jnp.int32),
+        undefined=jnp.sum(present & ~prediction.usable & finite.all(), dtype=jnp.int32),
+        blind=jnp.sum(noise.used & (variances <= rounding), dtype=jnp.int32),
+        ledger=Ledger(prediction.expected, safe_sqrt(variances), analysis, fate),
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxmfenkf.analysis.gains.choice import Gain
+from jaxmfenkf.analysis.gains.base import Gain
 from jaxmfenkf.analysis.prediction import Observed
 from jaxmfenkf.analysis.solve import Innovations
 from jaxmfenkf.analysis.variate import Variate
@@ -33,7 +33,7 @@ class Past(NamedTuple):
     ) -> "Past":
         innovations = Innovations(jnp.concatenate([innovation[None], -variate.rows(deviations)]), 1)
         chex.assert_axis_dimension(self.rows, 1, len(innovations.rows) - 1)
-        increments = jax.vmap(lambda rows: gain.increments(innovations, rows, current=False))(self.rows)
+        increments = jax.vmap(lambda rows: gain.increments(innovations, rows, None))(self.rows)
         means, rows = self.means + increments[:, 0], self.rows + increments[:, 1:]
         if rotations:
             blocks = [rotations[part // 2] for part in range(2 * len(rotations) - 1)] if variate.signed else rotations

@@ -1,11 +1,19 @@
-"""The small linear algebra at the heart of every analysis, on whitened observations."""
+"""The small linear algebra at the heart of every analysis, on whitened observations.
 
+With C the whitened forecast covariance, everything is built from factors of (I + C)⁻¹ whose entries are at most 1,
+so that an observation a million times more precise than the rest costs the others no digits.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxmfenkf.core.linalg import Square, matrix_functions, whitener
+from jaxmfenkf.core.linalg import Square, modulus, stacked_qr, whitener
+from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import matmul
 
 
@@ -33,121 +41,109 @@ class Evidence(NamedTuple):
 
 
 class System(NamedTuple):
-    """I + C, factorized once for all that is solved with it.
+    """A solve is rows · left · rightᵀ.
 
     Attributes:
-        covariance: C, without its negative directions.
-        factor: the whitener of I + C, unless there are `gains`.
-        gains: for means and for anomalies, if they take an eigendecomposition.
+        root: triangular, with root · rootᵀ = (I + C)⁻¹ in the space that is solved in.
+        reducer: if set, anomalies take the reduced gain of Andrews (1968), (I + C + (I + C)^½)⁻¹. It is that
+            gain's extra factor (I + |root|)⁻¹, as a whitener.
     """
 
-    covariance: Square
-    factor: Square | None
-    gains: tuple[Square, Square] | None
+    left: Float[Array, "count k"]
+    right: Float[Array, "size k"]
+    root: Square
+    reducer: Square | None
 
     @classmethod
-    def of(cls, covariance: Square, *, square_root: bool, indefinite: bool = False) -> "System":
-        """
-        Args:
-            square_root: anomalies take the reduced gain of Andrews (1968), which yields the Kalman covariance
-                without perturbations.
-            indefinite: C may have negative directions. They get no gain.
-        """
-        if indefinite:
-            functions = (_positive_part, _full_gain_if_kept, _reduced_gain_if_kept)
-            positive, full, reduced = matrix_functions(functions, covariance)
-            return cls(positive, None, (full, reduced if square_root else full))
-        if square_root:
-            full, reduced = matrix_functions((_full_gain, _reduced_gain), covariance)
-            return cls(covariance, None, (full, reduced))
-        return cls(covariance, _whitener(covariance), None)
+    def of(cls, left: Array, right: Array, root: Square, covariance: Square, square_root: bool) -> "System":
+        if not square_root:
+            return cls(left, right, root, None)
+        least = (1 + 1.01 * jnp.abs(lax.stop_gradient(covariance)).sum(axis=1).max()) ** -0.5
+        return cls(left, right, root, whitener(_identity(root) + modulus(root, least)))
 
-    def divide(self, innovations: Innovations) -> Float[Array, "rows size"]:
-        """rows · (I + C)⁻¹, or the square-root form."""
-        rows, means = innovations
-        if self.gains is None:
-            return _solve(self.whitener(), rows)
-        return jnp.concatenate([matmul(rows[:means], self.gains[0]), matmul(rows[means:], self.gains[1])])
+    def halfway(self, innovations: Innovations) -> Float[Array, "rows k"]:
+        rows, means = matmul(innovations.rows, self.left), innovations.means
+        if self.reducer is None:
+            return rows
+        return jnp.concatenate([rows[:means], matmul(matmul(rows[means:], self.reducer.T), self.reducer)])
 
-    def whitener(self) -> Square:
-        return _whitener(self.covariance) if self.factor is None else self.factor
+    def solve(self, innovations: Innovations) -> Float[Array, "rows size"]:
+        return matmul(self.halfway(innovations), self.right.T)
 
-    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        factor = self.whitener()
-        solved = _solve(factor, innovation)
-        explained = jnp.sum(solved * matmul(self.covariance, solved))
-        return _evidence(factor, self.covariance, jnp.sum(innovation * solved), explained)
+    def evidence(self, distance: Scalar, explained: Scalar) -> Evidence:
+        influence = _identity(self.root) - matmul(self.root.T, self.root)
+        deviance = distance - 2 * jnp.sum(jnp.log(jnp.diagonal(self.root)))
+        return Evidence(deviance, (explained - jnp.trace(influence)) / 2, jnp.sum(influence**2) / 2)
 
 
-class EnsembleSystem(NamedTuple):
-    """For C = observedᵀ · observed, solved in ensemble or in observation space, whichever is smaller."""
-
-    observed: Float[Array, "members count"]
-    system: System
-
-    @classmethod
-    def of(cls, observed: Float[Array, "members count"], *, square_root: bool) -> "EnsembleSystem":
-        rows = observed if len(observed) <= observed.shape[1] else observed.T
-        return cls(observed, System.of(matmul(rows, rows.T), square_root=square_root))
-
-    @property
-    def in_ensemble_space(self) -> bool:
-        return len(self.system.covariance) == len(self.observed)
-
-    def weights(self, innovations: Innovations) -> Float[Array, "rows members"]:
-        """On the rows of G."""
-        if self.in_ensemble_space:
-            return self.system.divide(innovations._replace(rows=matmul(innovations.rows, self.observed.T)))
-        return matmul(self.system.divide(innovations), self.observed.T)
-
-    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        if not self.in_ensemble_space:
-            return self.system.evidence(innovation)
-        factor, seen = self.system.whitener(), matmul(self.observed, innovation)
-        weights = _solve(factor, seen)
-        distance = jnp.sum(innovation**2) - jnp.sum(seen * weights)
-        return _evidence(factor, self.system.covariance, distance, jnp.sum(weights**2))
+def _identity(like: Square) -> Square:
+    return jnp.eye(len(like), dtype=like.dtype)
 
 
-def _floor(covariance: Square) -> Scalar:
-    """Slightly above 1: rounding in a huge, singular C must not cost I + C its definiteness."""
-    return 1 + jnp.finfo(covariance.dtype).eps * jnp.sum(jnp.diagonal(covariance))
+def covariance_system(covariance: Square, square_root: bool) -> System:
+    """For rows · (I + C)⁻¹, given C itself."""
+    # Rounding in a huge, singular C must not cost I + C its definiteness. Each row has its own floor, usually 1.
+    sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1))
+    rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes * matmul(jnp.abs(covariance), 1 / sizes)
+    root = whitener(covariance + jnp.diag(jnp.maximum(rounding, 1))).T
+    return System.of(root, root, root, covariance, square_root)
 
 
-def _whitener(covariance: Square) -> Square:
-    return whitener(covariance + _floor(covariance) * jnp.eye(len(covariance), dtype=covariance.dtype))
+def covariance_evidence(system: System, innovation: Float[Array, " count"]) -> Evidence:
+    halfway = matmul(innovation, system.root)
+    distance = jnp.sum(halfway**2)
+    return system.evidence(distance, distance - jnp.sum(matmul(system.root, halfway) ** 2))
 
 
-def _solve(factor: Square, rows: Array) -> Array:
-    return matmul(matmul(rows, factor.T), factor)
+def ensemble_system(observed: Float[Array, "rows count"], blocks: tuple[int, ...], square_root: bool) -> System:
+    """For weights on the rows, when C = observedᵀ · observed. It is solved in whichever space is smaller.
+
+    `blocks` are the lengths of the leading stretches of rows that each sum to zero.
+    """
+    by_rows = solves_by_rows(observed, blocks)
+    tall = observed.T if by_rows else observed
+    gram = matmul(tall.T, tall)
+
+    def by_cholesky(tall: Array, gram: Square) -> tuple[Array, Square, Square]:
+        root = whitener(gram + _identity(gram)).T
+        return matmul(tall, root), root, root
+
+    def by_qr(tall: Array, _: Square) -> tuple[Array, Square, Square]:
+        if not by_rows:
+            long, root = stacked_qr(tall)
+            return long, root, root
+        basis = _centred_basis(len(observed), blocks).astype(tall.dtype)
+        long, root = stacked_qr(matmul(tall, basis))
+        return long, matmul(basis, root), root
+
+    # The Gram matrix squares the condition number, so it serves only while that costs few digits.
+    squared_too_far = jnp.sum(gram**2) > float(jnp.finfo(gram.dtype).eps) ** -1.2
+    long, short, root = branch(squared_too_far, by_qr, by_cholesky, tall, gram)
+    left, right = (long, short) if by_rows else (short, long)
+    return System.of(left, right, root, gram, square_root)
 
 
-def _evidence(factor: Square, covariance: Square, distance: Scalar, explained: Scalar) -> Evidence:
-    influence = jnp.eye(len(factor), dtype=factor.dtype) - _floor(covariance) * matmul(factor.T, factor)
-    deviance = distance - 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
-    return Evidence(deviance, (explained - jnp.sum(jnp.diagonal(influence))) / 2, jnp.sum(influence**2) / 2)
+def ensemble_evidence(system: System, innovation: Float[Array, " count"], by_rows: bool) -> Evidence:
+    halfway = matmul(innovation, system.left)
+    explained = jnp.sum(matmul(system.right, halfway) ** 2)
+    if not by_rows:
+        return system.evidence(jnp.sum(halfway**2), explained)
+    return system.evidence(explained + jnp.sum((innovation - matmul(system.left, halfway)) ** 2), explained)
 
 
-def _kept(values: Array) -> Array:
-    return values > 8 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+def solves_by_rows(observed: Float[Array, "rows count"], blocks: tuple[int, ...]) -> bool:
+    return len(observed) - len(blocks) <= observed.shape[1]
 
 
-def _full_gain(values: Array) -> Array:
-    return 1 / (1 + jnp.maximum(values, 0))
+@functools.lru_cache(maxsize=8)
+def _centred_basis(size: int, blocks: tuple[int, ...]) -> Float[np.ndarray, "size size"]:
+    """Orthonormal directions across the members, with a column of zeros for the sum of each block.
 
-
-def _reduced_gain(values: Array) -> Array:
-    grown = 1 + jnp.where(values > -0.5, values, -0.5)
-    return 1 / (grown + jnp.sqrt(grown))
-
-
-def _full_gain_if_kept(values: Array) -> Array:
-    return jnp.where(_kept(values), _full_gain(values), 0)
-
-
-def _reduced_gain_if_kept(values: Array) -> Array:
-    return jnp.where(_kept(values), _reduced_gain(values), 0)
-
-
-def _positive_part(values: Array) -> Array:
-    return jnp.where(_kept(values), values, 0)
+    Those sums are zero but for rounding, which precise observations would take for spread. The directions are
+    arbitrary, so that no observation's row starts with a zero: that does the work of pivoting.
+    """
+    directions = np.random.default_rng(0).normal(size=(size, size))
+    borders = np.cumsum([0, *blocks])
+    for index in range(len(blocks)):
+        directions[:, index] = (np.arange(size) >= borders[index]) & (np.arange(size) < borders[index + 1])
+    return np.linalg.qr(directions)[0] * (np.arange(size) >= len(blocks))

@@ -35,6 +35,9 @@ class Variate(NamedTuple):
         parts = list(range(2 * len(self.levels) + 1))
         return [[part] for part in parts] if self.signed else [parts[i : i + 2] for i in parts[::2]]
 
+    def block_sizes(self, parts: Sequence[Array]) -> tuple[int, ...]:
+        return tuple(len(parts[block[0]]) for block in self._blocks())
+
     def signs(self, parts: Sequence[Array]) -> Float[np.ndarray, " rows"] | None:
         if not self.signed:
             return None

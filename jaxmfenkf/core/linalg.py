@@ -1,13 +1,13 @@
 """Factorizations of small symmetric matrices, with derivatives that stay finite."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from jaxmfenkf.core.numerics import matmul
 
@@ -49,25 +49,93 @@ def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
     return factor, -matmul((jnp.tril(change) + jnp.tril(change, -1)) / 2, factor)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def matrix_functions(functions: tuple[Callable[[Array], Array], ...], matrix: Square) -> list[Square]:
-    """Apply each function to the eigenvalues of a symmetric matrix. Repeated eigenvalues differentiate."""
-    values, vectors = eigh(matrix)
-    return [matmul(vectors * function(values)[None], vectors.T) for function in functions]
+@jax.custom_jvp
+def stacked_qr(tall: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Square]:
+    """The two blocks of Q in [tall; I] = QR. The second is R⁻¹, where RᵀR = I + tallᵀ·tall is never formed.
+
+    Gram-Schmidt, with each column cleared three times: then even the entries of rows that are a million times
+    larger than the rest come out to their own precision. It is only products, so it batches on any device.
+    """
+    size = tall.shape[1]
+    columns = jnp.concatenate([tall.T, jnp.eye(size, dtype=tall.dtype)], axis=1)
+
+    def add_column(index: Array, basis: Array) -> Array:
+        column = lax.fori_loop(0, 3, lambda _, x: x - matmul(matmul(basis, x), basis), columns[index])
+        return basis.at[index].set(column / jnp.linalg.norm(column))
+
+    basis = lax.fori_loop(0, size, add_column, jnp.zeros_like(columns)).T
+    return basis[:-size], basis[-size:]
 
 
-@matrix_functions.defjvp
-def _matrix_functions_jvp(functions: Any, primals: Any, tangents: Any) -> tuple[list[Square], list[Square]]:
-    # Daleckii-Krein: divided differences of the function, which tend to its slope where eigenvalues meet.
-    values, vectors = eigh(primals[0])
-    gap = values[:, None] - values[None]
-    close = jnp.abs(gap) <= float(jnp.finfo(values.dtype).eps) ** 0.5 * (1 + jnp.abs(values))[None]
-    rotated = matmul(matmul(vectors.T, (tangents[0] + tangents[0].T) / 2), vectors)
-    results, changes = [], []
-    for function in functions:
-        mapped, slope = jax.jvp(function, (values,), (jnp.ones_like(values),))
-        secant = (mapped[:, None] - mapped[None]) / jnp.where(close, 1, gap)
-        divided = jnp.where(close, (slope[:, None] + slope[None]) / 2, secant)
-        results.append(matmul(vectors * mapped[None], vectors.T))
-        changes.append(matmul(matmul(vectors, divided * rotated), vectors.T))
-    return results, changes
+@stacked_qr.defjvp
+def _stacked_qr_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    upper, lower = stacked_qr(primals[0])
+    moved = matmul(tangents[0], lower)
+    overlap = matmul(upper.T, moved)
+    triangle = jnp.triu(overlap) + jnp.tril(overlap, -1).T
+    return (upper, lower), (moved - matmul(upper, triangle), -matmul(lower, triangle))
+
+
+def _polar_factor(matrix: Square, least: Scalar) -> Square:
+    """Scaled Newton-Schulz (Chen and Chow 2014), for singular values from `least` to 1."""
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def step(carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
+        factor, least = carry
+        # A bolder scale would fold the largest singular values down to where rounding turns their vectors.
+        aim = jnp.maximum(least, 0.1)
+        scale = jnp.sqrt(3 / (1 + aim + aim**2))
+        factor = matmul(factor, scale * (3 * identity - scale**2 * matmul(factor.T, factor)) / 2)
+        return factor, scale * least * (3 - (scale * least) ** 2) / 2
+
+    return lax.while_loop(lambda carry: carry[1] < 1 - 2 * eps, step, (matrix, jnp.maximum(least, eps / 4)))[0]
+
+
+@jax.custom_jvp
+def modulus(matrix: Square, least: Scalar) -> Square:
+    """(matrixᵀ·matrix)^½ for singular values from `least` to 1. Nothing is squared, so the small ones stay right."""
+    return symmetric(matmul(_polar_factor(matrix, least).T, matrix))
+
+
+@modulus.defjvp
+def _modulus_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
+    rotation = _polar_factor(*primals)
+    root = symmetric(matmul(rotation.T, primals[0]))
+    values, vectors = eigh(root)
+    values = jnp.maximum(values, jnp.finfo(values.dtype).eps)
+    change = matmul(matmul(matmul(rotation, vectors).T, tangents[0]), vectors)
+    shared = 2 * symmetric(values[:, None] * change) / (values[:, None] + values[None])
+    return root, matmul(matmul(vectors, shared), vectors.T)
+
+
+def symmetric(matrix: Square) -> Square:
+    return (matrix + matrix.T) / 2
+
+
+def jacobi_eigh(matrix: Square, sweeps: int = 12) -> tuple[Float[Array, " k"], Square]:
+    """`eigh` by Jacobi's rotations, which keep small eigenvalues when rows differ in size by many orders."""
+    size = len(matrix)
+    half = -(-size // 2)
+    # Round-robin: each rotation pairs index i with i + half, and all but index 0 then move on one seat.
+    ring = np.array([*range(1, half), *range(2 * half - 1, half - 1, -1)])
+    seats = np.arange(2 * half)
+    seats[ring] = np.roll(ring, 1)
+
+    def one_round(_: Array, carry: tuple[Square, Square]) -> tuple[Square, Square]:
+        matrix, vectors = carry
+        diagonal, coupling = jnp.diagonal(matrix), jnp.diagonal(matrix, half)
+        gap = diagonal[half:] - diagonal[:half]
+        below = gap + jnp.where(gap < 0, -1, 1) * jnp.hypot(gap, 2 * coupling)
+        tangent = (2 * coupling / jnp.where(below == 0, 1, below))[:, None]
+        cosine = lax.rsqrt(1 + tangent**2)
+
+        def turn(rows: Square) -> Square:
+            upper, lower = rows[:half], rows[half:]
+            return jnp.concatenate([cosine * (upper - tangent * lower), cosine * (lower + tangent * upper)])[seats]
+
+        return turn(turn(matrix).T), turn(vectors)
+
+    start = (jnp.pad(matrix, (0, size % 2)), jnp.eye(2 * half, dtype=matrix.dtype))
+    diagonalized, vectors = lax.fori_loop(0, sweeps * (2 * half - 1), one_round, start)
+    return jnp.diagonal(diagonalized)[:size], vectors[:size, :size].T

@@ -49,17 +49,25 @@ def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, max_steps: int)
 def _repeat(running: Callable, function: Callable, start: Any, count: int) -> Any:
     @jax.checkpoint
     def maybe(carry: Any) -> Any:
-        return lax.cond(_any_in_batch(running(carry)), function, lambda same: same, carry)
+        return lax.cond(any_in_batch(running(carry)), function, lambda same: same, carry)
 
     return lax.scan(lambda carry, _: (maybe(carry), None), start, length=count)[0]
 
 
 @jax.custom_batching.custom_vmap
-def _any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Keeps a `cond` a real branch under `vmap`, where it would otherwise run both sides."""
     return flag
 
 
-@_any_in_batch.def_vmap
+@any_in_batch.def_vmap
 def _reduce_batch(axis_size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return _any_in_batch(jnp.any(flag)), False
+    return any_in_batch(jnp.any(flag)), False
+
+
+def branch(rare: Bool[Array, ""], careful: Callable[..., T], quick: Callable[..., T], *operands: Any) -> T:
+    """`lax.cond` between two ways to one result. A batch goes the careful way if any of it must.
+
+    A derivative keeps nothing of that way but its operands, so it costs the quick one nothing.
+    """
+    return lax.cond(any_in_batch(lax.stop_gradient(rare)), jax.checkpoint(careful), quick, *operands)

@@ -22,16 +22,41 @@ einsum = functools.partial(jnp.einsum, precision=PRECISION)
 matmul = functools.partial(jnp.matmul, precision=PRECISION)
 
 
-def as_leaf(value: Any) -> Any:
-    """A floating-point array leaf that `vmap` and `grad` can reach. Host data stays on the host."""
+class Module(eqx.Module):
+    """Hashed by identity, though it holds arrays, so that `jax.jit` takes it and its methods as functions."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+def as_leaf(value: Any, name: str = "An array") -> Any:
+    """A floating-point array leaf that `vmap` and `grad` can reach. Host data stays on the host. Masked is NaN."""
     if value is None:
         return None
-    if isinstance(value, jax.Array):
-        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value) if isinstance(value, list | tuple)):
-        return as_leaf(jnp.asarray(value))
-    array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-    return array if array.dtype.kind == "f" else array.astype(float)
+    if isinstance(value, list | tuple) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+    try:
+        array = value if isinstance(value, jax.Array) else _unmasked(value)
+        if array.dtype.kind != "c":
+            return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    except (ValueError, TypeError, RecursionError) as error:
+        if "inhomogeneous" in str(error):
+            raise InputError(f"{name} has rows of different lengths. Pad the short ones: values with NaN.") from None
+        raise InputError(f"{name} must hold numbers ({error}).") from None
+    raise InputError(
+        f"{name} is complex, and a filter works on real numbers. Keep its two parts as separate variables."
+    )
+
+
+def _unmasked(value: Any) -> np.ndarray:
+    if isinstance(value, list | tuple) and value and not all(isinstance(entry, float | int) for entry in value):
+        return np.asarray([_unmasked(entry) for entry in value])
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind in "Mm":
+        raise TypeError("it holds dates or durations; give them in the model's units of time")
+    return array
 
 
 def as_pytree(function: Any) -> Any:

@@ -20,6 +20,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import cast
 from jaxmfenkf.diagnostics import kl_from_uniform
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result, ensemble_names
 
@@ -27,6 +28,7 @@ Cell = tuple[Filter, Problem]
 Scores = dict[str, float]
 
 _SCORES = ("rmse", "mean_rmse", "smoothed_rmse", "spread", "misfit", "log_likelihood", "innovation_ratio", "crps")
+_TAKEN = ("mean", "smoothed")
 _LARGEST_BATCH = {"cpu": 16}
 # On a CPU, batching only pays while a batch's ensembles stay in the core's own cache.
 _CPU_CACHE_BYTES = 2**17
@@ -34,7 +36,9 @@ _CPU_CACHE_BYTES = 2**17
 
 def scores_of(result: Result) -> dict[str, Any]:
     """The numbers that sum a run up. Those of a diverged run are NaN."""
-    scores = {name: getattr(result, name) for name in _SCORES}
+    scores = {name: getattr(result, name) for name in (*_SCORES, "withheld_misfit")}
+    for score, by_field in {"rmse": result.field_rmse, "spread": result.field_spread}.items():
+        scores |= {f"{name.replace('/', '_')}_{score}": x for name, x in (by_field or {}).items() if name not in _TAKEN}
     histograms = result.rank_histograms or ()
     scores |= {
         f"kl_{name}": kl_from_uniform(x) for name, x in zip(ensemble_names(len(histograms)), histograms, strict=False)
@@ -43,30 +47,37 @@ def scores_of(result: Result) -> dict[str, Any]:
     return known | {"diverged_at": result.diverged_at}
 
 
-def memory_estimate(filter: Filter, problem: Problem) -> int:
+def memory_estimate(filter: Filter, problem: Problem, count: int = 0) -> int:
     """Roughly the most bytes that one run holds at once, besides the problem itself."""
-    size, count = problem.model.grid.size, problem.observations.count if problem.observations else 0
+    size, count = problem.model.grid.size, problem.observations.count if problem.observations else count
+    radius = getattr(problem.observations, "radius", None)
+    localized = any(x is not None for x in (filter.localization, filter.vertical_localization, radius))
+    own_radii = problem.observations is not None and problem.observations.varied_radii
     rows = filter.members * 2 + 2 * sum(level.members for level in filter.hierarchy)
     entries = size * (16 * filter.members + rows * (3 + 2 * filter.lag)) + 6 * rows * count + 20 * problem.cycles
     entries += sum(
         level.members * level.model.shape[0] ** 2 for level in filter.hierarchy if len(level.model.shape) == 1
     )
-    if filter.localizer and filter.localizer.local:
+    if localized and hasattr(filter, "neighbours") and (filter.neighbours or filter.update == "transform" or own_radii):
         entries += 4 * min(SLAB_ENTRIES, size * (count + rows) * rows)
-    elif filter.localization is not None or filter.needs_climate or filter.variate.signed:
+    elif localized or filter.needs_climate or filter.variate.signed:
         entries += 6 * count**2 + 4 * min(SLAB_ENTRIES, size * count)
     else:
         entries += 4 * min(rows, count) ** 2 + rows**2
     return entries * np.dtype(problem.precision).itemsize
 
 
-def device_memory() -> int:
+def device_memory(host_limit: int | None = None) -> int:
+    """A CPU's is the machine's, or as much of it as this process is allowed."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    return statistics.get("bytes_limit") or psutil.virtual_memory().total
+    return statistics.get("bytes_limit") or host_limit or psutil.virtual_memory().total
 
 
-def check_memory(filter: Filter, problem: Problem, name: str = "This run") -> None:
-    needed, limit = memory_estimate(filter, problem), 0.8 * device_memory()
+def check_memory(
+    filter: Filter, problem: Problem, name: str = "This run", host_limit: int | None = None, count: int = 0
+) -> None:
+    """`count` is the number of observations, if the problem has none of its own."""
+    needed, limit = memory_estimate(filter, problem, count), 0.8 * device_memory(host_limit)
     if needed > limit:
         raise InputError(
             f"{name} needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB, 80% of the device's "
@@ -102,11 +113,20 @@ def varying_leaves(cells: Sequence[Cell]) -> tuple[bool, ...]:
     return tuple(any(differs(first, other) for other in others) for first, *others in columns)
 
 
-def plan(cell: Cell, varying: tuple[bool, ...], runs: int, ranks: bool, devices: int | None = None) -> Plan:
+def plan(
+    cell: Cell,
+    varying: tuple[bool, ...],
+    runs: int,
+    ranks: bool,
+    devices: int | None = None,
+    host_limit: int | None = None,
+) -> Plan:
     filter, problem = cell
+    if external_models(cell):  # Their calls gain nothing from a batch, and its padding would cost runs of them.
+        return Plan(varying, 1, 1, ranks)
     devices = min(devices or runs, jax.local_device_count(), runs)
     own = sum(leaf.nbytes for leaf, varies in zip(jax.tree.leaves(cell), varying, strict=True) if varies)
-    fitting = device_memory() // (2 * devices * (memory_estimate(filter, problem) + own))
+    fitting = device_memory(host_limit) // (2 * devices * (memory_estimate(filter, problem) + own))
     if jax.default_backend() == "cpu":
         ensemble = filter.members * problem.model.grid.size * np.dtype(problem.precision).itemsize
         fitting = min(fitting, _CPU_CACHE_BYTES // (2 * ensemble))

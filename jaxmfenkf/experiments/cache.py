@@ -1,8 +1,12 @@
 """Costly arrays, kept per user under a digest of the settings that made them."""
 
 import contextlib
+import functools
+import glob
 import hashlib
 import os
+import re
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -43,3 +47,19 @@ def cached(name: str, settings: Any, compute: Callable[[], dict[str, Any]]) -> d
     with contextlib.suppress(OSError), atomic(path) as temporary:
         np.savez(temporary, **arrays)
     return arrays
+
+
+@functools.cache
+def replace_damaged_programs() -> None:
+    """JAX warns of a cut-off entry in its compilation cache at every run, and never writes over it. Remove it."""
+    message, show = r"Error reading persistent compilation cache entry for '([^']+)'", warnings.showwarning
+
+    def remove_or_show(warning: Any, *details: Any, **more: Any) -> None:
+        if not (match := re.match(message, str(warning))):
+            return show(warning, *details, **more)
+        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(match[1])}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+    warnings.filterwarnings("always", message)
+    warnings.showwarning = remove_or_show  # type: ignore[assignment]

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.models.base import scalar_parameters
-from jaxmfenkf.models.sharded import Sharded
+from jaxmfenkf.models.base import Wrapper, scalar_parameters
 from jaxmfenkf.problem import Problem
 
 # name: the value that steps are relative to, and the valid range
@@ -59,13 +58,12 @@ def _routes(filter: Filter, problem: Problem) -> dict[str, tuple[str | int, ...]
     routes |= {f"filter.levels.{i}.inflation": (0, "levels", i, "inflation") for i in range(len(filter.hierarchy))}
     if problem.model_noise is not None and problem.model_noise.ndim == 0:
         routes["problem.model_noise"] = (1, "model_noise")
-    model, route = (
-        (problem.model.model, (1, "model", "model"))
-        if isinstance(problem.model, Sharded)
-        else (problem.model, (1, "model"))
-    )
+    model, route = problem.model, (1, "model")
+    while isinstance(model, Wrapper):
+        model, route = model.model, (*route, "model")  # type: ignore[assignment]
+    fixed = [name for name in scalar_parameters(model) if name not in getattr(problem.model, "names", ())]
     inside = ("parameters",) if hasattr(model, "parameters") else ()
-    return routes | {f"problem.parameters.{name}": (*route, *inside, name) for name in scalar_parameters(model)}
+    return routes | {f"problem.parameters.{name}": (*route, *inside, name) for name in fixed}
 
 
 def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:

@@ -17,7 +17,7 @@ from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.parameters import Parameter, find_parameter
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
-from jaxmfenkf.models.external import ExternalModel
+from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 
 OBJECTIVES = ("rmse", "misfit", "likelihood")
@@ -84,10 +84,8 @@ def tune(
     check_range("learning_rate", learning_rate, 0)
     if objective == "rmse" and problem.truth is None:
         raise InputError('The objective "rmse" needs a truth. Use "misfit" or "likelihood", which do not.')
-    is_external = lambda node: isinstance(node, ExternalModel)  # noqa: E731
-    for model in jax.tree.leaves((filter, problem), is_leaf=is_external):
-        if is_external(model):
-            raise InputError(f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead.")
+    for model in external_models((filter, problem)):
+        raise InputError(f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead.")
     if parameters is None:
         parameters = ["filter.inflation", *(f"filter.levels.{i}.inflation" for i in range(len(filter.hierarchy)))]
     if isinstance(parameters, str) or not parameters or len(set(parameters)) < len(parameters):

@@ -6,10 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxmfenkf.analysis.constraints import constrain
+from jaxmfenkf.analysis.variate import interleave
 from jaxmfenkf.core.draws import random_bits, standard_normal
 from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, replace, safe_sqrt, scaled_anomalies
 from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.levels.level import Level, reduce_increment
+from jaxmfenkf.models.drivers import Drivers, member_keys
+
+_MODEL_STREAM = 2**20  # Far from the keys that are split off for model noise.
 
 
 def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
@@ -28,12 +33,31 @@ def _mix(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -
 
 
 def forecast(
-    levels: Sequence[Level], state: FilterState, setting: Setting, duration: ArrayLike, key: PRNGKeyArray | None
+    levels: Sequence[Level],
+    state: FilterState,
+    setting: Setting,
+    duration: ArrayLike,
+    key: PRNGKeyArray | None,
+    inputs: Drivers,
 ) -> FilterState:
-    """A level's control and ancillary go through the same model in one batch, so that its bias cancels."""
-    ensembles, controls = [setting.model.advance(state.ensemble, duration)], []
-    for level, control, ancillary in zip(levels, state.controls, state.ancillaries, strict=True):
-        moved = level.model.advance(jnp.concatenate([control, ancillary]), duration)
+    """A level's control and ancillary go through the same model in one batch, so that its bias cancels.
+
+    A control member shares its key and its noise with its partner.
+    """
+    models = [setting.model, *(level.model for level in levels)]
+
+    def advance(depth: int, members: Ensemble) -> Ensemble:
+        drivers = {**inputs, "time": state.time}
+        if key is not None and "key" in models[depth].needs:
+            streams = [(jax.random.fold_in(key, _MODEL_STREAM + d), len(x)) for d, x in enumerate(state.ensembles)]
+            drivers["key"] = jnp.concatenate(
+                [member_keys(own, (size,)) for own, size in streams[max(depth - 1, 0) : depth + 1]]
+            )
+        return models[depth].drive(members, duration, drivers)
+
+    ensembles, controls = [advance(0, state.ensemble)], []
+    for depth, (control, ancillary) in enumerate(zip(state.controls, state.ancillaries, strict=True), start=1):
+        moved = advance(depth, jnp.concatenate([control, ancillary]))
         controls.append(moved[: len(control)])
         ensembles.append(moved[len(control) :])
 
@@ -49,4 +73,5 @@ def forecast(
             ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
             if depth < len(levels):
                 controls[depth] += reduce_increment(levels, depth + 1, controls[depth], noise)
-    return replace(state, ensemble=ensembles[0], controls=tuple(controls), ancillaries=tuple(ensembles[1:]))
+    parts = constrain(interleave(ensembles, controls), [model.grid for model in models])
+    return replace(state.with_parts(parts), time=state.time + duration)

@@ -13,7 +13,9 @@ from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_r
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.options import Options, leaf, static
+from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.level import Level, chain
+from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
 
 
@@ -33,17 +35,22 @@ class EnKF(Filter):
     def __check_init__(self) -> None:
         check_range("hybrid", self.hybrid, 0, closed=True)
         check_count("patch", self.patch, 1)
+        localized = self.localization is not None or self.vertical_localization is not None
         if self.neighbours is not None:
             check_count("neighbours", self.neighbours, 1)
-            if self.localization is None:
+            if not localized:
                 raise InputError("neighbours needs a localization radius.")
-        if self.patch > 1 and not (self.localizer and self.localizer.local):
+        if self.patch > 1 and not (localized and self._asks_for_local):
             raise InputError('patch applies to local analyses: set localization, and neighbours or update="transform".')
 
     @property
-    def localizer(self) -> Localization | None:
-        local = self.update == "transform" or self.neighbours is not None
-        plain = super().localizer
+    def _asks_for_local(self) -> bool:
+        return self.update == "transform" or self.neighbours is not None
+
+    def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
+        """No one taper of a covariance has a radius for each observation, so those make the analysis local."""
+        plain = super().localizer(grid, observations)
+        local = self._asks_for_local or observations.varied_radii
         return plain and replace(plain, local=local, neighbours=self.neighbours, patch=self.patch)
 
     @property
@@ -125,9 +132,8 @@ class ShrinkageEnKF(Filter):
     `localization` applies to the snapshots' covariance only.
     """
 
-    @property
-    def localizer(self) -> Localization | None:
-        plain = super().localizer
+    def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
+        plain = super().localizer(grid, observations)
         return plain and replace(plain, of_ensemble=False)
 
     @property

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxmfenkf.analysis.inflation import Inflation
@@ -16,12 +15,12 @@ from jaxmfenkf.analysis.prediction import Observed
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.updates import UPDATES
 from jaxmfenkf.analysis.variate import Variate
-from jaxmfenkf.core.errors import check_choice, check_count, check_range, is_traced
-from jaxmfenkf.core.numerics import as_leaf, replace
+from jaxmfenkf.core.errors import check_choice, check_count, check_range
+from jaxmfenkf.core.numerics import Module, as_leaf
+from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
-
-F = TypeVar("F", bound="Options")
 
 
 def leaf(default: float | None) -> Any:
@@ -33,17 +32,22 @@ def static(default: Any) -> Any:
     return eqx.field(default=default, static=True, kw_only=True)
 
 
-class Options(eqx.Module):
+class Options(Module):
     """
     Options of every filter:
         members: the size of the full model's ensemble.
         inflation: multiplies its anomalies each cycle.
         inflate: "forecast" (before the analysis) or "analysis" (after it).
         update: "perturbed" (observations), "deterministic" (the DEnKF) or "transform" (the ETKF).
-        localization: the distance in grid units at which the taper is about exp(−½). None for none.
+        inflation_cap: inflate after the analysis, and each variable by no more than 1 + this share of the spread
+            that the analysis took from it. What is not observed is then not inflated. Try 0.5 to 1.
+        localization: the distance at which the taper is about exp(−½): in kilometres on longitude and latitude,
+            in spacings on a `Grid`, and otherwise in the coordinates' units. None for none.
+        vertical_localization: the same in the vertical coordinate's units. The two tapers multiply.
         taper: "gaussian" or "gaspari-cohn".
         rotate: mix the members at random after each analysis.
         adaptive: multiply every inflation by a factor, 1 or more, that is learned from the innovations.
+            "local" learns one for each variable, from the observations that localization lets it see.
         relaxation: the fraction of the lost spread that is given back after the analysis.
         outlier_threshold: reject values whose innovation is more standard deviations than this.
         lag: also smooth each estimate with the observations of this many later cycles.
@@ -57,21 +61,28 @@ class Options(eqx.Module):
     localization: Scalar | None = leaf(None)
     taper: str = static("gaussian")
     rotate: bool = static(False)
-    adaptive: bool = static(False)
+    adaptive: bool | Literal["local"] = static(False)
     relaxation: Scalar | None = leaf(None)
     outlier_threshold: Scalar | None = leaf(None)
     lag: int = static(0)
     calibrate: bool = static(False)
+    vertical_localization: Scalar | None = leaf(None)
+    inflation_cap: Scalar | None = leaf(None)
+
+    least_members: ClassVar[int] = 2
 
     def __check_init__(self) -> None:
-        check_count("members", self.members, 2)
+        check_count("members", self.members, self.least_members)
         check_count("lag", self.lag, 0)
         check_choice("inflate", self.inflate, ["forecast", "analysis"])
         check_choice("update", self.update, UPDATES)
         check_choice("taper", self.taper, TAPERS)
-        for name in ("inflation", "localization", "outlier_threshold"):
+        for name in ("inflation", "localization", "vertical_localization", "outlier_threshold"):
             check_range(name, getattr(self, name), 0)
-        check_range("relaxation", self.relaxation, 0, 1, closed=True)
+        for name in ("relaxation", "inflation_cap"):
+            check_range(name, getattr(self, name), 0, 1, closed=True)
+        if isinstance(self.adaptive, str):
+            check_choice("adaptive", self.adaptive, ["local"])
 
     # What follows is how the kinds of filter differ.
 
@@ -92,9 +103,14 @@ class Options(eqx.Module):
         """Whether the ancillaries are centred on the analysis."""
         return True
 
-    @property
-    def localizer(self) -> Localization | None:
-        return None if self.localization is None else Localization(self.localization, self.taper)
+    def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
+        """An observation's own radius stands in for the filter's."""
+        radius, own = self.localization, observations.radius
+        if own is not None:
+            radius = jnp.where(jnp.isnan(own), jnp.inf if radius is None else radius, own)
+        if (radius is None and self.vertical_localization is None) or len(grid.placeless) == grid.size:
+            return None
+        return Localization(radius, self.vertical_localization, self.taper)
 
     @property
     def needs_climate(self) -> bool:
@@ -107,15 +123,19 @@ class Options(eqx.Module):
         return 1.0, None
 
     def prior(self, seen: Sequence[Observed], network: Network, noise: Noise) -> Prior:
-        observed = self.variate.rows(seen)
-        return Prior(
-            network, noise, observed, self.variate.signs(seen), *self.covariance_shares(observed, network, noise)
-        )
+        variate = self.variate
+        observed = variate.rows(seen)
+        shares = self.covariance_shares(observed, network, noise)
+        prior = Prior(network, noise, observed, variate.block_sizes(seen), variate.signs(seen), *shares)
+        return prior._replace(noise=noise.ranked(prior.variances()))
 
-    def inflator(self, log_factor: Scalar, active: Bool[Array, ""]) -> Inflation:
-        learned = jnp.exp(log_factor) if self.adaptive else 1
+    def inflator(self, log_factor: Float[Array, "..."], active: Bool[Array, ""]) -> Inflation:
+        learned = jnp.exp(jnp.where(active, log_factor, 0)) if self.adaptive else 1
+        common, pattern = (1, learned) if self.adaptive == "local" else (learned, None)
         fixed = [self.inflation, *(level.inflation for level in self.hierarchy)]
-        return Inflation([jnp.where(active, learned * factor, 1) for factor in fixed], self.inflate, self.relaxation)
+        factors = [jnp.where(active, common * factor, 1) for factor in fixed]
+        when = self.inflate if self.inflation_cap is None else "analysis"
+        return Inflation(self.hierarchy, factors, pattern, when, self.relaxation, self.inflation_cap)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         shown = []
@@ -124,18 +144,3 @@ class Options(eqx.Module):
             if str(value) != str(field.default):
                 shown.append(f"{field.name}={value if eqx.is_array(value) else repr(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def simplified(filter: F) -> F:
-    """With the options that are known to do nothing switched off, so that they do not even change the rounding."""
-
-    def known_to_be(value: Any, neutral: float) -> bool:
-        return value is not None and not is_traced(value) and bool(np.all(np.asarray(value) == neutral))
-
-    changes: dict[str, Any] = {
-        name: None for name in ("hybrid", "relaxation") if known_to_be(getattr(filter, name, None), 0)
-    }
-    inflations = [filter.inflation, *(level.inflation for level in filter.hierarchy)]
-    if not filter.adaptive and all(known_to_be(inflation, 1) for inflation in inflations):
-        changes["inflate"] = "forecast"
-    return replace(filter, **changes)

@@ -18,11 +18,13 @@ class Setting(eqx.Module):
     model: Model
     model_noise: Float[Array, "..."] | None
     snapshots: Float[Array, "count ..."] | None
+    inputs: dict[str, Float[Array, "cycles ..."]]
     interval: float | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, problem: Problem, with_snapshots: bool) -> "Setting":
-        return cls(problem.model, problem.model_noise, problem.snapshots if with_snapshots else None, problem.interval)
+        snapshots = problem.snapshots if with_snapshots else None
+        return cls(problem.model, problem.model_noise, snapshots, problem.inputs, problem.interval)
 
 
 class FilterState(eqx.Module):
@@ -31,7 +33,8 @@ class FilterState(eqx.Module):
         ensemble: the principal ensemble, of the full model.
         controls, ancillaries: one ensemble of each for every level, in that level's space.
         cycle: the number of analyses so far.
-        log_inflation: the logarithm of the adaptive factor.
+        time: since the start.
+        log_inflation: the logarithm of the adaptive factor, or of one for each variable.
         calibration: running evidence on the size of the error, from the innovations.
         lagged_means, lagged_rows: the smoother's recent analyses, oldest first.
     """
@@ -40,7 +43,8 @@ class FilterState(eqx.Module):
     controls: tuple[Ensemble, ...]
     ancillaries: tuple[Ensemble, ...]
     cycle: Int[Array, ""]
-    log_inflation: Scalar
+    time: Scalar
+    log_inflation: Float[Array, "..."]
     calibration: Float[Array, "2"]
     lagged_means: Float[Array, "lag state"]
     lagged_rows: Float[Array, "lag rows state"]
@@ -63,7 +67,9 @@ class FilterState(eqx.Module):
     def with_parts(self, parts: Sequence[Ensemble]) -> "FilterState":
         return replace(self, ensemble=parts[0], controls=tuple(parts[1::2]), ancillaries=tuple(parts[2::2]))
 
-    def remembering(self, log_inflation: Scalar, calibration: Float[Array, "2"], past: Past) -> "FilterState":
+    def remembering(
+        self, log_inflation: Float[Array, "..."], calibration: Float[Array, "2"], past: Past
+    ) -> "FilterState":
         """After one more analysis."""
         learned = {"log_inflation": log_inflation, "calibration": calibration}
         return replace(self, cycle=self.cycle + 1, **learned, lagged_means=past.means, lagged_rows=past.rows)

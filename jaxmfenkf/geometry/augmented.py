@@ -1,37 +1,54 @@
 """The geometry of a state that carries parameters."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.base import Geometry, Patches
+from jaxmfenkf.geometry.bounds import UNBOUNDED, clip
+from jaxmfenkf.geometry.metric import Metric
 
 
 class AugmentedGrid(Geometry):
-    """A flattened grid followed by parameters, which have no position and are near every observation."""
+    """A flattened grid followed by parameters, which have no place. `limits` are their bounds."""
 
     grid: Geometry
+    limits: tuple[tuple[float, float], ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, grid: Geometry, parameters: int):
-        self.grid, self.shape, self.names = grid, (grid.size + parameters,), grid.names
+    def __init__(self, grid: Geometry, limits: Sequence[tuple[float, float]]):
+        self.grid, self.limits, self.shape, self.names = grid, tuple(limits), (grid.size + len(limits),), grid.names
 
     @property
-    def field_size(self) -> int:
-        return self.grid.size
+    def own(self) -> Geometry:
+        return self.grid
+
+    @property
+    def metric(self) -> Metric:
+        return self.grid.metric
+
+    @property
+    def placeless(self) -> Int[np.ndarray, " few"]:
+        return np.concatenate([self.grid.placeless, np.arange(self.grid.size, self.size)])
+
+    @property
+    def bounded(self) -> bool:
+        return self.grid.bounded or any(pair != UNBOUNDED for pair in self.limits)
 
     def nodes(self) -> Float[Array, "state axes"]:
-        return jnp.pad(self.grid.nodes(), ((0, self.size - self.grid.size), (0, 0)), constant_values=jnp.nan)
+        return jnp.pad(self.grid.nodes(), ((0, len(self.limits)), (0, 0)))
 
-    def positions(self, points: Float[Array, "count axes"]) -> Float[Array, "count axes"]:
-        return self.grid.positions(points)
+    def constrain(self, states: Float[Array, "... state"]) -> Float[Array, "... state"]:
+        if not self.bounded:
+            return states
+        own = self.grid.constrain(states[..., : self.grid.size])
+        parameters = [clip(states[..., self.grid.size + i, None], pair) for i, pair in enumerate(self.limits)]
+        return (np if isinstance(states, np.ndarray) else jnp).concatenate([own, *parameters], axis=-1)
 
-    def bounds(self) -> list[tuple[float, float]]:
-        return self.grid.bounds()
-
-    def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
-        return self.grid.stencil(positions)
-
-    def squared_distances(self, a: Float[Array, "a axes"], b: Float[Array, "b axes"]) -> Float[Array, "a b"]:
-        return jnp.nan_to_num(self.grid.squared_distances(a, b))
+    def patches(self, side: int, by_level: bool) -> Patches:
+        members, order = self.grid.patches(side, by_level)
+        return Patches(members, np.pad(np.arange(members.size)[order], (0, len(self.limits))))

@@ -1,19 +1,24 @@
 """A regular grid."""
 
+import functools
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
-from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.base import Geometry, Patches, PlainGeometry
+from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.roles import role_of
+from jaxmfenkf.geometry.sites import Sites
 
 
-class Grid(Geometry):
+class Grid(PlainGeometry):
     """A regular grid. Each argument is one value for all axes, or one per axis in the state's order.
 
     Args:
@@ -43,6 +48,8 @@ class Grid(Geometry):
         sizes = np.atleast_1d(shape).tolist()
         for size in sizes:
             check_count("Each entry of shape", size, 1)
+        if math.prod(sizes) >= 2**31:
+            raise InputError(f"A grid of {math.prod(sizes):,} points is past the limit of 2³¹. Check its shape.")
         self.shape = tuple(sizes)
         usual = [*(f"axis{i}" for i in range(len(sizes) - 3)), "z", "y", "x"][-len(sizes) :]
         self.names = self._per_axis("names", usual if names is None else names)
@@ -53,8 +60,8 @@ class Grid(Geometry):
         for kind in self.boundary:
             check_choice("boundary", kind, ("open", "periodic", "zero", "none"))
 
-    def _per_axis(self, name: str, value: Any) -> tuple:
-        values = np.atleast_1d(value).tolist()
+    def _per_axis(self, name: str, value: object) -> tuple:
+        values = np.atleast_1d(np.asarray(value)).tolist()
         if len(values) not in (1, len(self.shape)):
             raise InputError(f"{name} has {len(values)} entries, but the grid has {len(self.shape)} axes.")
         return tuple(values * (len(self.shape) // len(values)))
@@ -92,14 +99,45 @@ class Grid(Geometry):
             weights.append(weight)
         return jnp.stack(indices, axis=1), jnp.stack(weights, axis=1)
 
-    def squared_distances(self, a: Float[Array, "a axes"], b: Float[Array, "b axes"]) -> Float[Array, "a b"]:
-        total = jnp.zeros((len(a), len(b)), a.dtype)
-        for axis, (size, kind) in enumerate(zip(self.shape, self.boundary, strict=True)):
-            gap = jnp.abs(a[:, None, axis] - b[None, :, axis])
-            if kind != "none":
-                total += (jnp.minimum(gap, size - gap) if kind == "periodic" else gap) ** 2
-        return total
+    def locate(self, points: Float[np.ndarray, "count axes"]) -> Sites | None:
+        """Only coordinates so large that float32 would move them need the host."""
+        reach = max(max(np.abs(ends)) / spacing for ends, spacing in zip(self.bounds(), self.spacing, strict=True))
+        if reach < 2 * max(*self.shape, 500):
+            return None
+        positions = (points - np.array([self.origin])) / np.array([self.spacing])
+        with jax.ensure_compile_time_eval():
+            nodes, weights = jax.device_get(self.stencil(jnp.asarray(positions)))
+        return Sites(nodes, weights, positions, np.zeros(len(points), np.int8))  # type: ignore[arg-type]
+
+    @property
+    def metric(self) -> Metric:
+        axes = [axis for axis, kind in enumerate(self.boundary) if kind != "none"]
+        periods = tuple((axis, self.shape[axis] if self.boundary[axis] == "periodic" else math.inf) for axis in axes)
+        vertical = next((axis for axis in axes if role_of(self.names[axis]) == "vertical"), None)
+        return Metric(
+            periods,
+            False,
+            vertical,
+            1.0 if vertical is None else self.spacing[vertical],
+            tuple((0, size) for size in self.shape),
+        )
+
+    def patches(self, side: int, by_level: bool) -> Patches:
+        sides = tuple(size if kind == "none" else side for size, kind in zip(self.shape, self.boundary, strict=True))
+        return super().patches(1, by_level) if max(sides) == 1 else _tiles(self.shape, sides)
 
 
-def as_geometry(grid: "Geometry | int | Sequence[int]") -> Geometry:
+@functools.lru_cache(maxsize=8)
+def _tiles(shape: tuple[int, ...], sides: tuple[int, ...]) -> Patches:
+    # Patches at the far edges repeat their last nodes, so that all have one size.
+    overhang = [(0, -size % side) for size, side in zip(shape, sides, strict=True)]
+    indices = np.pad(np.arange(np.prod(shape)).reshape(shape), overhang, mode="edge")
+    split = indices.reshape(
+        list(itertools.chain.from_iterable((n // s, s) for n, s in zip(indices.shape, sides, strict=True)))
+    )
+    members = split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2)).reshape(-1, int(np.prod(sides)))
+    return Patches(members, np.unique(members, return_index=True)[1])
+
+
+def as_geometry(grid: Geometry | int | Sequence[int]) -> Geometry:
     return grid if isinstance(grid, Geometry) else Grid(grid)

@@ -24,8 +24,16 @@ def interpolation_matrix(source: int, target: int, boundary: str) -> Matrix:
         return np.sqrt((target + 1) / (source + 1)) * sine_matrix(target)[:, :shared] @ sine_matrix(source)[:shared]
     if target < source:
         return np.linalg.pinv(interpolation_matrix(target, source, boundary))
+    at = np.arange(target) * source / target if boundary == "periodic" else np.linspace(0, source - 1, target)
+    return sampling_matrix(source, at, boundary)
+
+
+def sampling_matrix(source: int, at: Float[np.ndarray, " target"], boundary: str) -> Matrix:
+    """The same interpolation, from `source` nodes at 0, 1, ... to any points."""
     if boundary == "periodic":
-        lag = 2 * np.pi * (np.arange(target)[:, None] / target - np.arange(source) / source)
+        lag = 2 * np.pi * (at[:, None] - np.arange(source)) / source
         return np.mean([np.cos(wave * lag) for wave in np.fft.fftfreq(source, 1 / source)], axis=0)
-    hats = [np.interp(np.linspace(0, 1, target), np.linspace(0, 1, source), node) for node in np.eye(source)]
-    return np.stack(hats, axis=1)
+    if boundary == "zero":
+        sines = np.sin(np.pi * np.outer(at + 1, np.arange(1, source + 1)) / (source + 1))
+        return np.sqrt(2 / (source + 1)) * sines @ sine_matrix(source)
+    return np.stack([np.interp(at, np.arange(source), node) for node in np.eye(source)], axis=1)

@@ -1,7 +1,5 @@
 """Exact Galerkin tensors of any quadratic right-hand side, read off by evaluating it."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,14 +7,19 @@ from jaxtyping import Array, Float
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import flatten, matmul
+from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.quadratic import Quadratic
 
 MAX_RANK = 300
 _BATCH = 32
 
+Basis = Float[np.ndarray, "rank ..."]
 
-def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -> Quadratic:
-    """The model a ↦ Φ* f(Φa), by polarization, which is exact for a quadratic f.
+
+def galerkin(
+    model: Model, modes: Basis, duals: Basis, offset: Float[np.ndarray, "..."], typical: Float[np.ndarray, "count rank"]
+) -> Quadratic:
+    """The model a ↦ Φ* f(offset + Φa), by polarization, which is exact for a quadratic f.
 
     `typical` coefficients set the size of the probes, so that no term is lost in another's rounding,
     and then serve to check that f is quadratic.
@@ -25,6 +28,11 @@ def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -
         raise InputError(
             f"Galerkin projection needs a right-hand side, which a {type(model).__name__} does not give. "
             'Use method="inference".'
+        )
+    for name in model.needs:
+        raise InputError(
+            f"Galerkin projection needs a right-hand side of the state alone, and this one takes {name!r}. "
+            "Use a grid level, or a Level with a reduced model of your own that takes it too."
         )
     rank = typical.shape[1]
     if rank > MAX_RANK:
@@ -36,7 +44,7 @@ def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -
     axes, (first, second) = scale * np.eye(rank), np.triu_indices(rank, 1)
     trials = typical[:: max(1, len(typical) // 8)]
     probes = [np.zeros((1, rank)), axes, -axes, axes[first] + axes[second], trials]
-    values = _evaluate(model, basis, np.concatenate(probes))
+    values = _evaluate(model, modes, duals, offset, np.concatenate(probes))
     origin, up, down, both, expected = np.split(values, np.cumsum([len(probe) for probe in probes])[:-1])
 
     tensor = np.zeros((rank, rank, rank))
@@ -53,15 +61,22 @@ def galerkin(model: Any, basis: Any, typical: Float[np.ndarray, "count rank"]) -
     return Quadratic(constant, linear, tensor, typical=typical)
 
 
-def _evaluate(model: Any, basis: Any, points: Float[np.ndarray, "count rank"]) -> Float[np.ndarray, "count rank"]:
-    modes, duals = jnp.asarray(flatten(basis.modes)), jnp.asarray(flatten(basis.duals).T)
+def _evaluate(
+    model: Model, modes: Basis, duals: Basis, offset: np.ndarray, points: Float[np.ndarray, "count rank"]
+) -> Float[np.ndarray, "count rank"]:
+    up, down, start = [jnp.asarray(x) for x in (flatten(modes), flatten(duals).T, offset.reshape(1, -1))]  # type: ignore[arg-type]
     batches = np.pad(points, ((0, -len(points) % _BATCH), (0, 0))).reshape(-1, _BATCH, points.shape[1])
-    values = [_projected_tendency(model, modes, duals, batch.astype(modes.dtype)) for batch in batches]
+    values = [_projected_tendency(model, up, down, start, batch.astype(up.dtype)) for batch in batches]
     return np.concatenate(values, dtype=float)[: len(points)]
 
 
 @compiled
 def _projected_tendency(
-    model: Any, modes: Float[Array, "rank state"], duals: Float[Array, "state rank"], points: Float[Array, "count rank"]
+    model: Model,
+    modes: Float[Array, "rank state"],
+    duals: Float[Array, "state rank"],
+    offset: Float[Array, "1 state"],
+    points: Float[Array, "count rank"],
 ) -> Float[Array, "count rank"]:
-    return matmul(flatten(model.tendency(matmul(points, modes).reshape(-1, *model.shape))), duals)
+    states = (offset + matmul(points, modes)).reshape(-1, *model.shape)
+    return matmul(flatten(model.tendency(states)), duals)  # type: ignore[attr-defined]

@@ -4,11 +4,14 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmfenkf.core.errors import InputError, check_range
-from jaxmfenkf.core.numerics import as_leaf
+from jaxmfenkf.core.numerics import as_leaf, replace
+from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.grid import Grid
-from jaxmfenkf.geometry.resampling import interpolation_matrix
+from jaxmfenkf.geometry.resampling import Matrix, interpolation_matrix, sampling_matrix
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.maps import SeparableMap
+from jaxmfenkf.levels.regridding import maps_between
+from jaxmfenkf.models.augmented import Carrying
 from jaxmfenkf.models.base import Model
 
 
@@ -19,11 +22,15 @@ def grid_level(
 
     Args:
         coarsen: how many times wider the spacing is; it need not be whole.
-        coarse: your own coarse model, on a `Grid` over the same domain, instead.
+        coarse: your own coarse model over the same domain, instead. With `Fields` it has the same names on any
+            grids, and its coasts may differ.
     """
+    model = model.model if isinstance(model, Carrying) else model
     grid = model.grid
+    if isinstance(grid, Fields):
+        return _fields_level(grid, coarse, members, inflation)
     if not isinstance(grid, Grid):
-        raise InputError("A grid level needs a model on a regular Grid.")
+        raise InputError("A grid level needs a model on a regular Grid, or on Fields.")
     if coarse is None:
         check_range("coarsen", coarsen, 1)
         shape = []
@@ -33,10 +40,42 @@ def grid_level(
         coarse = model.resized(tuple(shape))
     if len(coarse.shape) != len(grid.shape) or np.greater(coarse.shape, grid.shape).any():
         raise InputError(f"The coarse model's grid {coarse.shape} does not nest in the grid {grid.shape}.")
+    if not isinstance(coarse.grid, Grid):
+        raise InputError("The model is on a regular Grid, and so must the coarse model be.")
+    if set(coarse.grid.names) == set(grid.names) and coarse.grid.names != grid.names:
+        raise InputError(f"The coarse model's axes are {coarse.grid.names}. Order them as the model's, {grid.names}.")
+    downs, ups = zip(*(_axis_matrices(grid, coarse.grid, axis) for axis in range(len(grid.shape))), strict=True)
+    project = SeparableMap(grid.shape, coarse.shape, tuple(as_leaf(matrix.T.copy()) for matrix in downs))
+    lift = SeparableMap(coarse.shape, grid.shape, tuple(as_leaf(matrix.T.copy()) for matrix in ups))
+    return Level(coarse, project=project, lift=lift, members=members, inflation=inflation)
 
-    def between(source: tuple[int, ...], target: tuple[int, ...]) -> SeparableMap:
-        axes = zip(source, target, grid.boundary, strict=True)
-        return SeparableMap(source, target, tuple(as_leaf(interpolation_matrix(*axis).T.copy()) for axis in axes))
 
-    project, lift = between(grid.shape, coarse.shape), between(coarse.shape, grid.shape)
+def _axis_matrices(fine: Grid, coarse: Grid, axis: int) -> tuple[Matrix, Matrix]:
+    """Down and up along one axis. A coarse axis that was given no coordinates of its own spans the fine one."""
+    name, kind, sizes = fine.names[axis], fine.boundary[axis], (fine.shape[axis], coarse.shape[axis])
+    spanning = interpolation_matrix(*sizes, kind), interpolation_matrix(*sizes[::-1], kind)
+    own, fines = ((grid.origin[axis], grid.spacing[axis]) for grid in (coarse, fine))
+    if kind == "none" or own in ((0, 1), fines):
+        return spanning
+    wanted, found = fine.bounds()[axis], replace(coarse, boundary=fine.boundary).bounds()[axis]
+    offsets = np.subtract(found, wanted) / own[1]
+    if np.abs(offsets).max() < 1e-3:
+        return spanning
+    if (abs(offsets[1] - offsets[0]) > 1e-2) if kind == "periodic" else (np.abs(offsets).max() > 1 + 1e-3):
+        raise InputError(
+            f"The coarse model covers {name} from {found[0]:g} to {found[1]:g}, and the model from {wanted[0]:g} to "
+            f"{wanted[1]:g}. Give its Grid the origin and spacing of the same domain."
+        )
+    at = (fine.coordinates()[name] - own[0]) / own[1]
+    up = sampling_matrix(sizes[1], at, kind)
+    return np.linalg.pinv(up), up
+
+
+def _fields_level(fine: Fields, coarse: Model | None, members: int, inflation: ArrayLike) -> Level:
+    if coarse is None or not isinstance(coarse.grid, Fields):
+        raise InputError("A grid level of Fields needs `coarse`: your model again, on Fields with coarser grids.")
+    project, lift = maps_between(fine.atlas, coarse.grid.atlas)
+    inherited = fine.atlas.bounds | coarse.grid.atlas.bounds
+    if inherited != coarse.grid.atlas.bounds and "grid" in vars(coarse):
+        coarse = replace(coarse, grid=Fields(coarse.grid.atlas.layouts, bounds=inherited))
     return Level(coarse, project=project, lift=lift, members=members, inflation=inflation)

@@ -10,9 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_states
 from jaxmfenkf.core.numerics import cast, einsum, map_states, matmul, replace
-from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.levels.level import Level
-from jaxmfenkf.models.base import Model
+from jaxmfenkf.levels.level import Level, unforced
+from jaxmfenkf.models.base import Model, Wrapper
 
 
 class Correction(eqx.Module):
@@ -53,20 +52,17 @@ def _shifted(channels: Float[Array, "channels y x"], tap: int) -> Float[Array, "
     return jax.lax.pad(channels, jnp.zeros((), channels.dtype), [(0, 0, 0), (-north, north, 0), (-east, east, 0)])
 
 
-class Corrected(Model):
+class Corrected(Wrapper):
     """`model`, plus a learned correction for each `interval` that it advances."""
 
-    model: Model
     network: Correction
     interval: float = eqx.field(static=True)
 
-    @property
-    def grid(self) -> Geometry:
-        return self.model.grid
-
-    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(
+        self, states: Float[ArrayLike, "..."], duration: ArrayLike, **drivers: ArrayLike
+    ) -> Float[Array, "..."]:
         states = self._checked(states)
-        forecast = self.model.advance(states, duration)
+        forecast = self.model.drive(states, duration, drivers)
         fraction = jnp.asarray(duration / self.interval, states.dtype)
         change = (forecast - states) / jnp.where(fraction > 0, fraction, 1)
         pairs = jnp.stack([forecast, change], axis=-1 - len(self.shape))
@@ -86,14 +82,16 @@ def learned_level(
 
     A fifth of the snapshots is held out, and the network that does best on them is kept.
     """
-    states = np.asarray(snapshots)
+    states = np.asarray(model.grid.as_states(snapshots, "snapshots"))
     check_states("snapshots", states, model.shape)
     check_count("steps", steps, 1)
     check_count("The number of snapshots for a learned level", len(states), 10)
     parts = np.array_split(np.arange(len(states)), -(-len(states) // 20))
     starts = level.project(states)
-    goals = jnp.concatenate([level.project(model.advance(states[part], interval)) for part in parts])
-    forecasts = jnp.concatenate([level.model.advance(starts[part], interval) for part in parts])
+    goals = jnp.concatenate(
+        [level.project(unforced(model, states[part], interval, "A learned level")) for part in parts]
+    )
+    forecasts = jnp.concatenate([unforced(level.model, starts[part], interval, "A learned level") for part in parts])
     pairs, errors = jnp.stack([forecasts, forecasts - starts], axis=1), goals - forecasts
     if not jnp.isfinite(errors).all():
         raise InputError("A model blew up on some snapshots, so no correction can be learned from them.")

@@ -1,5 +1,6 @@
 """A level of fidelity, and a chain of them."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,8 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_range, is_traced
 from jaxmfenkf.core.numerics import Ensemble, as_leaf, as_pytree, flatten, replace
-from jaxmfenkf.levels.maps import FunctionMap, LinearMap, MatrixMap, StateMap
+from jaxmfenkf.levels.maps import FunctionMap, MatrixMap, StateMap
 from jaxmfenkf.models.base import Model
+
+logger = logging.getLogger("jaxmfenkf")
 
 
 class Level(eqx.Module):
@@ -21,7 +24,7 @@ class Level(eqx.Module):
 
     Args:
         project: maps one state of the model above to a state of `model`. It may be nonlinear.
-        lift: maps back. `project(lift(u))` should be `u`.
+        lift: maps back. `project(lift(u))` should be `u`. With `Fields`, both work on packed states.
         members: the size of this level's ancillary ensemble.
         inflation: multiplies that ensemble's anomalies.
 
@@ -44,6 +47,10 @@ class Level(eqx.Module):
         members: int,
         inflation: ArrayLike = 1.0,
     ):
+        if not isinstance(model, Model):
+            raise InputError(
+                f"A level's model must be a Model, not {type(model).__name__}. Wrap a function in StepModel."
+            )
         check_count("A level's members", members, 2)
         check_range("A level's inflation", inflation, 0)
         self.model, self.members, self.inflation = model, int(members), as_leaf(inflation)
@@ -54,7 +61,7 @@ class Level(eqx.Module):
         elif callable(project) or callable(lift):
             raise InputError("Give a level's project and lift both as functions, or both as arrays.")
         else:
-            self.project, self.lift = _matrix_maps(as_leaf(project), as_leaf(lift), model.shape)
+            self.project, self.lift = _matrix_maps(as_leaf(project, "project"), as_leaf(lift, "lift"), model.shape)
 
     def replace(self, **changes: Any) -> "Level":
         """A checked copy with other arguments."""
@@ -81,13 +88,36 @@ def _matrix_maps(project: Array, lift: Array, coarse: tuple[int, ...]) -> tuple[
             f"not {project.shape} and {lift.shape}."
         )
     fine, down, up = lift.shape[1:], flatten(project).T.copy(), flatten(lift)
-    if not is_traced((up, down)) and not np.allclose(np.asarray(up) @ np.asarray(down), np.eye(size), atol=1e-3):
+    if not is_traced((up, down)) and not _undoes(np.asarray(up), np.asarray(down)):
         raise InputError("project does not undo lift. With an orthonormal basis, pass that basis as both.")
     return MatrixMap(fine, coarse, down), MatrixMap(coarse, fine, up)
 
 
+def _undoes(up: Float[np.ndarray, "coarse fine"], down: Float[np.ndarray, "fine coarse"]) -> bool:
+    """Judged beside the size of each product's terms, so that the variables' units do not matter."""
+    miss = np.abs(up @ down - np.eye(len(up)))
+    return bool(np.all(miss <= 1e-3) or np.all(miss <= np.maximum(1e-3, 1e-6 * np.abs(up) @ np.abs(down))))
+
+
+def check_round_trip(levels: Sequence[Level], states: Ensemble) -> None:
+    """Warn of a level whose own functions do not undo each other on these states."""
+    if is_traced((levels, states)) or not any(isinstance(level.lift, FunctionMap) for level in levels):
+        return
+    with jax.ensure_compile_time_eval():
+        coarse = states[:: max(1, len(states) // 8)]
+        for index, level in enumerate(levels):
+            coarse = np.asarray(level.project(coarse))  # type: ignore[assignment]
+            miss, size = (np.abs(x).max(axis=0) for x in (level.project(level.lift(coarse)) - coarse, coarse))
+            if not np.mean(miss <= 0.1 * np.ptp(coarse, axis=0) + 1e-4 * size) >= 0.5:
+                logger.warning(
+                    "levels.%d: project does not undo lift, so the level's ensembles will get the wrong increments. "
+                    "project(lift(u)) should be u; check the scaling of both.",
+                    index,
+                )
+
+
 def is_linear(levels: Sequence[Level]) -> bool:
-    return all(isinstance(level.project, LinearMap) and isinstance(level.lift, LinearMap) for level in levels)
+    return all(level.project.linear and level.lift.linear for level in levels)
 
 
 def move(levels: Sequence[Level], states: Float[Array, "..."], source: int, target: int) -> Float[Array, "..."]:
@@ -132,7 +162,7 @@ def _rebase(level: Level, above: list[Level]) -> Level:
         raise refusal
     base = sources.index(level.project.source)
 
-    def identity(shape: tuple[int, ...]) -> Any:
+    def identity(shape: tuple[int, ...]) -> Array:
         return jnp.eye(math.prod(shape)).reshape(-1, *shape)
 
     basis = level.lift(identity(level.model.shape))
@@ -146,3 +176,15 @@ def _rebase(level: Level, above: list[Level]) -> Level:
         project=MatrixMap(shape, level.model.shape, flatten(projected)),
         lift=MatrixMap(level.model.shape, shape, flatten(lifted)),
     )
+
+
+def unforced(model: Model, states: Float[ArrayLike, "count ..."], interval: float, purpose: str) -> Ensemble:
+    """Forecasts of snapshots, to which a level is fitted. A snapshot has no time, and so no inputs."""
+    for name, required in model.needs.items():
+        if required and name != "key":
+            raise InputError(
+                f"{purpose} is fitted to forecasts of snapshots, for which the model's {name!r} is not known. "
+                "Use a grid level, or a Level with a reduced model of your own that takes it too."
+            )
+    keys = {"key": jax.random.split(jax.random.key(0), np.shape(states)[0])} if "key" in model.needs else {}
+    return model.drive(states, interval, keys)

@@ -6,21 +6,29 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmfenkf.core.numerics import map_states, matmul
+from jaxmfenkf.core.numerics import Module, map_states, matmul
 
 
-class StateMap(eqx.Module):
+class StateMap(Module):
     source: tuple[int, ...] = eqx.field(static=True)
     target: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def linear(self) -> bool:
+        """Whether it commutes with means and weighted sums, which lets the analysis stay in the small spaces."""
+        return False
 
     @abc.abstractmethod
     def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]: ...
 
 
 class LinearMap(StateMap):
-    """A map that commutes with means and weighted sums, which lets the analysis stay in the small spaces."""
+    @property
+    def linear(self) -> bool:
+        return True
 
 
 class MatrixMap(LinearMap):
@@ -51,6 +59,56 @@ class SeparableMap(LinearMap):
                 mapped = matmul(matrix.T, moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
                 states = jnp.moveaxis(mapped, 0, axis)
         return states
+
+
+class AffineMap(StateMap):
+    """x ↦ inner(x − before) + after."""
+
+    inner: StateMap
+    before: Float[Array, "..."]
+    after: Float[Array, "..."]
+
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        states = jnp.asarray(states)
+        moved = self.inner(states - jnp.broadcast_to(self.before, states.shape).astype(states.dtype))
+        return moved + jnp.broadcast_to(self.after, moved.shape).astype(states.dtype)
+
+
+class SparseMap(LinearMap):
+    """Between flat states: each value is a weighted sum of a few."""
+
+    nodes: Int[Array, "k target"]
+    weights: Float[Array, "k target"]
+
+    def __call__(self, states: Float[ArrayLike, "... source"]) -> Float[Array, "... target"]:
+        states = jnp.asarray(states)
+        columns = states.reshape(-1, states.shape[-1]).T
+        return self.on_columns(columns).T.reshape(*states.shape[:-1], -1)
+
+    def on_columns(self, columns: Float[Array, "source members"]) -> Float[Array, "target members"]:
+        return jnp.sum(jnp.asarray(self.weights, columns.dtype)[..., None] * columns[self.nodes], axis=0)
+
+
+class FittingMap(LinearMap):
+    """The least-squares inverse of a lift: a local `average`, then `steps` of the heavy-ball method on what is left.
+
+    `blur` is average ∘ lift, whose eigenvalues lie in (0, 1]. Modes that the fine grid hardly shows stay averaged.
+    """
+
+    average: SparseMap
+    blur: SparseMap
+    steps: int = eqx.field(static=True)
+
+    def __call__(self, states: Float[ArrayLike, "... source"]) -> Float[Array, "... target"]:
+        states = jnp.asarray(states)
+        averaged = self.average.on_columns(states.reshape(-1, states.shape[-1]).T)
+
+        def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            fit, last = carry
+            return (fit + 2.56 * (averaged - self.blur.on_columns(fit)) + 0.36 * (fit - last), fit), None
+
+        fit = lax.scan(step, (averaged, averaged), length=self.steps)[0][0]
+        return fit.T.reshape(*states.shape[:-1], -1)
 
 
 class FunctionMap(StateMap):

@@ -7,9 +7,14 @@ import scipy.linalg
 from jaxtyping import ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_states
+from jaxmfenkf.core.numerics import as_leaf
+from jaxmfenkf.geometry.areas import volumes
+from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.levels.galerkin import galerkin
 from jaxmfenkf.levels.inference import infer_operators
-from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.level import Level, unforced
+from jaxmfenkf.levels.maps import AffineMap
+from jaxmfenkf.models.augmented import Carrying
 from jaxmfenkf.models.base import InnerProduct, Model
 
 
@@ -39,7 +44,7 @@ def pod(snapshots: Float[ArrayLike, "count ..."], rank: int, inner_product: Inne
 
     This is set-up work, done on the host in float64 whatever JAX's precision.
     """
-    states = np.asarray(snapshots, float)
+    states = np.asarray(as_leaf(snapshots, "snapshots"), float)
     check_states("snapshots", states, states.shape[1:])
     check_rank(rank, states)
     weigh = inner_product or (lambda x: x)
@@ -74,6 +79,9 @@ def pod_level(
 ) -> Level:
     """A quadratic reduced model of `model` on the leading POD modes of `snapshots`.
 
+    With `Fields`, the modes are those of the departures from the snapshots' mean, with each field scaled by its own
+    spread and each value weighted by its area, so that units do not matter.
+
     Args:
         inner_product: a name that the model knows, or a function x ↦ Mx over a stack of NumPy states.
         method: "galerkin" projects the model's `tendency`, exactly, if that is quadratic.
@@ -84,13 +92,37 @@ def pod_level(
         raise InputError("A POD level needs snapshots: states of the model that span its usual behaviour.")
     check_choice("method", method, ["galerkin", "inference"])
     check_count("A level's members", members, 2)
-    states = np.asarray(snapshots)
+    states = np.asarray(model.grid.as_states(snapshots, "snapshots"))
     check_states("snapshots", states, model.shape)
-    basis = pod(states, rank, inner_product if callable(inner_product) else model.inner_product(inner_product))
+    if isinstance(model, Carrying) and (method == "galerkin" or isinstance(model.grid.own, Fields)):
+        states, model = np.asarray(model.split(states)[0]), model.model  # type: ignore[arg-type]
+    named = isinstance(model.grid, Fields)
+    origin = states.mean(axis=0, dtype=float) if named else np.zeros(model.shape)
+    centred = states - origin if named else states
+    if isinstance(model.grid, Fields) and inner_product is None:
+        inner_product = _balanced(model.grid, centred)
+    basis = pod(centred, rank, inner_product if callable(inner_product) else model.inner_product(inner_product))
     if method == "galerkin":
-        reduced = galerkin(model, basis, basis.project(states))
+        reduced = galerkin(model, basis.modes, basis.duals, origin, basis.project(centred))
     elif interval is None:
         raise InputError('method="inference" needs `interval`, the length of the forecasts that it fits.')
     else:
-        reduced = infer_operators(basis.project(states), basis.project(model.advance(states, interval)), interval)
-    return Level(reduced, project=basis.duals, lift=basis.modes, members=members, inflation=inflation)
+        after = np.asarray(unforced(model, states, interval, "A POD level")) - origin  # type: ignore[arg-type]
+        reduced = infer_operators(basis.project(centred), basis.project(after), interval)
+    level = Level(reduced, project=basis.duals, lift=basis.modes, members=members, inflation=inflation)
+    if not named:
+        return level
+    centre, zero = as_leaf(origin), as_leaf(0.0)
+    project = AffineMap(model.shape, (rank,), level.project, centre, zero)
+    return level.replace(project=project, lift=AffineMap((rank,), model.shape, level.lift, zero, centre))
+
+
+def _balanced(fields: Fields, anomalies: Float[np.ndarray, "count state"]) -> InnerProduct:
+    """Each field counts alike, whatever its units and size, and within it each value by its area and thickness."""
+    weights = []
+    for name, layout in fields.atlas.layouts.items():
+        shares = volumes(layout)
+        variance = shares @ np.mean(anomalies[:, fields.atlas.slices[name]] ** 2, axis=0)
+        weights.append(shares / variance if variance > 0 else 0 * shares)
+    joined = np.concatenate(weights)
+    return lambda states: states * joined

@@ -1,39 +1,28 @@
 """A model whose state also carries some of its parameters, so that a filter estimates them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice
-from jaxmfenkf.core.numerics import map_states, replace
 from jaxmfenkf.geometry.augmented import AugmentedGrid
-from jaxmfenkf.models.base import Model, scalar_parameters
+from jaxmfenkf.geometry.bounds import UNBOUNDED, Bounds, checked_bounds
+from jaxmfenkf.models.base import Model, Wrapper, scalar_parameters
+from jaxmfenkf.models.drivers import member_keys
 
 
-def with_parameters(model: Model, values: dict[str, Array]) -> Model:
-    if hasattr(model, "parameters"):
-        return replace(model, parameters=model.parameters | values)
-    return replace(model, **values)
+class Carrying(Wrapper):
+    """The state is `model`'s, flattened, followed by the numbers `names`. Those that it has as parameters drive it."""
 
-
-class Augmented(Model):
-    """The state is `model`'s, flattened, followed by the parameters `names`, which forecasts leave alone."""
-
-    model: Model
     names: tuple[str, ...] = eqx.field(static=True)
-
-    def __init__(self, model: Model, names: Sequence[str]):
-        if not scalar_parameters(model):
-            raise InputError(f"This {type(model).__name__} has no parameters to estimate. Give it `parameters`.")
-        for name in names:
-            check_choice("The parameter to estimate", name, scalar_parameters(model))
-        self.model, self.names = model, tuple(names)
+    limits: tuple[tuple[float, float], ...] = eqx.field(static=True)
 
     @property
     def grid(self) -> AugmentedGrid:
-        return AugmentedGrid(self.model.grid, len(self.names))
+        return AugmentedGrid(self.model.grid, self.limits)
 
     def split(self, states: Float[Array, "... augmented"]) -> tuple[Float[Array, "..."], dict[str, Array]]:
         """The model's own states, and the parameters by name."""
@@ -41,10 +30,36 @@ class Augmented(Model):
         fields = states[..., :size].reshape(*states.shape[:-1], *self.model.shape)
         return fields, {name: states[..., size + index] for index, name in enumerate(self.names)}
 
-    def advance(self, states: Float[ArrayLike, "... augmented"], duration: ArrayLike) -> Float[Array, "... augmented"]:
-        def one(state: Array) -> Array:
-            field, parameters = self.split(state)
-            moved = with_parameters(self.model, parameters).advance(field, duration)
-            return jnp.concatenate([moved.reshape(-1), state[field.size :]])
+    def check(self, state: Float[Array, " augmented"], duration: float, **drivers: ArrayLike) -> None:
+        self.model.check(self.split(state)[0], duration, **drivers)
 
-        return map_states(one, self._checked(states), 1)
+    def advance(
+        self, states: Float[ArrayLike, "... augmented"], duration: ArrayLike, **drivers: Any
+    ) -> Float[Array, "... augmented"]:
+        states = self._checked(states)
+        members = states.reshape(-1, states.shape[-1])
+        if "key" in drivers:
+            drivers["key"] = member_keys(drivers["key"], states.shape[:-1]).reshape(-1)  # type: ignore[arg-type]
+        fields, values = self.split(members)
+        felt = {name: x for name, x in values.items() if name in scalar_parameters(self.model)}
+        moved = (
+            self.model.drive_each(fields, felt, duration, drivers)
+            if felt
+            else self.model.drive(fields, duration, drivers)
+        )
+        carried = members[:, self.model.grid.size :]
+        return jnp.concatenate([moved.reshape(len(members), -1), carried], axis=1).reshape(states.shape)
+
+
+class Augmented(Carrying):
+    """The state is `model`'s, flattened, followed by the parameters `names`, which forecasts leave alone."""
+
+    def __init__(self, model: Model, names: Sequence[str], bounds: Bounds | None = None):
+        if not scalar_parameters(model):
+            raise InputError(f"This {type(model).__name__} has no parameters to estimate. Give it `parameters`.")
+        for name in names:
+            check_choice("The parameter to estimate", name, scalar_parameters(model))
+        for name in bounds or {}:
+            check_choice("The parameter in bounds", name, names)
+        self.model, self.names = model, tuple(names)
+        self.limits = tuple(checked_bounds(name, (bounds or {}).get(name, UNBOUNDED)) for name in names)

@@ -1,8 +1,8 @@
-"""What every model provides, and models made from a JAX function."""
+"""What every model provides."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -11,16 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
-from jaxmfenkf.core.numerics import as_leaf, as_pytree, cast, map_states
+from jaxmfenkf.core.numerics import Ensemble, Module, as_leaf, replace
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.geometry.grid import as_geometry
-from jaxmfenkf.integrators import ARK4, Integrator
+from jaxmfenkf.models.drivers import Drivers, Needs, member_keys, needs_of, select
 
 InnerProduct = Callable[[Float[np.ndarray, "count ..."]], Float[np.ndarray, "count ..."]]
 
 
-class Model(eqx.Module):
-    """Dynamics. A subclass gives `grid` and `advance`."""
+class Model(Module):
+    """Dynamics. A subclass gives `grid` and `advance`.
+
+    After `duration`, its `advance` may name `time`, `key` (one for each state) and any of the problem's inputs.
+    """
 
     if TYPE_CHECKING:
 
@@ -47,6 +49,31 @@ class Model(eqx.Module):
     def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
         """The states, (..., *shape), after `duration`. A forecast that fails is NaN."""
 
+    @property
+    def needs(self) -> Needs:
+        """What a forecast takes by name."""
+        return needs_of(type(self).advance, positional=3)
+
+    def drive(self, states: Float[ArrayLike, "..."], duration: ArrayLike, drivers: Drivers) -> Float[Array, "..."]:
+        """`advance`, with those of `drivers` that it names."""
+        return self.advance(states, duration, **select(self.needs, drivers))
+
+    def drive_each(
+        self,
+        members: Ensemble,
+        parameters: Mapping[str, Float[Array, " members"]],
+        duration: ArrayLike,
+        drivers: Drivers,
+    ) -> Ensemble:
+        """`drive`, with each member's own values of some parameters."""
+        keys = member_keys(drivers["key"], members.shape[:1]) if "key" in drivers else None
+
+        def one(state: Array, values: dict[str, Array], key: Array | None) -> Array:
+            own = drivers if key is None else {**drivers, "key": key}
+            return with_parameters(self, values).drive(state, duration, own)
+
+        return jax.vmap(one)(members, dict(parameters), keys)
+
     def inner_product(self, name: str | None = None) -> InnerProduct:
         """The function x ↦ Mx of a named inner product xᵀMy, for POD. None is the model's default."""
         check_choice("inner_product", name or "euclidean", ["euclidean"])
@@ -59,16 +86,21 @@ class Model(eqx.Module):
             "or pass your coarse model to grid_level(model, coarse=...)."
         )
 
-    def check(self, state: Float[Array, "..."], duration: float) -> None:
+    def check(self, state: Float[Array, "..."], duration: float, **drivers: ArrayLike) -> None:
         """Raise InputError if `advance` does not map states to states. Nothing is compiled."""
         pair = jax.ShapeDtypeStruct((2, *self.shape), state.dtype)
-        shape = jax.eval_shape(lambda states: self.advance(states, duration), pair).shape
+
+        def forecast(states: Array) -> Array:
+            keys = {"key": member_keys(jax.random.key(0), (2,))} if "key" in self.needs else {}
+            return self.drive(states, duration, {**jax.tree.map(jnp.asarray, drivers), **keys})
+
+        shape = jax.eval_shape(forecast, pair).shape
         if shape != pair.shape:
             raise InputError(f"The model's `advance` returned shape {shape} for states of shape {pair.shape}.")
 
     def __repr__(self) -> str:
-        if isinstance(inner := getattr(self, "model", None), Model):
-            return f"{type(self).__name__}({inner})"
+        if isinstance(self, Wrapper):
+            return f"{type(self).__name__}({self.model})"
         function = getattr(self, "function", None)
         name = getattr(getattr(function, "func", function), "__name__", "").lstrip("_")
         words = [name, "×".join(map(str, self.shape))]
@@ -76,8 +108,10 @@ class Model(eqx.Module):
         words += [f"{key}={value if is_traced(value) else format(float(value), 'g')}" for key, value in numbers]
         return f"{type(self).__name__}({', '.join(filter(None, words))})"
 
-    def _checked(self, states: Any) -> Array:
-        states = jnp.asarray(as_leaf(states))
+    def _checked(self, given: Float[ArrayLike, "..."]) -> Array:
+        if isinstance(given, Mapping):
+            raise InputError("A model advances packed arrays. Use fields.pack first, and fields.unpack on the result.")
+        states = jnp.asarray(as_leaf(given, "The state"))
         if states.shape[max(0, states.ndim - len(self.shape)) :] != self.shape:
             raise InputError(
                 f"{type(self).__name__} takes states of shape (..., {', '.join(map(str, self.shape))}), "
@@ -88,77 +122,32 @@ class Model(eqx.Module):
 
 def scalar_parameters(model: Model) -> dict[str, Array]:
     """A model's named numbers: its `parameters` if it has them, otherwise its scalar fields."""
+    model = innermost(model)
     candidates = getattr(model, "parameters", vars(model))
     return {name: value for name, value in candidates.items() if eqx.is_inexact_array(value) and value.ndim == 0}
 
 
-class _FunctionModel(Model):
-    function: Callable
-    grid: Geometry
-    parameters: dict[str, Array]
-
-    def _set(self, function: Callable, grid: Any, parameters: dict[str, Any] | None) -> None:
-        self.function = as_pytree(function)
-        self.grid = as_geometry(grid)
-        self.parameters = {name: as_leaf(value) for name, value in (parameters or {}).items()}
-
-    def _call(self, states: Array, *arguments: Any) -> Array:
-        parameters = jax.tree.map(jnp.asarray, cast(self.parameters, states.dtype))
-
-        def one(state: Array) -> Array:
-            name = getattr(getattr(self.function, "func", None), "__name__", "function")
-            try:
-                result = jnp.asarray(self.function(state, *arguments, **parameters), state.dtype)
-            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-                raise InputError(
-                    f"JAX cannot trace the model's `{name}`. Write it with jax.numpy, or wrap it in NumPyModel."
-                ) from error
-            if result.shape != state.shape:
-                raise InputError(
-                    f"The model's `{name}` returned shape {result.shape} for a state of shape {state.shape}. "
-                    "It must return one value for each variable."
-                )
-            return result
-
-        return map_states(one, states, len(self.shape))
+def with_parameters(model: Model, values: dict[str, Array]) -> Model:
+    if isinstance(model, Wrapper):
+        return replace(model, model=with_parameters(model.model, values))
+    if hasattr(model, "parameters"):
+        return replace(model, parameters=model.parameters | values)
+    return replace(model, **values)
 
 
-class ODE(_FunctionModel):
-    """A model from a right-hand side, `function(state, **parameters)`, written in JAX for one state.
+class Wrapper(Model):
+    """A model that is built round another, and takes what that takes."""
 
-    Args:
-        grid: the state's shape, or a `Grid` or `Mesh`.
-        integrator: adaptive `ARK4()` by default.
-        parameters: named numbers that can be tuned, swept or estimated.
-    """
+    model: Model
 
-    integrator: Integrator
+    @property
+    def grid(self) -> Geometry:
+        return self.model.grid
 
-    def __init__(
-        self,
-        function: Callable,
-        grid: Geometry | int | Sequence[int],
-        *,
-        integrator: Integrator | None = None,
-        parameters: dict[str, Any] | None = None,
-    ):
-        self._set(function, grid, parameters)
-        self.integrator = integrator or ARK4()
-
-    def tendency(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self._call(self._checked(states))
-
-    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
-        return self.integrator.integrate(self._call, self._checked(states), duration)
+    @property
+    def needs(self) -> Needs:
+        return self.model.needs
 
 
-class StepModel(_FunctionModel):
-    """A model from your own time stepping, `function(state, duration, **parameters)`, in JAX for one state."""
-
-    def __init__(
-        self, function: Callable, grid: Geometry | int | Sequence[int], *, parameters: dict[str, Any] | None = None
-    ):
-        self._set(function, grid, parameters)
-
-    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
-        return self._call(self._checked(states), duration)
+def innermost(model: Model) -> Model:
+    return innermost(model.model) if isinstance(model, Wrapper) else model

@@ -7,7 +7,7 @@ from jaxmfenkf.core.errors import check_count
 from jaxmfenkf.core.numerics import materialize
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4, Integrator
-from jaxmfenkf.models.base import ODE
+from jaxmfenkf.models.functions import ODE
 
 
 def lorenz63(

@@ -11,41 +11,42 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.models.base import InnerProduct, Model
+from jaxmfenkf.models.base import InnerProduct, Model, Wrapper
+from jaxmfenkf.models.drivers import member_keys
 
 
-class Sharded(Model):
+class Sharded(Wrapper):
     """`model`, with the members of each forecast divided among `devices`.
 
     The default is every device, those of other `jax.distributed` processes too. Each device chooses the
     steps for its own members, and receives the whole ensemble afterwards.
     """
 
-    model: Model
     mesh: Mesh = eqx.field(static=True)
 
-    def __init__(self, model: Model, devices: Sequence[Any] | None = None):
+    def __init__(self, model: Model, devices: Sequence[jax.Device] | None = None):
         self.model = model
         self.mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
-
-    @property
-    def grid(self) -> Geometry:
-        return self.model.grid
 
     def inner_product(self, name: str | None = None) -> InnerProduct:
         return self.model.inner_product(name)
 
-    def check(self, state: Float[Array, "..."], duration: float) -> None:
-        self.model.check(state, duration)
+    def check(self, state: Float[Array, "..."], duration: float, **drivers: ArrayLike) -> None:
+        self.model.check(state, duration, **drivers)
 
     def resized(self, shape: tuple[int, ...]) -> "Sharded":
         return Sharded(self.model.resized(shape), list(self.mesh.devices))
 
-    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike, **drivers: Any) -> Float[Array, "..."]:
         states = self._checked(states)
         members = states.reshape(-1, *self.shape)
-        return in_shares(self, lambda own: self.model.advance(own, duration), members).reshape(states.shape)
+        keys = (
+            {"key": member_keys(drivers["key"], states.shape[: -len(self.shape)]).reshape(-1)}
+            if "key" in drivers
+            else {}
+        )
+        moved = in_shares(self, lambda own, keys: self.model.drive(own, duration, drivers | keys), members, keys)
+        return moved.reshape(states.shape)
 
 
 def in_shares(model: Model, function: Callable[..., Array], *arrays: Any, axis: int = 0) -> Array:

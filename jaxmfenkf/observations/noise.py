@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxmfenkf.core.draws import standard_normal
 from jaxmfenkf.core.linalg import whitener
-from jaxmfenkf.core.numerics import anomalies, materialize, matmul
+from jaxmfenkf.core.numerics import anomalies, materialize, matmul, safe_sqrt
 from jaxmfenkf.observations.records import Observation
 
 Rows = Float[Array, "rows count"]
@@ -17,11 +18,13 @@ class Noise(NamedTuple):
     """R, as standard deviations and, if errors are correlated, a correlation matrix.
 
     A value that is not `used` whitens to zero and is correlated with nothing, exactly as if left out.
+    `order` is that in which correlated values are whitened.
     """
 
     used: Bool[Array, " count"]
     deviation: Float[Array, " count"]
     correlation: Float[Array, "count count"] | None
+    order: Int[Array, " count"] | None = None
 
     @classmethod
     def of(cls, observation: Observation) -> "Noise":
@@ -34,16 +37,35 @@ class Noise(NamedTuple):
     def scaled(self, variance: ArrayLike) -> "Noise":
         return self._replace(deviation=self.deviation * variance**0.5)
 
+    def ranked(self, variances: Float[Array, " count"]) -> "Noise":
+        """To whiten the vaguest values first, beside the forecast's variances, so that precise ones swamp none."""
+        return self if self.correlation is None else self._replace(order=jnp.argsort(variances / self.deviation**2))
+
     def subset(self, indices: Int[Array, " few"]) -> "Noise":
-        correlation = None if self.correlation is None else self.correlation[indices][:, indices]
-        return Noise(self.used[indices], self.deviation[indices], correlation)
+        if self.correlation is None:
+            return Noise(self.used[indices], self.deviation[indices], None)
+        order = None if self.order is None else jnp.argsort(jnp.argsort(self.order)[indices])
+        return Noise(
+            self.used[indices], self.deviation[indices], self.correlation[indices[:, None], indices[None]], order
+        )
+
+    def whiten_tapered(self, rows: Rows, taper: Float[Array, " count"]) -> Rows:
+        """`whiten`, after each value has gained as much independent error as divides its weight by its taper."""
+        roots = safe_sqrt(taper)
+        if self.correlation is None:
+            return self.standardize(rows) * roots[None]
+        weakened = jnp.where(np.eye(len(roots), dtype=bool), 1, self.correlation * jnp.outer(roots, roots))
+        return self._replace(correlation=weakened).whiten(rows * roots[None])
 
     def _used_correlation(self) -> Float[Array, "count count"]:
         identity = jnp.eye(len(self.used), dtype=self.deviation.dtype)
         return jnp.where(self.used[:, None] & self.used[None], self.correlation, identity)  # type: ignore[arg-type]
 
     def _whitener(self) -> Float[Array, "count count"]:
-        return whitener(self._used_correlation())
+        if self.order is None:
+            return whitener(self._used_correlation())
+        back = jnp.argsort(self.order)
+        return whitener(self._used_correlation()[self.order[:, None], self.order[None]])[back[:, None], back[None]]
 
     def standardize(self, rows: Rows) -> Rows:
         return jnp.where(self.used[None], rows, 0) * (1 / self.deviation)[None]
@@ -68,7 +90,7 @@ class Noise(NamedTuple):
     def log_determinant(self) -> Scalar:
         """log det 2πR over the values used."""
         roots = self.deviation if self.correlation is None else self.deviation / jnp.diagonal(self._whitener())
-        return jnp.sum(jnp.where(self.used, jnp.log(2 * jnp.pi * roots**2), 0))
+        return jnp.sum(jnp.where(self.used, jnp.log(2 * jnp.pi) + 2 * jnp.log(roots), 0))
 
     def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
         """Centred perturbations. A value's draws do not depend on how many values follow it."""

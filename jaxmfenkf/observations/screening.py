@@ -9,5 +9,5 @@ def screen(
     noise: Noise, innovation: Float[Array, " count"], forecast_variance: Float[Array, " count"], threshold: Scalar
 ) -> Noise:
     """`noise` without the values whose innovation is more than `threshold` of its standard deviations."""
-    limit = threshold**2 * (forecast_variance + noise.deviation**2)
-    return noise._replace(used=noise.used & ~(innovation**2 > limit))
+    limit = threshold**2 * (forecast_variance / noise.deviation**2 + 1)
+    return noise._replace(used=noise.used & ~((innovation / noise.deviation) ** 2 > limit))

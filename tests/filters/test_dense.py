@@ -192,10 +192,10 @@ def test_working_through_slabs_changes_nothing(options, monkeypatch):
     whole = filter.analyse(state, observation, KEY)[0].ensemble
     for module in ("network", "gains.tapered", "gains.local"):
         monkeypatch.setattr(f"jaxmfenkf.analysis.{module}.SLAB_ENTRIES", 25)
-    from jaxmfenkf.filters.base import _analyse
+    from jaxmfenkf.filters.base import analyse_located
 
     # A new function, so that it is traced again.
-    in_slabs = jax.jit(lambda *arguments: _analyse.__wrapped__(*arguments))(filter, state, observation, KEY)
+    in_slabs = jax.jit(lambda *arguments: analyse_located.__wrapped__(*arguments))(filter, state, observation, KEY)
     close(in_slabs[0].ensemble, whole)
 
 

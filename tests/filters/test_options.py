@@ -54,7 +54,9 @@ def test_one_observation_has_the_tapers_footprint_round_the_ring(taper):
     flat = PROBLEM.replace(snapshots=np.outer([-1.0, 0, 1], np.ones(20)))
     _, info = analysis(mf.EnKF(members=3, localization=2.0, taper=taper), mf.Observation([2.0], indices=[1]), flat)
     distance = np.minimum(np.abs(np.arange(20) - 1), 21 - np.arange(20))
-    np.testing.assert_allclose(info.mean, TAPERS[taper](jnp.asarray(distance**2.0), 2.0), atol=1e-12)
+    np.testing.assert_allclose(
+        info.mean, sum(TAPERS[taper].function(jnp.asarray(d**2.0), 2.0) for d in (distance, 20 - distance)), atol=1e-12
+    )
     assert info.mean[19] == approx(np.exp(-0.5), abs=0.04)
 
 

@@ -93,7 +93,7 @@ def test_the_step_follows_the_flow_and_a_blow_up_is_nan():
 
 
 def test_members_are_independent_in_groups_and_on_devices(monkeypatch):
-    monkeypatch.setattr("jaxmfenkf.models.qg._CACHED_BYTES", 2 * 7 * 9 * 4)
+    monkeypatch.setattr("jaxmfenkf.models.qg.model._CACHED_BYTES", 2 * 7 * 9 * 4)
     model = QG(7, 9, integrator=RK4(steps=2))
     psi = np.random.default_rng(0).normal(size=(3, 3, 9, 7)).astype(np.float32)
     alone = [model.advance(member, DAY) for member in psi.reshape(9, 9, 7)]

@@ -1,87 +1,93 @@
 """Local analysis (Hunt, Kostelich and Szunyogh 2007): each patch of the grid solves its own small problem."""
 
-import functools
-import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.analysis.adaptive import marginal_evidence
+from jaxmfenkf.analysis.gains.base import Rows, Visit
+from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
+from jaxmfenkf.analysis.localization import TAPERS, Localization
 from jaxmfenkf.analysis.network import SLAB_ENTRIES
 from jaxmfenkf.analysis.prior import Prior
-from jaxmfenkf.analysis.solve import EnsembleSystem, Innovations
-from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.core.numerics import matmul, safe_sqrt
+from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_system
+from jaxmfenkf.core.numerics import matmul
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.geometry.grid import Grid
+from jaxmfenkf.geometry.neighbours import nearest
+
+OnPatch = Callable[[Int[Array, " few"] | None, Float[Array, " few"], Float[Array, "rows nodes"]], Array]
 
 
 class LocalGain:
     """An observation's error variance is divided by its taper, so that distant ones count for little."""
 
-    def __init__(self, prior: Prior, square_root: bool, grid: Geometry, localization: Localization):
-        self.prior, self.square_root, self.grid, self.localization = prior, square_root, grid, localization
-        self.observed = self._with_climate(prior.observed, prior.network.observed_climate)
-        # Only for the evidence: local analyses imply no covariance for the whole domain, so it is unlocalized.
-        self.system = EnsembleSystem.of(prior.noise.whiten(self.observed), square_root=False)
+    def __init__(self, prior: Prior, square_root: bool, grid: Geometry, localization: Localization, values: Array):
+        self.prior, self.square_root, self.metric, self.localization = prior, square_root, grid.metric, localization
+        self.patches = grid.patches(localization.patch, by_level=localization.vertical is not None)
+        self.centres = grid.nodes().astype(values.dtype)[self.patches.members].mean(axis=1)
+        self.positions: Array = prior.network.positions  # type: ignore[assignment]
+        self.neighbours = None
+        if localization.neighbours is not None and localization.neighbours < len(values):
+            reach = localization.reach(self.metric, len(values), prior.network.placeless)
+            ties, limit = [prior.noise.deviation, values], 1.001 * TAPERS[localization.taper].reach ** 2
+            limit *= 1 if localization.vertical is None else 2
+            self.neighbours = nearest(
+                reach, self.centres, self.positions, prior.noise.used, ties, localization.neighbours, limit
+            )
 
-    def _with_climate(self, rows: Array, climate: Array | None) -> Array:
-        if climate is None or self.prior.climate_share is None:
-            return rows
-        return jnp.concatenate([rows, safe_sqrt(self.prior.climate_share) * climate])
+    def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
+        prior = self.prior
+        observed = prior.stacked(prior.observed, prior.network.observed_climate)
+        # With an observation to a row, each neighbour is one stretch of memory.
+        seen = jnp.concatenate([observed, innovations.rows]).T
 
-    def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
-        prior, grid, localization = self.prior, self.grid, self.localization
-        observed, count = self.observed, innovations.rows.shape[1]
-        rows = self._with_climate(rows, prior.network.climate) if current else rows
-        neighbours = min(localization.neighbours or count, count)
+        def on_patch(near: Array | None, taper: Array, rows: Array) -> Array:
+            noise, own = (prior.noise, seen) if near is None else (prior.noise.subset(near), seen[near])
+            local_observed, local_innovations = jnp.split(noise.whiten_tapered(own.T, taper), [len(observed)])
+            system = ensemble_system(local_observed, prior.blocks, self.square_root)
+            halfway = system.halfway(innovations._replace(rows=local_innovations))
+            return matmul(halfway, matmul(system.right[: len(rows)].T, rows))
+
+        return self._over_patches(on_patch, prior.stacked(rows, climate), seen.shape[1])
+
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        """Local analyses imply no covariance for the whole domain, and the ensemble's own has too few directions.
+
+        So each observation speaks for itself on the size of the spread.
+        """
+        score, information = marginal_evidence(self.prior, innovation).sum(axis=1)
+        return Evidence(EnsembleGain(self.prior, False).evidence(innovation).deviance, score, information)
+
+    def visit(self, function: Visit, rows: Rows) -> Array:
+        def on_patch(near: Array | None, taper: Array, rows: Array) -> Array:
+            return function(lambda columns: columns if near is None else columns[:, near], taper[:, None], rows)
+
+        return self._over_patches(on_patch, rows, len(rows))
+
+    def _taper(self, centre: Float[Array, " axes"], near: Int[Array, " few"] | None) -> Float[Array, " few"]:
+        def pick(array: Array) -> Array:
+            return array if near is None or array.ndim == 0 else array[near]
+
+        radius, placeless = jax.tree.map(pick, (self.localization.radius, self.prior.network.placeless))
+        taper = self.localization.weights(self.metric, pick(self.positions), centre[None], radius)
+        taper = taper if placeless is None else jnp.where(placeless, 1, taper)
+        return taper if near is None else jnp.where(near >= 0, taper, 0)
+
+    def _over_patches(self, on_patch: OnPatch, rows: Rows, height: int) -> Float[Array, "results state"]:
+        members, order = self.patches
 
         @jax.checkpoint
-        def on_patch(patch: tuple[Float[Array, " axes"], Float[Array, "rows nodes"]]) -> Array:
-            centre, local_rows = patch
-            taper = localization.between(grid, prior.network.positions, centre[None])  # type: ignore[arg-type]
-            taper, noise, seen = taper[:, 0], prior.noise, (innovations.rows, observed)
-            if neighbours < count:
-                nearest = lax.top_k(lax.stop_gradient(jnp.where(noise.used, taper, -1)), neighbours)[1]
-                taper, noise = taper[nearest], noise.subset(nearest)
-                seen = jax.tree.map(lambda x: x[:, nearest], seen)
-            local_innovations, local_observed = (noise.whiten(x * safe_sqrt(taper)[None]) for x in seen)
-            system = EnsembleSystem.of(local_observed, square_root=self.square_root)
-            weights = system.weights(innovations._replace(rows=local_innovations))
-            return matmul(weights[:, : len(local_rows)], local_rows)
+        def one(patch: tuple[Array, Array | None, Array]) -> Array:
+            centre, near, own = patch
+            return on_patch(near, self._taper(centre, near), own)
 
-        members, order = _patches(grid, localization.patch)
-        centres = grid.nodes().astype(rows.dtype)[members].mean(axis=1)
-        footprint = count + (len(observed) + len(innovations.rows)) * (neighbours + len(observed) + members.shape[1])
-        patches = (centres, rows[:, members].swapaxes(0, 1))
-        if len(members) * footprint <= SLAB_ENTRIES:
-            increments = jax.vmap(on_patch)(patches)
-        else:
-            increments = lax.map(on_patch, patches, batch_size=max(1, SLAB_ENTRIES // footprint))
-        return increments.swapaxes(0, 1).reshape(len(innovations.rows), -1)[:, order]
-
-
-def _patches(grid: Geometry, side: int) -> tuple[Int[np.ndarray, "patches nodes"], Int[np.ndarray, " state"] | slice]:
-    """The flat indices in each patch, and where each variable is found among them."""
-    if side == 1:
-        return np.arange(grid.size)[:, None], slice(None)
-    if not isinstance(grid, Grid):
-        raise InputError("patch above 1 needs a model on a regular Grid.")
-    return _tiles(
-        grid.shape, tuple(n if kind == "none" else side for n, kind in zip(grid.shape, grid.boundary, strict=True))
-    )
-
-
-@functools.lru_cache(maxsize=8)
-def _tiles(shape: tuple[int, ...], sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    # Patches at the far edges repeat their last nodes, so that all have one size.
-    overhang = [(0, -size % side) for size, side in zip(shape, sides, strict=True)]
-    indices = np.pad(np.arange(np.prod(shape)).reshape(shape), overhang, mode="edge")
-    split = indices.reshape(
-        list(itertools.chain.from_iterable((n // s, s) for n, s in zip(indices.shape, sides, strict=True)))
-    )
-    members = split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2)).reshape(-1, int(np.prod(sides)))
-    return members, np.unique(members, return_index=True)[1]
+        count = len(self.positions) if self.neighbours is None else self.neighbours.shape[1]
+        correlated = 0 if self.prior.noise.correlation is None else count**2
+        footprint = correlated + height * (count + len(rows) + members.shape[1])
+        patches = (self.centres, self.neighbours, rows[:, members].swapaxes(0, 1))
+        batch = max(1, SLAB_ENTRIES // footprint)
+        results = jax.vmap(one)(patches) if len(members) <= batch else lax.map(one, patches, batch_size=batch)
+        return results.swapaxes(0, 1).reshape(results.shape[1], -1)[:, order]

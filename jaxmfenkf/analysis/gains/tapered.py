@@ -1,44 +1,77 @@
 """The gain of a covariance that is multiplied by a taper."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmfenkf.analysis.gains.base import Rows, Visit
+from jaxmfenkf.analysis.indefinite import positive_part
 from jaxmfenkf.analysis.localization import Localization
-from jaxmfenkf.analysis.network import SLAB_ENTRIES, slab, tapered
+from jaxmfenkf.analysis.network import SLAB_ENTRIES
 from jaxmfenkf.analysis.prior import Prior
-from jaxmfenkf.analysis.solve import Innovations
-from jaxmfenkf.core.numerics import matmul
+from jaxmfenkf.analysis.solve import Evidence, Innovations, covariance_evidence, covariance_system
+from jaxmfenkf.core.linalg import Square, symmetric
+from jaxmfenkf.core.numerics import matmul, member_sum
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.sharded import in_shares
+
+
+class ObservedSystem:
+    """HPHᵀ + R, factorized. If the prior has signs, the negative directions of HPHᵀ get no gain."""
+
+    def __init__(self, prior: Prior, covariance: Square, square_root: bool):
+        self.noise, self.projector = prior.noise, None
+        whitened = prior.noise.whiten_both_sides(covariance)
+        if prior.signs is not None:
+            sizes = lax.stop_gradient(member_sum(prior.noise.whiten(prior.observed) ** 2))
+            whitened, self.projector = positive_part(symmetric(whitened), sizes)
+        self.system = covariance_system(whitened, square_root)
+
+    def solve(self, whitened: Innovations) -> Float[Array, "rows count"]:
+        if self.projector is None:
+            return self.system.solve(whitened)
+        return matmul(self.system.solve(whitened._replace(rows=matmul(whitened.rows, self.projector))), self.projector)
+
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        return covariance_evidence(self.system, self.noise.whiten(innovation[None])[0])
 
 
 class TaperedGain:
     """PHᵀ(HPHᵀ + R)⁻¹ with both covariances tapered, solved in observation space."""
 
-    def __init__(self, prior: Prior, square_root: bool, model: Model, localization: Localization | None):
+    def __init__(self, prior: Prior, square_root: bool, model: Model, localization: Localization):
         self.prior, self.model, self.localization = prior, model, localization
-        self.of_ensemble = localization is None or localization.of_ensemble
-        self.system = prior.system(square_root, self.of_ensemble)
+        self.weighted = jnp.where(prior.noise.used[None], prior.weighted, 0)
+        covariance = self._with_ensemble(prior.observed, prior.network.taper, prior.network.climate_covariance)
+        self.system = ObservedSystem(prior, covariance, square_root)
 
-    def increments(self, innovations: Innovations, rows: Float[Array, "rows state"], current: bool) -> Array:
-        """The increment for each innovation. The climatology only correlates with the `current` state."""
-        prior, network = self.prior, self.prior.network
-        solved = prior.noise.whiten_transposed(self.system.divide(prior.whitened(innovations)))
-        weighted = jnp.where(prior.noise.used[None], prior.weighted, 0)
+    def _with_ensemble(self, rows: Array, taper: Array | None, climate: Array | None) -> Float[Array, "count size"]:
+        own = self.prior.network.covariance(self.weighted, rows, taper if self.localization.of_ensemble else None)
+        return own if climate is None or self.prior.climate_share is None else own + self.prior.climate_share * climate
 
-        def on_slab(rows: Array, taper: Array | None, climate: Array | None) -> Array:
-            cross = tapered(matmul(weighted.T, rows), taper if self.of_ensemble else None)
-            if current and climate is not None and prior.climate_share is not None:
-                cross += prior.climate_share * climate
-            return matmul(solved, cross)
+    def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
+        solved = self.prior.noise.whiten_transposed(self.system.solve(self.prior.whitened(innovations)))
+        return self._in_slabs(lambda *slab: matmul(solved, self._with_ensemble(*slab)), rows, climate)
 
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        return self.system.evidence(innovation)
+
+    def visit(self, function: Visit, rows: Rows) -> Array:
+        return self._in_slabs(lambda rows, taper, _: function(lambda columns: columns, taper, rows), rows, None)
+
+    def _in_slabs(
+        self, on_slab: Callable[[Array, Array, Array | None], Array], rows: Rows, climate: Rows | None
+    ) -> Array:
+        network, grid = self.prior.network, self.model.grid
         if network.slab is not None:
-            return in_shares(self.model, on_slab, rows, *network.slab, axis=1)
+            taper, tapered_climate = network.slab
+            return in_shares(self.model, on_slab, rows, taper, None if climate is None else tapered_climate, axis=1)
 
         size = rows.shape[1]
-        width = max(1, SLAB_ENTRIES // solved.shape[1])
+        width = max(1, SLAB_ENTRIES // self.weighted.shape[1])
 
         def split(array: Array) -> Array:
             return jnp.pad(array, ((0, 0), (0, -size % width))).reshape(len(array), -1, width).swapaxes(0, 1)
@@ -46,8 +79,7 @@ class TaperedGain:
         @jax.checkpoint
         def compute_slab(pieces: tuple[Array, Array, Array | None]) -> Array:
             rows, nodes, climate = pieces
-            return on_slab(rows, *slab(network, self.model.grid, self.localization, nodes.T, climate))
+            return on_slab(rows, *network.slab_at(grid.metric, self.localization, nodes.T, climate))
 
-        nodes = self.model.grid.nodes().astype(rows.dtype).T
-        pieces = lax.map(compute_slab, jax.tree.map(split, (rows, nodes, network.climate)))
-        return pieces.swapaxes(0, 1).reshape(len(solved), -1)[:, :size]
+        pieces = lax.map(compute_slab, jax.tree.map(split, (rows, grid.nodes().astype(rows.dtype).T, climate)))
+        return pieces.swapaxes(0, 1).reshape(pieces.shape[1], -1)[:, :size]

@@ -82,7 +82,7 @@ class QG(Model):
     def _layout(self) -> Layout:
         return Layout(self.nx, self.ny)
 
-    def check(self, state: Fields, duration: float) -> None:
+    def check(self, state: Fields, duration: float, **drivers: ArrayLike) -> None:
         """The shapes are right by construction, and tracing the solver takes a while."""
 
     def resized(self, shape: tuple[int, ...]) -> "QG":

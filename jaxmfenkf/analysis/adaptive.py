@@ -1,0 +1,51 @@
+"""Learning the inflation from the innovations: one factor (Anderson 2007), or one for each variable (Anderson 2009)."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from jaxmfenkf.analysis.gains.base import Gain, Rows
+from jaxmfenkf.analysis.prior import Prior
+from jaxmfenkf.analysis.solve import Evidence
+from jaxmfenkf.core.numerics import matmul, member_sum
+
+_PRIOR_VARIANCE, _LARGEST_STEP, _LARGEST_FACTOR = 0.004, 0.02, 1.5
+# One variable hears from few observations, so it must be quicker to learn, and it forgets where none speaks.
+_LOCAL_VARIANCE, _LOCAL_STEP, _LOCAL_MEMORY = 0.05, 0.05, 0.995
+
+
+def _stepped(log_factor: Array, score: Array, information: Array, variance: float, largest: float) -> Array:
+    """One Bayesian update of the logarithm of a factor on the anomalies."""
+    step = variance * score / (1 + variance * information) / 2
+    return jnp.clip(log_factor + jnp.clip(step, -largest, largest), 0, math.log(_LARGEST_FACTOR))
+
+
+def adapt(log_factor: Scalar, evidence: Evidence) -> Scalar:
+    return _stepped(log_factor, evidence.score, evidence.information, _PRIOR_VARIANCE, _LARGEST_STEP)
+
+
+def marginal_evidence(prior: Prior, innovation: Float[Array, " count"]) -> Float[Array, "2 count"]:
+    """The score and the information of `Evidence`, of each observation taken alone."""
+    variances = prior.relative_variances()
+    share, surprise = variances / (1 + variances), prior.noise.standardize(innovation[None])[0] ** 2 / (1 + variances)
+    return jnp.stack([share * (surprise - 1), share**2]) / 2
+
+
+def adapt_locally(
+    log_factors: Float[Array, "..."], gain: Gain, prior: Prior, innovation: Float[Array, " count"], rows: Rows
+) -> Float[Array, "..."]:
+    """Each variable weighs the observations by its taper to them, and by its squared correlation with them."""
+    evidence, observed = marginal_evidence(prior, innovation), _unit_columns(prior.observed)
+
+    def nearby(pick: Callable[[Array], Array], taper: Array, rows: Array) -> Array:
+        return matmul(pick(evidence), taper * matmul(pick(observed).T, rows) ** 2)
+
+    score, information = gain.visit(nearby, _unit_columns(rows)).reshape(2, *log_factors.shape)
+    return _stepped(_LOCAL_MEMORY * log_factors, score, information, _LOCAL_VARIANCE, _LOCAL_STEP)
+
+
+def _unit_columns(rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
+    sizes = member_sum(rows**2)[None]
+    return rows * jnp.where(sizes > 0, sizes, 1) ** -0.5

@@ -1,0 +1,106 @@
+"""Whether a filter, a problem and a stored state belong together."""
+
+import logging
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxmfenkf.core.errors import InputError, is_traced
+from jaxmfenkf.filters.options import Options
+from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.levels.carrying import check_parameters
+from jaxmfenkf.levels.level import check_round_trip
+from jaxmfenkf.models.base import scalar_parameters
+from jaxmfenkf.models.drivers import RESERVED, select
+from jaxmfenkf.observations.measurements import Measurements
+from jaxmfenkf.problem import Problem
+
+logger = logging.getLogger("jaxmfenkf")
+
+_NUMBERS = ("inflation", "localization", "vertical_localization", "inflation_cap", "relaxation", "outlier_threshold")
+
+
+def check_fit(filter: Options, problem: Problem) -> None:
+    levels = filter.hierarchy
+    if len(problem.pool) < filter.members:
+        raise InputError(
+            f"members = {filter.members}, but the problem has only {len(problem.pool)} states to start from. "
+            "Use fewer members, or give more initial states."
+        )
+    if levels and levels[0].project.source != problem.model.shape:
+        raise InputError(
+            f"levels.0 was built for states of shape {levels[0].project.source}, "
+            f"but the model's have shape {problem.model.shape}."
+        )
+    if filter.needs_climate and (problem.snapshots is None or len(problem.snapshots) < 2):
+        raise InputError("A hybrid or shrinkage covariance needs the problem's `snapshots`.")
+    for name in (*_NUMBERS, "hybrid", "gain_weight", "noise_scale"):
+        if not is_traced(value := getattr(filter, name, None)) and jax.tree.map(np.ndim, value):
+            raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
+    check_localization(filter, problem.model.grid, problem.observations)
+    _check_inputs(filter, problem)
+    check_parameters(levels, problem.model)
+    check_round_trip(levels, problem.pool)
+
+
+def check_localization(filter: Options, grid: Geometry, observations: Measurements | None) -> None:
+    if filter.vertical_localization is not None and grid.metric.vertical is None:
+        raise InputError("vertical_localization needs a vertical coordinate, such as depth, and this state has none.")
+    own = None if observations is None else observations.radius
+    if observations is not None and observations.varied_radii and not hasattr(filter, "neighbours"):
+        raise InputError(f"{type(filter).__name__} has one localization radius. Give all sources the same, or none.")
+    if filter.adaptive == "local" and filter.localization is None and own is None:
+        raise InputError('adaptive="local" needs a localization radius, within which a variable hears observations.')
+    if filter.localization is not None and not grid.metric.periods:
+        logger.warning("localization does nothing here, since no variable of the state has a place.")
+
+
+def _check_inputs(filter: Options, problem: Problem) -> None:
+    models = {"The model": problem.model} | {
+        f"The model of levels.{i}": x.model for i, x in enumerate(filter.hierarchy)
+    }
+    for whose, model in models.items():
+        select(model.needs, dict.fromkeys([*RESERVED, *problem.inputs]), whose)
+    for name in problem.inputs:
+        if not any(name in model.needs for model in models.values()):
+            reason = "it is a parameter" if name in scalar_parameters(problem.model) else "no model's function names it"
+            logger.warning("The input %r is not used: %s.", name, reason)
+
+
+def check_state(state: FilterState, shapes: list[tuple[int, ...]], lag: int, factors: tuple[int, ...]) -> None:
+    if not isinstance(state, FilterState):
+        raise InputError(f"state must be a filter's state, such as result.state, not {type(state).__name__}.")
+    pairs = {
+        "ensembles of shapes": ([x.shape for x in state.ensembles], shapes),
+        "a lag of": (len(state.lagged_means), lag),
+        "adaptive factors of shape": (np.shape(state.log_inflation), factors),
+    }
+    for what, (found, wanted) in pairs.items():
+        if found != wanted:
+            raise InputError(
+                f"The state has {what} {found}, but this filter and problem have {wanted}. "
+                "Continue with the filter that made it, or start anew with initial=state.ensemble."
+            )
+
+
+def warn_of_losses(
+    used: Int[np.ndarray, " cycles"], undefined: Int[np.ndarray, " cycles"], blind: Int[np.ndarray, " cycles"]
+) -> bool:
+    """Of observations that could not do their work. Returns whether there were any."""
+    if undefined.any():
+        logger.warning(
+            "The observation operator gave NaN or infinity for some member at %d values, which were left out. "
+            "Bound the field, or make the operator defined for every state.",
+            undefined.sum(),
+        )
+    ignored = bool(used.any() and blind[used > 0].all())
+    if ignored:
+        logger.warning(
+            "The members have no spread at %d of %d observed values, so that those change nothing. "
+            "Start from states that differ there, or add model noise.",
+            blind.sum(),
+            used.sum(),
+        )
+    return ignored or bool(undefined.any())

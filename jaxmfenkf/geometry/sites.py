@@ -1,0 +1,36 @@
+"""Where observations fall among a state's variables."""
+
+from __future__ import annotations
+
+import enum
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:  # Reading a file needs the fates, and does without JAX.
+    from jaxtyping import Array, Float, Int
+
+
+class Fate(enum.IntEnum):
+    """What became of an observation."""
+
+    USED = 0
+    WITHHELD = 1
+    MISSING = 2
+    FLAGGED = 3
+    OUTSIDE = 4
+    MASKED = 5
+    OUTLIER = 6
+
+
+class Sites(NamedTuple):
+    """Found once, on the host and in float64.
+
+    Attributes:
+        nodes, weights: flat indices and the weights that interpolate from them.
+        positions: for localization.
+        fate: USED, OUTSIDE or MASKED.
+    """
+
+    nodes: Int[Array, "*count k"]
+    weights: Float[Array, "*count k"]
+    positions: Float[Array, "*count axes"]
+    fate: Int[Array, "*count"]

@@ -1,0 +1,93 @@
+"""Maps between two sets of the same fields, on grids whose coasts may differ."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.geometry.areas import volumes
+from jaxmfenkf.geometry.atlas import Atlas
+from jaxmfenkf.geometry.cells import tree_of
+from jaxmfenkf.geometry.interpolation import interpolate
+from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.levels.maps import FittingMap, SparseMap
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_MOST_STEPS = 30
+# A coarse value that no fine one takes this share from is not fitted, only averaged or copied.
+_LEAST_SHARE = 0.2
+
+
+def maps_between(fine: Atlas, coarse: Atlas) -> tuple[FittingMap, SparseMap]:
+    """The lift interpolates from wet points. The projection is the coarse state whose lift fits best, by area."""
+    from scipy import sparse
+
+    if set(fine.layouts) != set(coarse.layouts):
+        raise InputError(
+            f"The coarse model's fields are {', '.join(coarse.layouts)}, and the model's {', '.join(fine.layouts)}. "
+            "They must have the same names."
+        )
+    lift = sparse.vstack([_interpolation(coarse, fine, name) for name in fine.layouts], format="csr")
+    weights = np.concatenate([volumes(layout) for layout in fine.layouts.values()])
+    support = (sparse.diags_array(weights) @ lift).T.tocsr()
+    totals, fitted = support.sum(axis=1), lift.max(axis=0).toarray().ravel() >= _LEAST_SHARE
+    average = sparse.diags_array(1 / np.where(totals > 0, totals, np.inf)) @ support
+    if not (totals > 0).all():
+        copies = sparse.vstack([_interpolation(fine, coarse, name) for name in coarse.layouts], format="csr")
+        average = average + sparse.diags_array(1.0 * (totals <= 0)) @ copies
+    blur = sparse.diags_array(1.0 * fitted) @ average @ lift + sparse.diags_array(1.0 * ~fitted)
+    steps = _MOST_STEPS if abs(blur - sparse.eye_array(coarse.size)).max() > 1e-12 else 0
+    return FittingMap((fine.size,), (coarse.size,), _as_map(average), _as_map(blur), steps), _as_map(lift)
+
+
+def _interpolation(source: Atlas, target: Atlas, name: str) -> "csr_array":
+    """From all of `source` to one field of `target`. A point with no wet value round it takes the nearest."""
+    from scipy import sparse
+
+    origin, layout = source.layouts[name], target.layouts[name]
+    units = [str(x.attrs.get("units", "")) for x in (origin, layout)]
+    if all(units) and units[0] != units[1]:
+        raise InputError(f"{name} is in {units[0]} on one grid and in {units[1]} on the other. Give both one unit.")
+    if set(origin.horizontal) != set(layout.horizontal) or bool(origin.vertical_dim) != bool(layout.vertical_dim):
+        raise InputError(f"{name} has the axes {origin.dims} on one grid and {layout.dims} on the other.")
+    pairs = [(origin.horizontal[direction], own) for direction, own in layout.horizontal.items()]
+    pairs += [(origin.vertical, layout.vertical)] if origin.vertical and layout.vertical else []
+    pairs += [(dim, dim) for dim in layout.other_dims]
+    columns = {theirs: layout.everywhere(own)[layout.wet] for theirs, own in pairs}
+    nodes, weights, fate = interpolate(origin, columns, layout.size, extend=True)
+    nodes = source.packed_indices(name, nodes)
+    _check_overlap(name, source, columns)
+    if len(lost := np.flatnonzero(fate != Fate.USED)):
+        places = source.positions(
+            name,
+            {key: columns.get(key, origin.numbers(key).flat[0] + 0.0 * fate)[lost] for key in origin.space_names},
+            len(lost),
+        )
+        nearest = tree_of(source.node_positions(name)).query(places)[1]
+        nodes[lost, 0], weights[lost] = source.slices[name].start + nearest, np.eye(1, weights.shape[1])
+    rows = np.repeat(np.arange(layout.size), nodes.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (rows, nodes.ravel())), shape=(layout.size, source.size))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _check_overlap(name: str, source: Atlas, columns: dict[str, Float[np.ndarray, " count"]]) -> None:
+    origin = source.layouts[name]
+    sample = {own: columns[own][:: max(1, len(columns[own]) // 500)] for own in origin.horizontal.values()}
+    if sample and min(origin.shape) > 1:
+        count = len(next(iter(sample.values())))
+        if np.mean(interpolate(origin, sample, count)[2] == Fate.OUTSIDE) > 0.8:
+            raise InputError(f"The two grids of {name} hardly overlap. Give both coordinates over the same domain.")
+
+
+def _as_map(matrix: "csr_array") -> SparseMap:
+    matrix = matrix.tocsr()
+    matrix.eliminate_zeros()
+    lengths = np.diff(matrix.indptr)
+    slots = np.arange(max(1, lengths.max()))[:, None]
+    at = np.minimum(matrix.indptr[None, :-1] + np.minimum(slots, np.maximum(lengths - 1, 0)[None]), matrix.nnz - 1)
+    weights = np.where(slots < lengths[None], matrix.data[at], 0)
+    return SparseMap(matrix.shape[1:], matrix.shape[:1], matrix.indices[at].astype(np.int32), weights)  # type: ignore[arg-type]
