@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxmfenkf as mf
 from jaxmfenkf.models import StepModel
@@ -89,3 +90,23 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     listening.clear()
+
+
+def unchanged(state, duration):
+    return state
+
+
+def still(grid):
+    return StepModel(unchanged, grid)
+
+
+def globe(members=1, lon=None, lat=(-60.0, -30, -5, 20, 55), land=True, seed=0):
+    """Random temperatures with depth and sea levels, round the Earth, with land near 200° E."""
+    lon, rng = np.arange(0, 360, 30.0) if lon is None else lon, np.random.default_rng(seed)
+    dims, shape = ("member", "depth", "lat", "lon"), (members, 3, len(lat), len(lon))
+    states = xr.Dataset(
+        {"temp": (dims, rng.normal(size=shape), {"units": "K"}), "ssh": (dims, rng.normal(size=shape), {"units": "m"})},
+        {"lon": lon, "lat": list(lat), "depth": ("depth", [0.0, 50, 200], {"units": "m"})},
+    )
+    states["ssh"] = states["ssh"].isel(depth=0, drop=True)
+    return states.where((abs(states["lon"] - 200) > 25) | (states["lat"] < -10)) if land else states

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from jaxmfenkf.cli.painter import painter
-from jaxmfenkf.cli.session import DIVERGED, number, output_folder, reported, set_up_jax, show
+from jaxmfenkf.cli.process import reserve_stdout, watch_for_interrupts
+from jaxmfenkf.cli.session import DIVERGED, number, output_folder, reported, set_up_jax, show, source_lines
 from jaxmfenkf.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -43,15 +44,18 @@ def _about(
 ) -> None:
     """Multifidelity ensemble Kalman filters. Start with `jaxmfenkf run`.
 
-    Exit status: 0 done, 2 bad input, 3 a run diverged.
+    Exit status: 0 done, 1 an unexpected error, 2 bad input, 3 a run diverged, 130 interrupted.
     """
 
 
-def _settings(config: Path | None, overrides: list[str] | None) -> dict[str, Any]:
+def _settings(config: Path | None, overrides: list[str] | None, scheduler: str | None = None) -> dict[str, Any]:
     from jaxmfenkf.io.config import load_settings
 
     settings = load_settings(config, overrides or [])
-    set_up_jax(double='"float64"' in json.dumps([settings.get("run"), settings.get("sweep")], default=str))
+    set_up_jax(
+        double='"float64"' in json.dumps([settings.get("run"), settings.get("sweep")], default=str),
+        client=bool(scheduler),
+    )
     return settings
 
 
@@ -66,7 +70,7 @@ def run(
     ] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run one experiment, by default the paper's, and write result.nc and summary.png.
+    """Run one experiment, by default the paper's, and write result.nc, observations.nc and summary.png.
 
     An interrupted run picks up from its checkpoint when it is repeated with the same --out.
     """
@@ -82,6 +86,8 @@ def run(
 
         summary = run(checked, folder, resume=resume, overwrite=overwrite)
         draw(folder / "result.nc", folder / "summary.png")
+        if (checked.observations or checked.problem.observations) and "counts" in summary:
+            draw(folder / "observations.nc", folder / "observations.png")
     counts, failure = summary["observations"], summary["diverged_at"]
     lines = [
         f"Diverged in cycle {failure}."
@@ -90,7 +96,9 @@ def run(
         f"{summary['cycles']} cycles, {len(summary['seeds'])} seed(s), {summary['seconds']:.1f} s per run",
         f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected",
     ]
-    lines += [f"{key}: {number(value)}" for key, value in summary.items() if key.startswith(("parameter_", "smoothed"))]
+    shown = [key for key in summary if key.startswith("parameter_") or key.endswith(("_rmse", "_spread"))]
+    lines += [f"{key}: {number(summary[key])}" for key in shown if key != "mean_rmse"]
+    lines += source_lines(summary["sources"]) if checked.observations and "sources" in summary else []
     show(summary, as_json, lines)
     if failure:
         raise typer.Exit(DIVERGED)
@@ -110,7 +118,7 @@ def sweep(
     Without a file: --set 'sweep.filter.inflation=[1.05, 1.1]'.
     """
     with reported():
-        folder, settings = output_folder(out, "sweep", reuse=True), _settings(config, overrides)
+        folder, settings = output_folder(out, "sweep", reuse=True), _settings(config, overrides, scheduler)
         from jaxmfenkf.workflows.sweep import sweep
 
         dataset = sweep(settings, out=folder, scheduler=scheduler)
@@ -155,6 +163,48 @@ def tune(
     show(summary, as_json, lines)
 
 
+@app.command(short_help="Analyse a model's restart files.")
+def analyse(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The members, observations and filter.")],
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Read members from NetCDF files, and write analysed copies that the model can restart from."""
+    with reported(), painter() as draw:
+        from jaxmfenkf.io.config import load_settings
+
+        folder, settings = output_folder(out, "analyse", reuse=overwrite), load_settings(config, overrides or [])
+        set_up_jax(double=True, client=bool(scheduler))
+        from jaxmfenkf.workflows.offline.command import analyse
+
+        summary = analyse(settings, folder, overwrite=overwrite, scheduler=scheduler)
+        for name in ("observations", "analysis"):
+            draw(folder / f"{name}.nc", folder / f"{name}.png")
+    when = "" if summary["time"] is None else f" at {summary['time']}"
+    lines = [f"Analysed {', '.join(summary['fields'])} in {summary['members']} members{when}"]
+    show(summary, as_json, lines + source_lines(summary["sources"]))
+
+
+@app.command(short_help="Show what is read from a file of observations.")
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table, a workbook, NetCDF, IODA or a DART sequence.")],
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A key of a source, such as columns.value=WTMP. Repeatable."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Show what was understood of a file of observations and what was dropped, with a block for a configuration."""
+    with reported():
+        from jaxmfenkf.workflows.inspection import inspect
+
+        summary, lines = inspect(file, overrides or [])
+    show(summary, as_json, lines)
+
+
 @app.command()
 def reproduce(
     name: Annotated[
@@ -169,7 +219,7 @@ def reproduce(
 ) -> None:
     """Redraw a table or figure of the paper. The grids are sweeps: repeating the command resumes them."""
     with reported():
-        folder, settings = output_folder(out, name, reuse=True), _settings(None, overrides)
+        folder, settings = output_folder(out, name, reuse=True), _settings(None, overrides, scheduler)
         from jaxmfenkf.workflows.reproduce import reproduce
 
         summary = reproduce(name, settings, folder, full=full, scheduler=scheduler, overwrite=overwrite)
@@ -204,7 +254,7 @@ def simulate(
 
 @app.command()
 def plot(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A result.nc, a sweep.nc, or states from simulate.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .nc file that a command wrote.")],
     out: Annotated[
         Path | None, typer.Option(metavar="IMAGE", help="A .png, .pdf or .svg. By default, beside FILE.")
     ] = None,
@@ -237,4 +287,6 @@ def main() -> None:
     # Imports and tracing make millions of lasting objects, which the collector would go through again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    reserve_stdout()
+    watch_for_interrupts()
     app(prog_name="jaxmfenkf")

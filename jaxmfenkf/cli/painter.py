@@ -21,14 +21,17 @@ def painter() -> Iterator[Callable[[Path, Path], None]]:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
             )
 
     def draw(source: Path, image: Path) -> None:
-        if process is not None:
-            process.communicate(json.dumps([str(source), str(image)]).encode())
-        if process is None or process.returncode:  # Here, whatever went wrong is reported.
+        done = False
+        if process is not None and process.stdin and process.stdout:
+            with contextlib.suppress(OSError):
+                os.write(process.stdin.fileno(), json.dumps([str(source), str(image)]).encode() + b"\n")
+                done = process.stdout.readline() == b"done\n"
+        if not done:  # Here, whatever went wrong is reported.
             from jaxmfenkf.plots.files import draw_to_file
 
             draw_to_file(source, image, overwrite=True)
@@ -42,7 +45,7 @@ def painter() -> Iterator[Callable[[Path, Path], None]]:
 
 
 def _serve() -> None:
-    import h5netcdf  # noqa: F401
+    import netCDF4  # noqa: F401
     import xarray as xr
 
     from jaxmfenkf.plots.files import draw_to_file
@@ -52,9 +55,10 @@ def _serve() -> None:
     figure = new_figure(1, 1)
     figure.subplots().pcolormesh(xr.DataArray([[0.0]], {"y": [0], "x": [0]}).rolling(x=1).sum(), cmap=colour_map("amp"))
     figure.draw_without_rendering()
-    if request := sys.stdin.read():
+    for request in sys.stdin:
         source, image = map(Path, json.loads(request))
         draw_to_file(source, image, overwrite=True)
+        os.write(1, b"done\n")
     os._exit(0)  # Nothing is left to clean up, and the command is waiting.
 
 

@@ -13,12 +13,22 @@ from typing import Any
 import typer
 from tqdm import tqdm
 
-BAD_INPUT, DIVERGED, INTERRUPTED = 2, 3, 130
+from jaxmfenkf.cli.process import exit_interrupted, interrupted
+
+BAD_INPUT, DIVERGED = 2, 3
 
 
 class _AboveProgressBars(logging.Handler):
+    """Each message once, though every seed or cell may give it."""
+
+    def __init__(self, level: int):
+        super().__init__(level)
+        self.shown: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        tqdm.write(f"{getattr(record, 'label', record.levelname.capitalize())}: {record.getMessage()}", file=sys.stderr)
+        if (message := record.getMessage()) not in self.shown:
+            self.shown.add(message)
+            tqdm.write(f"{getattr(record, 'label', record.levelname.capitalize())}: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -32,10 +42,10 @@ def reported() -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     except KeyboardInterrupt:
-        typer.echo("\nInterrupted. What has finished is stored; repeat the command with the same --out.", err=True)
-        sys.stderr.flush()
-        os._exit(INTERRUPTED)  # Do not wait for the computation that is still under way.
+        exit_interrupted()
     except Exception as error:
+        if interrupted.is_set() or "KeyboardInterrupt" in str(error):  # It came through a call from compiled code.
+            exit_interrupted()
         if os.environ.get("JAXMFENKF_DEBUG"):
             raise
         if isinstance(error, InputError | OSError | MemoryError):
@@ -48,12 +58,17 @@ def reported() -> Iterator[None]:
         logger.removeHandler(handler)
 
 
-def set_up_jax(double: bool = False) -> None:
-    """One CPU device per core, and a per-user compilation cache. Settings in the environment are respected."""
+def set_up_jax(double: bool = False, client: bool = False) -> None:
+    """One CPU device per core, and a per-user compilation cache. Settings in the environment are respected.
+
+    A scheduler's `client` leaves the GPU to the workers.
+    """
     import jax
 
-    from jaxmfenkf.experiments.cache import cache_directory
+    from jaxmfenkf.experiments.cache import cache_directory, replace_damaged_programs
 
+    if client:
+        jax.config.update("jax_platforms", "cpu")
     if double:
         jax.config.update("jax_enable_x64", True)
     if "device_count" not in os.environ.get("XLA_FLAGS", "") and "JAX_NUM_CPU_DEVICES" not in os.environ:
@@ -65,6 +80,7 @@ def set_up_jax(double: bool = False) -> None:
             (folder := cache_directory() / "compiled").mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    replace_damaged_programs()
 
 
 def output_folder(chosen: Path | None, name: str, *, reuse: bool) -> Path:
@@ -78,8 +94,24 @@ def output_folder(chosen: Path | None, name: str, *, reuse: bool) -> Path:
 
 
 def show(summary: dict[str, Any], as_json: bool, lines: list[str]) -> None:
-    typer.echo(json.dumps(summary) if as_json else "\n".join([*lines, f"Written to {summary['out']}"]))
+    typer.echo(
+        json.dumps(summary)
+        if as_json
+        else "\n".join([*lines, *(f"Written to {summary[x]}" for x in {"out"} & set(summary))])
+    )
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    return "unknown" if value is None else f"{value:.{digits}f}"
+    if value is None:
+        return "unknown"
+    return f"{value:.{digits}f}" if abs(value) >= 0.01 or value == 0 else f"{value:.{digits}g}"
+
+
+def source_lines(sources: list[dict[str, Any]]) -> list[str]:
+    lines = []
+    for source in sources:
+        counts = ", ".join(f"{count} {status}" for status, count in source["counts"].items() if count)
+        before, after = (number(source[f"{name}_misfit"]) for name in ("forecast", "analysis"))
+        misfits = f"; misfit {before} before and {after} after" * (source["analysis_misfit"] is not None)
+        lines.append(f"{source['name']}: {counts}{misfits}")
+    return lines

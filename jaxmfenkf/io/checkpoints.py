@@ -12,10 +12,13 @@ import numpy as np
 from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.filters.state import FilterState
-from jaxmfenkf.io.files import check_stamp, open_netcdf, reading
-from jaxmfenkf.io.results import FIELDS, Arrays, Track
+from jaxmfenkf.io.catalogue import STATES, Arrays, Labels
+from jaxmfenkf.io.files import check_stamp, reading
+from jaxmfenkf.io.netcdf import open_netcdf
+from jaxmfenkf.io.results import Track
 
 _COPY_BYTES = 2**25
+LEDGER = "ledger_"
 
 
 def state_arrays(state: FilterState) -> Arrays:
@@ -23,9 +26,9 @@ def state_arrays(state: FilterState) -> Arrays:
     return {jax.tree_util.keystr(path, simple=True, separator="_"): np.asarray(leaf) for path, leaf in named}
 
 
-def restore_state(arrays: Arrays, template: FilterState) -> FilterState:
-    """`template` with the stored numbers. Empty arrays are not stored."""
-    leaves = []
+def restore_state(arrays: Arrays, template: FilterState, time: float) -> FilterState:
+    """`template` with the stored numbers. Empty arrays are not stored, and format version 1 has no time."""
+    leaves, arrays = [], {"time": np.asarray(time)} | arrays
     for name, blank in state_arrays(template).items():
         if blank.size and (name not in arrays or arrays[name].shape != blank.shape):
             raise InputError(f"The stored filter state does not fit this filter: its {name} differs.")
@@ -44,6 +47,7 @@ class Checkpoint:
     folder: Path
     base: Path | None
     seed: int
+    labels: Labels
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
     state: Arrays = dataclasses.field(default_factory=dict)
 
@@ -83,18 +87,28 @@ class Checkpoint:
             yield from self._inherited(lag, fields)
         for first in self.notes.get("pieces", []):
             with reading(path := self.folder / f"from-{first}.npz", "a checkpoint"), np.load(path) as stored:
-                piece = {name: stored[name] for name in stored if fields or name not in FIELDS}
+                piece = {name: stored[name] for name in stored if _is_wanted(name, fields)}
             yield first, piece
+
+    def ledger(self) -> Arrays:
+        """What became of the observations so far. Format version 1 kept none."""
+        pieces = []
+        if self.notes.get("inherited") and self.base is not None:
+            with open_netcdf(self.base, group=f"restart/seed_{self.seed}", mask_and_scale=False) as stored:
+                pieces.append({str(name): stored[name].values for name in stored if str(name).startswith(LEDGER)})
+        for first in self.notes.get("pieces", []):
+            with reading(path := self.folder / f"from-{first}.npz", "a checkpoint"), np.load(path) as piece:
+                pieces.append({name: piece[name] for name in piece if name.startswith(LEDGER)})
+        return {name: np.concatenate([x[name] for x in pieces if x]) for name in (pieces or [{}])[-1]}
 
     def _inherited(self, lag: int, fields: bool) -> Iterator[tuple[int, Arrays]]:
         if self.base is None:
             raise InputError(f"{self.folder} continues a result.nc that is gone. Pass --overwrite to start again.")
         with open_netcdf(self.base, mask_and_scale=False) as dataset:
             own = dataset.sel(seed=self.seed).isel(time=slice(self.notes["inherited"]))
-            names = [str(name) for name, x in dataset.data_vars.items() if x.dims[:2] == ("seed", "time")]
             rows = max(1, _COPY_BYTES * own.sizes["time"] // own.nbytes)
             for first in range(0, own.sizes["time"], rows):
-                piece = {name: own[name][first : first + rows].values for name in names if fields or name not in FIELDS}
+                piece = self.labels.arrays(own.isel(time=slice(first, first + rows)), fields)
                 if "smoothed" in piece:
                     yield first + lag, {"smoothed": piece.pop("smoothed")}
                 yield first, piece
@@ -106,4 +120,10 @@ class Checkpoint:
 
     def track(self, lag: int) -> Track:
         notes = {key: value for key, value in self.notes.items() if key not in ("pieces", "inherited")}
-        return Track(self.seed, self.cycles, self.notes["diverged_at"], self.pieces(lag), self.state, notes)
+        return Track(
+            self.seed, self.cycles, self.notes["diverged_at"], self.pieces(lag), self.state | self.ledger(), notes
+        )
+
+
+def _is_wanted(name: str, with_states: bool) -> bool:
+    return not name.startswith(LEDGER) and (with_states or name not in STATES)

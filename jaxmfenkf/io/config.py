@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,15 +12,16 @@ import numpy as np
 from pydantic import ValidationError
 
 from jaxmfenkf.core.errors import InputError, suggest
-from jaxmfenkf.io.files import read_text
+from jaxmfenkf.io.files import read_text, without_paths
 from jaxmfenkf.io.schema import SECTIONS, Config, LevelConfig
 
 # Settings are a configuration as written: nested dictionaries that hold only what the user gave.
 Settings = dict[str, Any]
 Source = str | os.PathLike | Mapping[str, Any] | None
 
-PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path"}
+PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path", "ensemble", "control", "ancillary"}
 FACTORY_KEYS = {"model", "factory"}
+_DEEPEST = 32
 
 
 def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Settings:
@@ -31,14 +33,16 @@ def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Setti
             given = tomllib.loads(read_text(Path(given), limit=10**7))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{source} is not valid TOML: {error}.") from None
+        except RecursionError:
+            raise _too_deep(source) from None
     settings: Settings = {}
     for key, value in given.items():
-        settings = with_value(settings, key, _anchor(key, _plain(value), folder))
+        settings = with_value(settings, key, _anchor(key, _plain(value, key), folder))
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
         if not equals or not key:
             raise InputError(f"--set {override}: expected KEY=VALUE, such as filter.members=8.")
-        settings = with_value(settings, key, _anchor(key, _parse_value(key, text), Path.cwd()))
+        settings = with_value(settings, key, _anchor(key, _plain(_parse_value(key, text), key), Path.cwd()))
     return settings
 
 
@@ -49,13 +53,21 @@ def _parse_value(key: str, text: str) -> Any:
         if text[:1] in ("[", "{", '"', "'", ""):
             raise InputError(f"--set {key}: {text!r} is not a TOML value ({error}). Quote it for your shell.") from None
         return text  # The shell has eaten the quotes.
+    except RecursionError:
+        raise _too_deep(f"--set {key}") from None
 
 
-def _plain(value: Any) -> Any:
+def _too_deep(what: object) -> InputError:
+    return InputError(f"{str(what)[:200]} nests lists or tables more than {_DEEPEST} deep. No setting needs that.")
+
+
+def _plain(value: Any, name: str, depth: int = 0) -> Any:
+    if depth + name.count(".") > _DEEPEST:
+        raise _too_deep(name)
     if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: _plain(entry, name, depth + 1) for key, entry in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(entry) for entry in value]
+        return [_plain(entry, name, depth + 1) for entry in value]
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -68,9 +80,9 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
         return {inner: _anchor(f"{key}.{inner}", entry, folder) for inner, entry in value.items()}
     if isinstance(value, list):
         return [_anchor(key, entry, folder) for entry in value]
-    if not isinstance(value, str) or "parameters" in key:
+    if not isinstance(value, str) or {"parameters", "columns", "where"} & set(key.split(".")):
         return value
-    if name in PATH_KEYS:
+    if name in PATH_KEYS or key == "state.inflation":
         return str(folder / Path(value).expanduser())
     if name in FACTORY_KEYS and ":" in value:
         module, _, function = value.rpartition(":")
@@ -98,6 +110,12 @@ def with_value(settings: Settings, key: str, value: Any) -> Settings:
         slot: Any = int(part) if isinstance(node, list) else part
         if last:
             node[slot] = value
+        elif (
+            isinstance(node, dict)
+            and part not in node
+            and parts[: depth + 1] in (["observations"], ["state", "levels"])
+        ):
+            node[part] = []
         elif isinstance(node, dict) and part not in node:
             node[part] = (
                 [LevelConfig().model_dump(include={"kind"})] if parts[: depth + 1] == ["filter", "levels"] else {}
@@ -114,7 +132,10 @@ def validate(settings: Settings) -> Config:
 
 
 def _explain(fault: Any) -> str:
-    location = [str(part) for part in fault["loc"]]
+    # The last part may only say which of several types was tried.
+    location = [
+        str(part) for part in fault["loc"] if not re.match(r"(bool|int|str|float|constrained-.*|\w+\[.*)$", str(part))
+    ]
     key = ".".join(location)
     if fault["type"] == "extra_forbidden":
         section = tuple(part for part in location[:-1] if not part.isdigit())
@@ -132,6 +153,10 @@ def _explain(fault: Any) -> str:
         return f"{key} = {fault['input']!r} is not known. {suggest(fault['input'], choices)}"
     if fault["type"] == "too_short" and not fault["input"]:
         return f"{key} is an empty list. Give at least one value."
+    if fault["type"] == "missing":
+        return f"{key} is missing."
+    if fault["type"] == "list_type" and key in ("observations", "state.levels"):
+        return f"{key} must be a list of tables. Start each with [[{key}]]."
     if fault["type"] == "model_type":
         return f"{key} = {fault['input']!r}: it should be a table of keys."
     message = fault["msg"].replace("Input should", "it should").replace("greater than or equal to", "at least")
@@ -158,8 +183,22 @@ def without_folders(settings: Settings) -> dict[str, Any]:
 
 def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:
     """A phrase for the first key, outside those to `ignore`, at which two configurations differ."""
-    before, now, skipped = without_folders(stored), without_folders(current), tuple(f"{key}." for key in ignore)
+    before, now = (without_folders(without_paths(settings)) for settings in (stored, current))
+    skipped = tuple(f"{key}." for key in ignore)
     for key in before | now:
         if not f"{key}.".startswith(skipped) and before.get(key) != now.get(key):
             return f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
     return None
+
+
+def relative_to(folder: Path, tree: Any) -> Any:
+    """For a configuration that is to be written to `folder`."""
+    if isinstance(tree, dict):
+        return {key: entry if key == "parameters" else relative_to(folder, entry) for key, entry in tree.items()}
+    if isinstance(tree, list):
+        return [relative_to(folder, entry) for entry in tree]
+    return (
+        os.path.relpath(os.path.realpath(tree), folder.resolve())
+        if isinstance(tree, str) and os.path.isabs(tree)
+        else tree
+    )

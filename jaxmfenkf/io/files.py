@@ -2,23 +2,18 @@
 
 import codecs
 import contextlib
+import gzip
 import json
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import filelock
+from typing import Any
 
 from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.version import __version__
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STAMP_KEYS = ("format_version", "jaxmfenkf_version", "configuration")
 TEXT_LIMIT, ARRAY_LIMIT = 5 * 10**8, 8 * 10**9
 
@@ -46,6 +41,10 @@ def read_text(path: Path, limit: int = TEXT_LIMIT) -> str:
     """Text in whichever encoding the file marks. Keys and numbers read alike in all legacy code pages."""
     check_file(path, limit)
     data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        with reading(path, "gzip"), gzip.open(path) as packed:
+            data = packed.read(limit + 1)
+        check_size(path, len(data), limit)
     marks = {
         codecs.BOM_UTF32_LE: "utf-32",
         codecs.BOM_UTF32_BE: "utf-32",
@@ -71,31 +70,20 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Readers of binary formats fail in many ways on a damaged file; report them all as that."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, PermissionError):
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:160]
         raise InputError(f"{path} cannot be read as {kind}; it may be truncated or damaged ({reason}).") from None
 
 
-def is_netcdf(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4).startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
-
-
-@contextlib.contextmanager
-def open_netcdf(path: Path, **options: Any) -> Iterator["xr.Dataset"]:
-    """The dataset, not yet loaded, with fill values and packing decoded."""
-    import xarray as xr
-
-    check_file(path)
-    with path.open("rb") as file, reading(path, "NetCDF"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-        file.seek(0)
-        options = {"decode_times": False, "decode_timedelta": False} | options
-        with xr.open_dataset(path if engine == "h5netcdf" else file, engine=engine, **options) as dataset:
-            yield dataset
+def without_paths(tree: Any) -> Any:
+    """Files by name alone: where they lay is the user's own business."""
+    if isinstance(tree, Mapping):
+        return {key: without_paths(entry) for key, entry in tree.items()}
+    if isinstance(tree, list):
+        return [without_paths(entry) for entry in tree]
+    return os.path.basename(tree.rstrip("/")) if isinstance(tree, str) and os.path.isabs(tree) else tree
 
 
 def stamp(kind: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,10 +91,11 @@ def stamp(kind: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "Conventions": "CF-1.10",
         "title": f"jaxmfenkf {kind}",
+        "history": f"Written by jaxmfenkf {__version__}",
         "kind": kind,
         "format_version": FORMAT_VERSION,
         "jaxmfenkf_version": __version__,
-        "configuration": json.dumps(configuration),
+        "configuration": json.dumps(without_paths(configuration)),
     }
 
 
@@ -120,15 +109,6 @@ def check_stamp(path: Path, attributes: Mapping[str, Any], *kinds: str) -> str:
             f"{FORMAT_VERSION}. Upgrade jaxmfenkf."
         )
     return attributes["kind"]
-
-
-def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
-    with atomic(path) as temporary:
-        dataset.to_netcdf(
-            temporary,
-            engine="h5netcdf",
-            encoding={name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"},
-        )
 
 
 def write_csv(path: Path, table: Any, attributes: Mapping[str, Any]) -> None:
@@ -158,20 +138,3 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{existing} is a file, so results cannot go in it. Give --out a folder.")
     if not os.access(existing, os.W_OK):
         raise InputError(f"{existing} cannot be written to. Give --out another folder.")
-
-
-@contextlib.contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Keep two commands from writing to one folder. The system frees the lock if its holder is killed."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another jaxmfenkf command is writing to {folder}. Wait for it, or use another folder."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()

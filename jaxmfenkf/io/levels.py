@@ -10,16 +10,18 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.integrators import ARK4, RK4
-from jaxmfenkf.io.files import ARRAY_LIMIT, check_size, check_stamp, open_netcdf, stamp, write_netcdf
+from jaxmfenkf.io.files import ARRAY_LIMIT, check_size, check_stamp, stamp
+from jaxmfenkf.io.netcdf import open_netcdf, write_netcdf
 from jaxmfenkf.levels.learned import Corrected, Correction
 from jaxmfenkf.levels.level import Level
-from jaxmfenkf.levels.maps import MatrixMap, SeparableMap
+from jaxmfenkf.levels.maps import AffineMap, MatrixMap, SeparableMap
 from jaxmfenkf.models.qg.model import QG
 from jaxmfenkf.models.quadratic import Quadratic
 
 # A file can name these classes and no others. Their field names are part of format version 1.
 _CLASSES = {
-    kind.__name__: kind for kind in (Level, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4)
+    kind.__name__: kind
+    for kind in (Level, AffineMap, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4)
 }
 
 

@@ -7,7 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
-Members = Annotated[int, Field(ge=2)]
+Members = Annotated[int, Field(ge=2, le=10**6)]
+Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
 Seeds = Annotated[list[Seed], Field(min_length=1)]
 # TOML has no null, so `false` switches an option off.
@@ -44,7 +45,9 @@ class Section(BaseModel):
                 return value.dump()
             return [plain(entry) for entry in value] if isinstance(value, list) else value
 
-        return {name: plain(value) for name, value in self.options().items() if plain(value) != {}}
+        dumped = {name: plain(value) for name, value in self.options().items()}
+        fields = type(self).model_fields
+        return {name: x for name, x in dumped.items() if x != {} and not x == fields[name].default == []}
 
 
 class TableFormat(Section):
@@ -54,6 +57,49 @@ class TableFormat(Section):
     date_order: Literal["day-first", "month-first"] | None = None
     missing: list[float | str] | None = None
     duplicates: Literal["keep", "first", "mean"] | None = None
+
+
+class SourceConfig(TableFormat):
+    """One quantity in one file. All but `path` only where the file cannot say it."""
+
+    path: str
+    name: str | None = None
+    field: str | None = None
+    columns: dict[str, Any] = {}
+    header: list[str] | None = None
+    sheet: str | None = None
+    where: dict[str, Any] = {}
+    accept: list[int | str] | None = None
+    error: Positive | None = None
+    units: str | None = None
+    at: dict[str, float] = {}
+    zone: str | None = None
+    time_format: str | None = None
+    window: Annotated[float, Field(ge=0)] | str | None = None
+    localization: Positive | None = None
+    period: Positive | None = None
+    to_grid: Literal["thin", "average"] | None = None
+    use: bool = True
+
+
+class StateLevelConfig(Section):
+    control: str
+    ancillary: str
+    inflation: Positive | None = None
+    mask: str | list[str] | None = None
+
+
+class StateConfig(Section):
+    """The restart files of an offline analysis."""
+
+    ensemble: str | None = None
+    fields: Annotated[list[str], Field(min_length=1)] | None = None
+    bounds: dict[str, Limits] = {}
+    mask: str | list[str] | None = None
+    time: Annotated[str | float | None, _AS_TEXT] = None
+    inflation: str | None = None
+    tile: Count | None = None
+    levels: list[StateLevelConfig] = []
 
 
 class ProblemConfig(Section):
@@ -70,6 +116,7 @@ class ProblemConfig(Section):
     error: Positive | None = None
     model_noise: Annotated[Annotated[float, Field(ge=0)] | None, _OFF] = None
     estimate: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    bounds: dict[str, Limits] = {}
     start: Annotated[str | None, _AS_TEXT] = None
     time_unit: str | None = None
     table: TableFormat = Field(default_factory=TableFormat)
@@ -110,7 +157,9 @@ class FilterConfig(Section):
     localization: Annotated[Positive | None, _OFF] = None
     taper: Literal["gaussian", "gaspari-cohn"] = "gaussian"
     rotate: bool = False
-    adaptive: bool = False
+    adaptive: bool | Literal["local"] = False
+    vertical_localization: Annotated[Positive | None, _OFF] = None
+    inflation_cap: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
     relaxation: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
     outlier_threshold: Annotated[Positive | None, _OFF] = None
     lag: Annotated[int, Field(ge=0)] = 0
@@ -159,6 +208,8 @@ class Config(Section):
     problem: ProblemConfig = Field(default_factory=ProblemConfig)
     filter: FilterConfig = Field(default_factory=FilterConfig)
     run: RunConfig = Field(default_factory=RunConfig)
+    observations: list[SourceConfig] = []
+    state: StateConfig = Field(default_factory=StateConfig)
     sweep: dict[str, Any] = {}
     tune: TuneConfig = Field(default_factory=TuneConfig)
 
@@ -171,4 +222,7 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("filter", "levels"): LevelConfig,
     ("run",): RunConfig,
     ("tune",): TuneConfig,
+    ("observations",): SourceConfig,
+    ("state",): StateConfig,
+    ("state", "levels"): StateLevelConfig,
 }

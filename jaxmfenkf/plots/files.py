@@ -9,17 +9,21 @@ from matplotlib.figure import Figure
 
 from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, open_netcdf, refuse_to_overwrite
+from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, refuse_to_overwrite
+from jaxmfenkf.io.netcdf import open_netcdf
+from jaxmfenkf.plots.fields import plot_analysis
+from jaxmfenkf.plots.observations import plot_observations
 from jaxmfenkf.plots.runs import plot_result
 from jaxmfenkf.plots.style import draw_field, limits_of, new_figure
 from jaxmfenkf.plots.sweeps import plot_sweep
 
 
 def plot_file(path: str | Path) -> Figure:
-    """The figure for a `result.nc`, a `sweep.nc`, or states from `jaxmfenkf simulate`."""
+    """The figure for a `result.nc`, `sweep.nc`, `analysis.nc` or `observations.nc`, or for simulated states."""
+    painters = {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}
+    painters |= {"analysis": plot_analysis, "observations": plot_observations}
     with open_netcdf(Path(path)) as dataset:
-        kind = check_stamp(Path(path), dataset.attrs, "result", "sweep", "simulation")
-        return {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}[kind](dataset)
+        return painters[check_stamp(Path(path), dataset.attrs, *painters)](dataset)
 
 
 def _plot_states(dataset: Any) -> Figure:

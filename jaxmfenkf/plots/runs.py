@@ -1,11 +1,14 @@
 """Pictures of one run."""
 
+import json
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmfenkf.plots.fields import draw_run, draw_series, fields_of, layout_of_run
+from jaxmfenkf.plots.maps import label_of, top_layer
 from jaxmfenkf.plots.style import (
     COLOURS,
     Limits,
@@ -26,6 +29,8 @@ def plot_result(dataset: Any) -> Figure:
 
     `dataset` is an opened `result.nc`, or what `to_dataset` returns.
     """
+    if "names" in dataset.attrs:
+        return _plot_fields(dataset)
     figure = new_figure(11, 7.2)
     top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[1.55, 1], squeeze=False))
     first, failure = dataset.isel(seed=0), int(dataset["diverged_at"][0])
@@ -47,6 +52,40 @@ def plot_result(dataset: Any) -> Figure:
     scores, innovations = bottom.subplots(1, 2, width_ratios=[2, 1])
     _draw_scores(scores, dataset)
     _draw_innovations(innovations, first)
+    return figure
+
+
+def _plot_fields(dataset: Any) -> Figure:
+    first, names = dataset.isel(seed=0), json.loads(dataset.attrs["names"])
+    maps, series = layout_of_run(first)
+    height = max(1, 2.9 * len(maps) + 1.6 * -(-len(series) // 2))
+    figure = new_figure(12, height + 2.8)
+    top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, 2.8], squeeze=False))
+    if len(finished := np.flatnonzero(np.isfinite(first[names["spread"]].values))) and (maps or series):
+        draw_run(top, first, int(finished[-1]))
+    ours = {stored: key for key, stored in names.items() if ":" not in key and stored in dataset}
+    plain_series = dataset[[*ours, "diverged_at"]].rename(ours)
+    scores, innovations = bottom.subplots(1, 2, width_ratios=[2, 1])
+    fields = fields_of(first)
+    if len(fields) == 1:
+        _draw_scores(scores, plain_series)
+        scores.set_ylabel(f"root mean square, {label_of(next(iter(fields.values()))['spread']).replace('_spread', '')}")
+    else:
+        for (name, kinds), colour in zip(fields.items(), COLOURS, strict=False):
+            for kind, line in [
+                x for x in (("rmse", "-"), ("spread", ":" if "rmse" in kinds else "-")) if x[0] in kinds
+            ]:
+                scores.plot(
+                    first["cycle"], kinds[kind], line, color=colour, linewidth=1, label=plain(name) * (line == "-")
+                )
+        scores.set(
+            xlabel="cycle",
+            ylabel=("RMSE, and spread dotted" if "rmse" in plain_series else "spread") + "\n(each field's units)",
+        )
+        if (plain_series["spread"] > 0).any():
+            logarithmic(scores)
+        scores.legend(ncols=6, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    _draw_innovations(innovations, plain_series.isel(seed=0))
     return figure
 
 
@@ -84,15 +123,11 @@ def _draw_fields(figure: Any, shown: Any, limits: dict[str, Limits] | None = Non
 def _draw_variables(figure: Any, shown: Any) -> None:
     count = shown["mean"].shape[1]
     for index, axes in enumerate(figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0]):
-        mean = shown["mean"][:, index]
-        if "uncertainty" in shown:
-            width = 2 * shown["uncertainty"][:, index]
-            axes.fill_between(shown["cycle"], mean - width, mean + width, color=COLOURS[5], label="± 2 σ", linewidth=0)
-        axes.plot(shown["cycle"], mean, color=COLOURS[0], label="analysis")
-        if "truth" in shown:
-            axes.plot(shown["cycle"], shown["truth"][:, index], "k:", label="truth")
-        axes.set_ylabel(f"variable {index}")
-    axes.set_xlabel("cycle")
+        mean, uncertainty, truth = (
+            shown[x][:, index] if x in shown else None for x in ("mean", "uncertainty", "truth")
+        )
+        draw_series(axes, shown["cycle"], mean, uncertainty, truth, f"variable {index}")
+        axes.label_outer()
     figure.axes[0].legend(ncols=3, loc="upper right")
 
 
@@ -139,6 +174,11 @@ def animate(dataset: Any, *, every: int = 5) -> Any:
     from matplotlib.animation import FuncAnimation
 
     run, figure = dataset.isel(seed=0), new_figure(10, 3.9)
+    if "names" in dataset.attrs:  # The first field that has a map stands for the state.
+        kinds = next(iter(layout_of_run(run)[0].values()))
+        run = run[["cycle"]].assign(
+            {x: top_layer(kinds[x], ("time",))[0] for x in ("truth", "mean", "uncertainty") if x in kinds}
+        )
     settled = _colour_limits(_fields(run.isel(time=slice(run.sizes["time"] // 4, None))), error_share=0.6)
     meshes = _draw_fields(figure, run.isel(time=0), settled)
     title = figure.suptitle("cycle")

@@ -47,16 +47,20 @@ class Builder:
         return self.memory[name]
 
     def problem(self, config: Config) -> Problem:
-        if self.given is not None:
-            return self.given
+        return self.with_register(config)[0] if self.given is None else self.given
+
+    def with_register(self, config: Config) -> tuple[Problem, Any]:
+        """The problem, and the register of its sources' rows if it has any."""
         resolve_dtype(config.run.precision)
-        key = [config.problem.dump(), config.run.precision]
-        return self._once(key, lambda: build_problem(config.problem, config.run.precision))
+        key = [config.problem.dump(), [source.dump() for source in config.observations], config.run.precision]
+        return self._once(key, lambda: build_problem(config.problem, config.observations, config.run.precision))
 
     def check(self, config: Config) -> None:
         """Refuse what can be refused before any level is built."""
+        if config.state.model_fields_set:
+            raise InputError("[state] is for `jaxmfenkf analyse`. A run takes its states from [problem].")
         problem = self.problem(config)
-        _filter(config.filter, []).check(problem)
+        filter_of(config.filter, []).check(problem)
         levels = config.filter.options().get("levels", [])
         for index, level in enumerate(levels):
             if index and level.kind == levels[index - 1].kind == "pod" and level.rank > levels[index - 1].rank:
@@ -81,7 +85,7 @@ class Builder:
             # Further POD levels come from the same parent, and the filter checks that they nest.
             if entry.kind != "pod":
                 model, snapshots = level.model, _projected(level, snapshots)
-        filter = _filter(config.filter, levels)
+        filter = filter_of(config.filter, levels)
         filter.check(problem)
         return filter, problem
 
@@ -99,7 +103,7 @@ def _projected(level: Level, snapshots: Callable[[], Any]) -> Callable[[], Any]:
     return lambda: None if snapshots() is None else np.asarray(level.project(snapshots()))
 
 
-def _filter(config: FilterConfig, levels: list[Level]) -> Filter:
+def filter_of(config: FilterConfig, levels: list[Level]) -> Filter:
     options = config.options()
     options |= {"levels": levels} if "levels" in options else {}
     with _named("filter: "):

@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import os
+import pickle
 import threading
 import uuid
 from collections.abc import Iterator
@@ -10,8 +12,9 @@ from typing import Any
 import jax
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.experiments.batches import BatchRunner, Plan, Scores, plan
+from jaxmfenkf.experiments.batches import BatchRunner, Plan, Scores, check_memory, plan
 from jaxmfenkf.io.config import Settings, validate
+from jaxmfenkf.models.workspace import SHARED_FOLDER
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.workflows.build import Builder
 
@@ -40,24 +43,31 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def run_on_cluster(client: Any, groups: list[Any], problem: Problem | None) -> Iterator[dict[str, Scores]]:
+    """Each batch's scores, as soon as it finishes."""
+    import cloudpickle
     from distributed import as_completed
 
     if not client.nthreads():
         logging.getLogger("jaxmfenkf").warning("The scheduler has no workers yet. Waiting for `dask worker`.")
-    sweep, tasks = uuid.uuid4().hex, as_completed(loop=client.loop)
-    shared = None if problem is None else client.submit(_Box.unwrap, _Box(problem), pure=False)
+    sweep, tasks, planning = uuid.uuid4().hex, as_completed(loop=client.loop), {}
+    # As bytes, which a worker opens only once it has the problem's precision.
+    packed = None if problem is None else _Box((problem.precision, cloudpickle.dumps(problem)))
+    shared = packed and client.submit(_Box.unwrap, _Box(packed), pure=False)
     for number, group in enumerate(groups):
-        first = group.pending[0]
         # The batch is sized on a worker, whose device may be nothing like this machine's.
-        request = _Box((first.config.dump(), group.varying, group.runs))
-        layout: Plan = client.submit(_plan, sweep, shared, request, pure=False).result()
+        request = _Box((group.pending[0].config.dump(), group.varying, group.runs))
+        planning[task := client.submit(_plan, sweep, shared, request, pure=False, priority=-number)] = number
+        tasks.add(task)
+    for task in tasks:
+        if task not in planning:
+            yield task.result()
+            continue
+        group, layout = groups[number := planning[task]], task.result()
         size = min(layout.batch, max(1, group.runs // max(1, len(client.nthreads()))))
         layout = Plan(layout.varying, -(-size // layout.devices), layout.devices, layout.ranks)
         for begin in range(0, len(group.pending), layout.batch):
             jobs = [(job.name, job.config.dump(), job.seed) for job in group.pending[begin : begin + layout.batch]]
             tasks.add(client.submit(_run, sweep, shared, _Box((number, layout, jobs)), pure=False, priority=-number))
-    for task in tasks:
-        yield task.result()
 
 
 class _Box:
@@ -70,24 +80,28 @@ class _Box:
         return self.content
 
 
-def _cell(sweep: str, problem: Problem | None, settings: Settings) -> Any:
+def _cell(sweep: str, problem: _Box | None, settings: Settings) -> Any:
+    config = validate(settings)
+    precision, pickled = problem.content if problem else (config.run.precision, None)
+    jax.config.update("jax_enable_x64", precision == "float64")
+    os.environ[SHARED_FOLDER] = "1"
     if _worker.get("sweep") != sweep:
         _worker.clear()
-        _worker.update(sweep=sweep, builder=Builder(problem), runners={})
-    config = validate(settings)
-    jax.config.update("jax_enable_x64", (problem.precision if problem else config.run.precision) == "float64")
+        _worker.update(sweep=sweep, builder=Builder(pickled and pickle.loads(pickled)), runners={})
     return _worker["builder"].cell(config)
 
 
-def _plan(sweep: str, problem: Problem | None, request: _Box) -> Plan:
-    settings, varying, runs = request.content
+def _plan(sweep: str, problem: _Box | None, request: _Box) -> Plan:
+    from distributed import get_worker
+
+    (settings, varying, runs), limit = request.content, get_worker().memory_manager.memory_limit
     with _lock:
-        return plan(
-            _cell(sweep, problem, settings), varying, runs, settings["run"]["ranks"], settings["run"].get("devices")
-        )
+        filter, built = _cell(sweep, problem, settings)
+        check_memory(filter, built, "On a worker, one run", limit)
+        return plan((filter, built), varying, runs, settings["run"]["ranks"], settings["run"].get("devices"), limit)
 
 
-def _run(sweep: str, problem: Problem | None, request: _Box) -> dict[str, Scores]:
+def _run(sweep: str, problem: _Box | None, request: _Box) -> dict[str, Scores]:
     group, layout, jobs = request.content
     names, settings, seeds = zip(*jobs, strict=True)
     with _lock:

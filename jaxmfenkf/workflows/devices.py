@@ -5,6 +5,7 @@ import jax
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.models import Augmented, Model, Sharded
+from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 
 
@@ -15,7 +16,7 @@ def spread_over_devices(filter: Filter, problem: Problem, limit: int | None) -> 
         return filter, problem
 
     def shard(model: Model) -> Model:
-        return Sharded(model, devices) if model.is_plain_data or limit else model
+        return Sharded(model, devices) if model.is_plain_data or (limit and not external_models(model)) else model
 
     if filter.hierarchy:
         filter = replace(filter, levels=tuple(replace(level, model=shard(level.model)) for level in filter.hierarchy))

@@ -5,6 +5,7 @@ import functools
 import itertools
 import json
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Settings, validate, with_value, without_folders
-from jaxmfenkf.io.inputs import input_digests
+from jaxmfenkf.io.files import without_paths
+from jaxmfenkf.io.inputs import EXPERIMENT, input_digests
 from jaxmfenkf.io.schema import Config, FilterConfig
 
 MAX_RUNS = 200_000
@@ -56,14 +58,25 @@ class SweepGrid:
         def uniform(values: list[Any]) -> bool:
             return {type(value) for value in values} <= {int, float} or {type(value) for value in values} == {str}
 
-        return {key: x if uniform(x) else [json.dumps(value) for value in x] for key, x in self.axes.items()}
+        short = without_paths(self.axes)
+        axes = {
+            key: x if len(set(map(str, x))) == len(x) else _below_common(self.axes[key]) for key, x in short.items()
+        }
+        return {key: x if uniform(x) else [json.dumps(value) for value in x] for key, x in axes.items()}
+
+
+def _below_common(values: list[Any]) -> list[Any]:
+    """Files of one name are told apart by the folders in which their paths differ."""
+    if all(isinstance(value, str) and os.path.isabs(value) for value in values):
+        return [os.path.relpath(value, os.path.commonpath(values)) for value in values]
+    return [f"{number}: {json.dumps(without_paths(value))}" for number, value in enumerate(values)]
 
 
 def cell_name(cell: Config) -> str:
     """The same for the same experiment, whichever sweep it is part of."""
     settings = cell.dump()
     settings["run"] = {name: settings["run"][name] for name in ("precision", "ranks")}
-    keys = without_folders({name: settings[name] for name in ("problem", "filter", "run")})
+    keys = without_folders({name: settings[name] for name in (*EXPERIMENT, "run") if name in settings})
     # Defaults are left out, so that a key added by a later release does not rename stored runs.
     chosen = {key: value for key, value in keys.items() if value != _defaults().get(key)}
     return digest(json.dumps([chosen, input_digests(cell)], sort_keys=True))
@@ -88,8 +101,8 @@ def _axes(table: Any, prefix: str = "") -> dict[str, list[Any]]:
             )
         elif len({json.dumps(float(x) if type(x) is int else x, default=str) for x in values}) < len(values):
             raise InputError(f'sweep."{key}" lists a value twice. Remove the repeat.')
-        elif key.split(".")[0] in ("sweep", "tune"):
-            raise InputError(f'sweep."{key}": only keys of problem, filter and run can be swept.')
+        elif key.split(".")[0] in ("sweep", "tune", "state"):
+            raise InputError(f'sweep."{key}": only keys of problem, observations, filter and run can be swept.')
         else:
             axes[key] = values
     return axes

@@ -1,19 +1,24 @@
 """From a configuration's `problem` table to a problem."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice, suggest
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.experiments import presets
 from jaxmfenkf.experiments.twin import observe
 from jaxmfenkf.io.calendar import parse_start, seconds_per_unit
-from jaxmfenkf.io.schema import ProblemConfig
+from jaxmfenkf.io.schema import ProblemConfig, SourceConfig
 from jaxmfenkf.io.states import read_states
 from jaxmfenkf.models import DAY, Model
 from jaxmfenkf.problem import Problem, estimate_parameters
 from jaxmfenkf.workflows.factories import call_factory
+
+if TYPE_CHECKING:
+    from jaxmfenkf.io.ledger import Register
 
 PRESETS: dict[str, Callable[..., Problem]] = {
     "double-gyre": presets.double_gyre,
@@ -27,21 +32,33 @@ def time_unit_of(config: ProblemConfig) -> str | None:
     return config.time_unit or (f"{1 / DAY:.12f} days" if config.model == "double-gyre" else None)
 
 
-def build_problem(config: ProblemConfig, precision: str) -> Problem:
+def build_problem(
+    config: ProblemConfig, sources: Sequence[SourceConfig], precision: str
+) -> tuple[Problem, "Register | None"]:
     """The preset's or the factory's problem, with whatever the configuration replaces in it."""
+    if sources and config.observations:
+        raise InputError(
+            "Give problem.observations or [[observations]], not both. The first can be one of the sources."
+        )
     if config.start is not None:
         parse_start(config.start)
     if config.time_unit is not None:
         seconds_per_unit(config.time_unit)
-    parts = _starting_parts(config, precision)
+    parts, register = (
+        _starting_parts(config, precision, from_files=bool(config.truth or config.observations or sources)),
+        None,
+    )
     model, network = parts["model"], parts.get("observations")
     parts |= {name: getattr(config, name) for name in ("interval", "model_noise") if getattr(config, name) is not None}
     for name in ("truth", "initial", "snapshots"):
         if (path := getattr(config, name)) is not None:
             parts[name] = read_states(path, model.grid)
 
-    if config.observations is not None:
-        from jaxmfenkf.io.observations import read_observations
+    if sources:
+        parts["truth"] = parts.get("truth") if config.truth or network is None else None
+        parts["observations"], register = _from_sources(config, sources, parts)
+    elif config.observations is not None:
+        from jaxmfenkf.io.observations.single import read_observations
 
         usual = getattr(network, "error", None)
         error = config.error or (float(usual) if usual is not None and usual.ndim == 0 else 1.0)
@@ -60,9 +77,9 @@ def build_problem(config: ProblemConfig, precision: str) -> Problem:
         parts["observations"] = _draw_observations(config, model, parts.get("truth"), network)
     elif network is None:
         raise InputError(
-            f"{config.model} gives no observations. Set problem.observations, or problem.truth to draw them."
+            f"{config.model} gives no observations. Add [[observations]], or set problem.truth to draw them."
         )
-    if config.interval is not None and config.model in PRESETS and not (config.truth or config.observations):
+    if config.interval is not None and config.model in PRESETS and not (config.truth or config.observations or sources):
         raise InputError(
             "problem.interval cannot change a preset's own truth. Give problem.truth or problem.observations."
         )
@@ -74,10 +91,28 @@ def build_problem(config: ProblemConfig, precision: str) -> Problem:
     parts |= {"spinup": spinup if config.spinup is None else config.spinup, "precision": precision}
     problem = Problem(**parts)
     priors = {name: (mean, deviation) for name, (mean, deviation) in config.estimate.items()}
-    return estimate_parameters(problem, priors, seed=config.seed) if priors else problem
+    bounds = {name: (low, high) for name, (low, high) in config.bounds.items()}
+    for name in bounds.keys() - priors.keys():
+        raise InputError(f"problem.bounds.{name} is not in problem.estimate. A field's bounds belong to its Fields.")
+    return estimate_parameters(problem, priors, bounds=bounds, seed=config.seed) if priors else problem, register
 
 
-def _starting_parts(config: ProblemConfig, precision: str) -> dict[str, Any]:
+def _from_sources(
+    config: ProblemConfig, sources: Sequence[SourceConfig], parts: dict[str, Any]
+) -> tuple[Any, "Register"]:
+    """The run ends with the observations, or earlier with the truth or an input."""
+    from jaxmfenkf.io.observations.sources import gather, read_source
+    from jaxmfenkf.io.observations.timeline import Timeline
+
+    grid, timeline = parts["model"].grid.own, Timeline(parts.get("interval"), config.start, time_unit_of(config))
+    lengths = [len(rows) for rows in parts.get("inputs", {}).values()]
+    lengths += [] if parts["truth"] is None else [len(parts["truth"]) - 1]
+    sources = [source.model_copy(update={"error": source.error or config.error}) for source in sources]
+    read = [read_source(source, grid, dated=config.start is not None) for source in sources]
+    return gather(read, grid, timeline, config.cycles or min(lengths, default=None))
+
+
+def _starting_parts(config: ProblemConfig, precision: str, from_files: bool) -> dict[str, Any]:
     if ":" in config.model:
         made = call_factory(config.model, **config.parameters)
         if not isinstance(made, Model | Problem):
@@ -94,7 +129,7 @@ def _starting_parts(config: ProblemConfig, precision: str) -> dict[str, Any]:
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise InputError(f"problem.parameters.{name} must be a number, not {value!r}.")
     spinup = defaults["spinup"] if config.spinup is None else config.spinup
-    if config.truth or config.observations:
+    if from_files:
         return vars(preset(cycles=1, spinup=0, precision=precision, **config.parameters)) | {"spinup": spinup}
     cycles = config.cycles or defaults["cycles"]
     return dict(vars(preset(cycles=cycles, spinup=spinup, seed=config.seed, precision=precision, **config.parameters)))
@@ -112,6 +147,8 @@ def _draw_observations(config: ProblemConfig, model: Model, truth: Any, network:
         )
     names = ("indices", "points", "operator", "transform", "error", "covariance")
     options = {} if network is None else {name: getattr(network.record(1), name) for name in names}
+    if network is not None and network.field is not None:
+        options["field"] = np.array(network.field_names)[network.field].tolist()
     options |= {} if config.error is None else {"error": config.error, "covariance": None}
     return observe(model, truth, seed=config.seed, **options)
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import operator
 import shutil
 import time
 from pathlib import Path
@@ -14,27 +15,36 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate_in_chunks, compile_chunk, start
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.experiments.batches import check_memory, scores_of
+from jaxmfenkf.experiments.batches import check_memory
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.io.checkpoints import Checkpoint, restore_state
+from jaxmfenkf.io.catalogue import Labels
+from jaxmfenkf.io.checkpoints import LEDGER, Checkpoint, restore_state
 from jaxmfenkf.io.config import first_difference
-from jaxmfenkf.io.files import exclusive, stamp
+from jaxmfenkf.io.files import stamp
 from jaxmfenkf.io.inputs import input_digests
-from jaxmfenkf.io.results import Labels, arrays_of, history_of, write_result
+from jaxmfenkf.io.ledger import MOST_VALUES, Register, entries_of
+from jaxmfenkf.io.locks import exclusive
+from jaxmfenkf.io.results import arrays_of, write_result
 from jaxmfenkf.io.schema import Config
-from jaxmfenkf.models.external import ExternalModel
+from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.results import Result
 from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.devices import spread_over_devices
 from jaxmfenkf.workflows.problems import time_unit_of
+from jaxmfenkf.workflows.summary import summarize
 
 logger = logging.getLogger("jaxmfenkf")
 
 # What may differ between a stored run and its continuation. The observations are compared by their content.
-_FREE_KEYS = ["problem.cycles", "problem.spinup", "problem.observations", "problem.truth", "problem.table"]
+_FREE_KEYS = [
+    "problem.cycles",
+    "problem.spinup",
+    "problem.observations",
+    "problem.truth",
+    "problem.table",
+    "observations",
+]
 _FREE_KEYS += ["run.checkpoint_every", "run.devices", "sweep", "tune"]
-_LOST_RATIO = 1.5
 
 
 def run(
@@ -44,34 +54,57 @@ def run(
     path, store = out / "result.nc", out / "checkpoint"
     if resume and overwrite:
         raise InputError("Give --resume or --overwrite, not both.")
-    for existing in (path, out / "summary.png"):
+    for existing in (path, *(out / name for name in ("summary.png", "observations.nc", "observations.png"))):
         if existing.exists() and not (resume or overwrite):
             raise InputError(
                 f"{existing} already exists. Choose another --out, --resume to continue it, or --overwrite."
             )
-    filter, problem = Builder().cell(config)
+    builder = Builder()
+    (filter, problem), register = builder.cell(config), builder.with_register(config)[1]
+    labels = Labels(problem, config.problem.start, time_unit_of(config.problem))
     check_memory(filter, problem)
     full = config.dump()
     full["problem"] |= {"cycles": problem.cycles, "spinup": problem.spinup}
 
     with exclusive(out):
         base = path if resume and path.exists() else None
-        checkpoints = [Checkpoint(store / f"seed-{seed}", base, seed) for seed in config.run.seeds]
+        checkpoints = [Checkpoint(store / f"seed-{seed}", base, seed, labels) for seed in config.run.seeds]
         if overwrite:
             for checkpoint in checkpoints:
                 shutil.rmtree(checkpoint.folder, ignore_errors=True)
         inputs = input_digests(config)
         _load(checkpoints, full, inputs, problem, out)
         _advance(filter, problem, config, stamp("result", full) | {"inputs": inputs}, checkpoints, progress)
-        summary = _summarize(filter, problem, checkpoints)
-        attributes = stamp("result", full) | {"spinup": problem.spinup, "summary": json.dumps(summary)}
-        labels = Labels(problem, config.problem.start, time_unit_of(config.problem))
+        summary = summarize(filter, problem, checkpoints)
+        summary |= _account(out / "observations.nc", register, checkpoints[0], stamp("observations", full))
+        attributes = stamp("result", full) | {"summary": json.dumps(summary)}
         write_result(path, [checkpoint.track(filter.lag) for checkpoint in checkpoints], labels, attributes, filter.lag)
         for checkpoint in checkpoints:
             shutil.rmtree(checkpoint.folder, ignore_errors=True)
         if store.is_dir() and not any(store.iterdir()):
             store.rmdir()
     return summary | {"out": str(out)}
+
+
+def _account(path: Path, register: Register | None, first: Checkpoint, attributes: dict[str, Any]) -> dict[str, Any]:
+    """Write what became of each observation in the first seed's run, and sum it up."""
+    problem, from_sources = first.labels.problem, register is not None
+    if problem.observations is None or not _keeps_ledger(problem):
+        logger.warning("With more than %d values, observations.nc is not written.", MOST_VALUES)
+        return {}
+    register = register or Register.of(problem.observations, problem.times, problem.model.grid.names)
+    register = register.settled({name.removeprefix(LEDGER): x for name, x in first.ledger().items()}, first.cycles)
+    register.write(path, first.labels.clock(register.rows["time"].to_numpy()), attributes | {"spinup": problem.spinup})
+    counts = register.counts()
+    summary = {"counts": counts, "sources": register.by_source(problem.spinup)}
+    if from_sources:  # The filter counts the padding of its arrays as missing, and never sees a flagged row.
+        others = len(register.rows) - counts["used"] - counts["outlier"]
+        summary["observations"] = {"used": counts["used"], "missing": others, "rejected": counts["outlier"]}
+    return summary
+
+
+def _keeps_ledger(problem: Problem) -> bool:
+    return problem.observations is not None and problem.observations.values.size <= MOST_VALUES
 
 
 class _Fingerprint:
@@ -87,7 +120,10 @@ class _Fingerprint:
             record = self.observations.record(cycle)
             present = ~np.isnan(record.values)
             self.hasher.update(np.float32(self.times[cycle - 1]).tobytes())
-            for field in (record.values, record.indices, record.points, record.error):
+            others = jax.tree.leaves(
+                [record.indices, record.points, record.error, record.field, record.radius, record.status]
+            )
+            for field in (record.values, *others):
                 if field is not None:
                     entries = np.asarray(field)[present] if np.ndim(field) else np.full(present.sum(), field)
                     self.hasher.update(entries.astype("<f4").tobytes())
@@ -120,10 +156,10 @@ def _load(
 
 
 def _chunk_length(filter: Filter, problem: Problem, ensembles: bool) -> int:
-    if isinstance(problem.model, ExternalModel):
+    if external_models((filter, problem)):
         return 1 if problem.cycles <= 100 else 10
     size = problem.model.grid.size
-    in_memory = 2**23 // (size * (3 + filter.members * ensembles))
+    in_memory = 2**23 // (size * (3 + filter.members * ensembles) + 4 * getattr(problem.observations, "count", 0))
     return max(1, min(max(25, 200_000 // size), in_memory, 1000, problem.cycles))
 
 
@@ -139,6 +175,7 @@ def _advance(
     if not pending:
         return
     keep = ["mean", "uncertainty", *["ranks"] * config.run.ranks, *["ensembles"] * config.run.ensembles]
+    keep += ["observations"] * _keeps_ledger(problem)
     chunk = config.run.checkpoint_every or _chunk_length(filter, problem, config.run.ensembles)
     sharded = spread_over_devices(filter, problem, config.run.devices)
     total, done = problem.cycles * len(checkpoints), sum(checkpoint.cycles for checkpoint in checkpoints)
@@ -148,7 +185,11 @@ def _advance(
         for checkpoint in pending:
             bar.set_description(f"seed {checkpoint.seed}")
             key, fingerprint = jax.random.key(checkpoint.seed), _Fingerprint(problem)
-            state = restore_state(checkpoint.state, start(filter, problem, key)) if checkpoint.cycles else None
+            state = None
+            if checkpoint.cycles:
+                state = restore_state(
+                    checkpoint.state, start(filter, problem, key), problem.times[checkpoint.cycles - 1]
+                )
             began = time.perf_counter()
             for result in assimilate_in_chunks(*sharded, key, chunk=chunk, keep=keep, state=state):
                 seconds = checkpoint.notes.get("seconds", 0) + time.perf_counter() - began
@@ -161,81 +202,10 @@ def _advance(
                     "observations": fingerprint.up_to(checkpoint.cycles + healthy),
                     "seconds": seconds,
                 }
-                checkpoint.append(arrays_of(result, problem), result.state, notes)
+                arrays = arrays_of(result, problem)
+                if result.observations is not None and checkpoint is checkpoints[0]:
+                    entries = entries_of(jax.tree.map(operator.itemgetter(slice(healthy)), result.observations))
+                    arrays |= {LEDGER + name: values for name, values in entries.items()}
+                checkpoint.append(arrays, result.state, notes)
                 bar.update(healthy)
                 began = time.perf_counter()
-
-
-def _summarize(filter: Filter, problem: Problem, checkpoints: list[Checkpoint]) -> dict[str, Any]:
-    seeds = []
-    for checkpoint in checkpoints:
-        series, failure = checkpoint.series(), checkpoint.notes["diverged_at"]
-        entry: dict[str, Any] = {
-            "seed": checkpoint.seed,
-            "diverged_at": failure or None,
-            "seconds": checkpoint.notes["seconds"],
-        }
-        entry |= {name: int(series[name].sum()) for name in ("used", "missing", "rejected")}
-        if failure:
-            _report_divergence(filter, problem, checkpoint)
-        else:
-            entry |= _scores(filter, problem, series) | {"lost": _warn_if_lost(series, problem.spinup, checkpoint.seed)}
-            entry |= {name: float(x[-1]) for name, x in series.items() if name.startswith("parameter_")}
-        seeds.append(entry)
-
-    def average(name: str) -> float | None:
-        values = [entry.get(name) for entry in seeds]
-        return None if None in values else float(np.mean(values))  # type: ignore[arg-type]
-
-    failures = [entry["diverged_at"] for entry in seeds if entry["diverged_at"]]
-    counts = {name: seeds[0][name] for name in ("used", "missing", "rejected")}
-    scores = dict.fromkeys(["rmse", "spread", *seeds[0]]).keys() - {"seed", "diverged_at", "lost", *counts}
-    return {
-        "status": "diverged" if failures else "ok",
-        **{name: average(name) for name in sorted(scores)},
-        "cycles": problem.cycles,
-        "diverged_at": min(failures, default=None),
-        "observations": counts,
-        "seeds": seeds,
-    }
-
-
-def _scores(filter: Filter, problem: Problem, series: dict[str, np.ndarray]) -> dict[str, float | None]:
-    result = Result(None, None, None, None, history_of(series), None, problem.spinup, filter.lag)  # type: ignore[arg-type]
-    scores = jax.device_get(jax.jit(scores_of)(result))
-    return {name: float(x) if np.isfinite(x) else None for name, x in scores.items() if name != "diverged_at"}
-
-
-def _report_divergence(filter: Filter, problem: Problem, checkpoint: Checkpoint) -> None:
-    member, cycle = checkpoint.notes["failed_member"], checkpoint.notes["diverged_at"]
-    cause, remedy = "The run blew up", "Try more members or less inflation."
-    if member >= 0 and isinstance(problem.model, ExternalModel):
-        cause, remedy = f"Member {member}'s forecast failed", "Check the model on that member's state."
-    elif filter.localization is None and problem.model.grid.size > filter.members:
-        remedy = "Try localization (filter.localization), more members, or less inflation."
-    logger.error(
-        "%s in cycle %d (seed %d); the %d cycles before it are kept. %s",
-        cause,
-        cycle,
-        checkpoint.seed,
-        cycle - 1,
-        remedy,
-    )
-
-
-def _warn_if_lost(series: dict[str, np.ndarray], spinup: int, seed: int) -> bool:
-    """Look at all scored cycles and at their last third, since a filter may lose the truth late."""
-    cycles = len(series["used"])
-    for first in (spinup, cycles - (cycles - spinup + 2) // 3):
-        misfit, expected, used = (series[name][first:].sum() for name in ("misfit", "expected_misfit", "used"))
-        if used and misfit / expected > _LOST_RATIO + 4 * np.sqrt(2 / used):
-            logger.warning(
-                "The filter seems to have lost the truth (seed %d): from cycle %d, squared innovations are %.1f times "
-                "what it predicts. Try more inflation or filter.adaptive, localization, or more members, "
-                "and check the observation errors.",
-                seed,
-                first + 1,
-                misfit / expected,
-            )
-            return True
-    return False

@@ -14,7 +14,8 @@ from jaxmfenkf.core.errors import check_choice, check_count
 from jaxmfenkf.experiments import simulation
 from jaxmfenkf.experiments.bundle import Bundle, write_bundle
 from jaxmfenkf.experiments.twin import observe
-from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv, write_netcdf
+from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv
+from jaxmfenkf.io.netcdf import write_netcdf
 from jaxmfenkf.models import DAY, QG
 from jaxmfenkf.workflows.problems import PRESETS
 

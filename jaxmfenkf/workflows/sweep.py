@@ -15,8 +15,10 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, Cell, Scores, check_memory, plan, shape_of, varying_leaves
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Source, load_settings
-from jaxmfenkf.io.files import exclusive, stamp, write_csv, write_netcdf
+from jaxmfenkf.io.files import stamp, write_csv
 from jaxmfenkf.io.inputs import input_digests
+from jaxmfenkf.io.locks import exclusive
+from jaxmfenkf.io.netcdf import write_netcdf
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.sweeps import SweepFolder
 from jaxmfenkf.problem import Problem
@@ -65,9 +67,13 @@ def sweep(
     """
     grid = SweepGrid.of(load_settings(config))
     if problem is not None and (
-        grid.base.problem.model_fields_set or any(key.startswith("problem") for key in grid.axes)
+        grid.base.problem.model_fields_set
+        or grid.base.observations
+        or any(key.startswith("problem") for key in grid.axes)
     ):
-        raise InputError("With a `problem` of your own, the configuration cannot set or sweep problem keys.")
+        raise InputError(
+            "With a `problem` of your own, the configuration cannot set or sweep its keys or observations."
+        )
     full, folder = grid.base.dump(), None
     if out is not None:
         inputs = (
@@ -84,7 +90,8 @@ def sweep(
             from jaxmfenkf.workflows.cluster import connect, run_on_cluster
 
             client = stack.enter_context(connect(scheduler))
-        groups = _groups(grid, Builder(problem), names, scores) if reused < len(names) else []
+            stack.enter_context(jax.default_device("cpu"))
+        groups = _groups(grid, Builder(problem), names, scores, scheduler is None) if reused < len(names) else []
         if folder:
             stack.enter_context(exclusive(folder.folder))
             folder.claim()
@@ -102,7 +109,9 @@ def sweep(
     return dataset
 
 
-def _groups(grid: SweepGrid, builder: Builder, names: list[str], finished: dict[str, Scores]) -> list[Group]:
+def _groups(
+    grid: SweepGrid, builder: Builder, names: list[str], finished: dict[str, Scores], here: bool
+) -> list[Group]:
     for config in grid.cells:
         builder.check(config)
     by_shape: dict[Any, list[int]] = {}
@@ -111,7 +120,8 @@ def _groups(grid: SweepGrid, builder: Builder, names: list[str], finished: dict[
         by_shape.setdefault((shape_of(cell), grid.cells[index].run.ranks), []).append(index)
     groups, count = [], len(grid.seeds)
     for indices in by_shape.values():
-        check_memory(*cells[indices[0]], f"The cell {grid.describe(indices[0])}")
+        if here:
+            check_memory(*cells[indices[0]], f"The cell {grid.describe(indices[0])}")
         jobs = {
             names[index * count + column]: Job(names[index * count + column], grid.cells[index], cells[index], seed)
             for index in indices
@@ -147,8 +157,8 @@ def _dataset(grid: SweepGrid, runs: list[Scores], attributes: dict[str, Any]) ->
 
 
 def best_cell(dataset: "xr.Dataset") -> dict[str, Any] | None:
-    """The cell with the lowest mean RMSE over seeds, or misfit if there is no truth. No seed may have diverged."""
-    score = "rmse" if dataset["rmse"].notnull().any() else "misfit"
+    """The cell with the lowest mean RMSE, or with no truth the misfit, to withheld values if any. None may diverge."""
+    score = next((x for x in ("rmse", "withheld_misfit") if x in dataset and dataset[x].notnull().any()), "misfit")
     means = dataset[score].mean("seed", skipna=False)
     if means.isnull().all():
         return None

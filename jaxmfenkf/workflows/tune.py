@@ -14,7 +14,7 @@ from jaxmfenkf.core.atomic import write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
 from jaxmfenkf.experiments.tuning import tune as descend
-from jaxmfenkf.io.config import validate, with_value
+from jaxmfenkf.io.config import relative_to, validate, with_value
 from jaxmfenkf.io.files import FORMAT_VERSION, refuse_to_overwrite, stamp
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.version import __version__
@@ -73,7 +73,7 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
     }
     record = stamp("tuning", config.dump()) | summary | steps
     header = f"# Tuned by jaxmfenkf {__version__} (format version {FORMAT_VERSION}).\n\n"
-    write_text(out / "tuned.toml", header + tomli_w.dumps(settings))
+    write_text(out / "tuned.toml", header + tomli_w.dumps(relative_to(out, settings)))
     write_text(out / "tune.json", json.dumps(record, indent=1))
 
     from jaxmfenkf.plots.files import save

@@ -1,0 +1,156 @@
+"""Opening NetCDF files of every flavour, and undoing their packing."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.fills import valid
+from jaxmfenkf.io.classic import declared_length
+from jaxmfenkf.io.files import check_file, reading
+
+if TYPE_CHECKING:
+    import netCDF4
+    import xarray as xr
+
+# What the library leaves where nothing was written, if a variable declares no fill value.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_RANGES = ("valid_range", "valid_min", "valid_max")
+# The C library must not be entered by two threads.
+LIBRARY_LOCK = threading.RLock()
+
+
+def is_netcdf(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
+
+
+def _check_whole(path: Path) -> None:
+    check_file(path)
+    if not is_netcdf(path):
+        raise InputError(f"{path} is not a NetCDF file. Is it a log, or a download that failed?")
+    with path.open("rb") as file, reading(path, "NetCDF"):
+        if file.read(3) == b"CDF" and not file.seek(0) and (needed := declared_length(file)) > path.stat().st_size:
+            raise InputError(f"{path} is truncated: it has {path.stat().st_size:,} of its {needed:,} bytes.")
+
+
+@contextlib.contextmanager
+def open_raw(path: Path, mode: str = "r") -> Iterator["netCDF4.Dataset"]:
+    """With its groups, and numbers as they are stored."""
+    import netCDF4
+
+    _check_whole(path)
+    with LIBRARY_LOCK, reading(path, "NetCDF"), netCDF4.Dataset(path.absolute(), mode) as file:  # type: ignore[arg-type]
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        yield file
+
+
+@contextlib.contextmanager
+def open_netcdf(path: Path, **options: Any) -> Iterator["xr.Dataset"]:
+    """The dataset, not yet loaded, with declared fill values and packing decoded."""
+    import xarray as xr
+
+    _check_whole(path)
+    with LIBRARY_LOCK, reading(path, "NetCDF"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        options = {"decode_times": False, "decode_timedelta": False} | options
+        with xr.open_dataset(path.absolute(), engine="netcdf4", **options) as dataset:
+            yield dataset
+
+
+def attributes(variable: Any) -> dict[str, Any]:
+    """Of a variable or a group that `open_raw` gave."""
+    return {name: variable.getncattr(name) for name in variable.ncattrs()}
+
+
+def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
+    unfilled = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
+    with atomic(path) as temporary:
+        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=unfilled)
+
+
+class Packing:
+    """How a variable's numbers are stored, from its type and attributes."""
+
+    def __init__(self, dtype: np.dtype, attributes: Mapping[str, Any]):
+        def numbers(name: str) -> list[Any]:
+            entries = np.atleast_1d(attributes.get(name, []))
+            with contextlib.suppress(ValueError):
+                return list(entries if entries.dtype.kind in "fiu" else np.array(str(entries[0]).split(), float))
+            return []
+
+        self.stored = self.dtype = np.dtype(dtype).newbyteorder("=")
+        if str(attributes.get("_Unsigned")).lower() == "true" and self.dtype.kind == "i":
+            self.dtype = np.dtype(f"u{self.dtype.itemsize}")
+        self.scale, self.offset = float([*numbers("scale_factor"), 1][0]), float([*numbers("add_offset"), 0][0])
+        self.is_packed = (self.scale, self.offset) != (1, 0)
+        default = [_DEFAULT_FILLS[self.dtype.str[1:]]] if self.dtype.str[1:] in _DEFAULT_FILLS else []
+        self.fills = [self._as_stored(x) for x in (numbers("_FillValue") or default) + numbers("missing_value")]
+        limits = numbers("valid_range")[:2]
+        limits = (
+            limits if len(limits) == 2 else [[*numbers("valid_min"), -np.inf][0], [*numbers("valid_max"), np.inf][0]]
+        )
+        # CF has the range in packed numbers. A packed integer's range in floats is meant as unpacked.
+        finite = [x for x in limits if np.isfinite(x)]
+        if self.is_packed and self.dtype.kind != "f" and finite and np.asarray(finite[0]).dtype.kind == "f":
+            limits = list(np.rint(sorted((np.array(limits, float) - self.offset) / self.scale)))
+        self.low, self.high = (self._as_stored(x) for x in limits)
+        if self.low >= self.high:
+            self.low, self.high = -np.inf, np.inf
+
+    def _as_stored(self, number: Any) -> Any:
+        if self.dtype.kind == "f":
+            return self.dtype.type(number) if abs(number) <= np.finfo(self.dtype).max else number
+        return float(number) + 256**self.dtype.itemsize * bool(self.dtype != self.stored and -np.inf < number < 0)
+
+    def unpack(self, raw: np.ndarray, *, ranged: bool = True) -> np.ndarray:
+        """With NaN for fill values, and if `ranged` for what lies outside the valid range."""
+        raw = np.asarray(raw, self.stored).view(self.dtype)
+        present = valid(raw) if self.dtype.kind == "f" else np.ones(raw.shape, bool)
+        for fill in self.fills:
+            present &= raw != fill
+        if ranged:
+            present &= (raw >= self.low) & (raw <= self.high)
+        values = raw if self.dtype.kind == "f" and not self.is_packed else raw.astype(float) * self.scale + self.offset
+        return np.where(present, values, np.nan)
+
+    def pack(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+        """The nearest numbers that can be stored and would be read as valid, and how many did not fit."""
+        whole, unlimited = self.dtype.kind != "f", (self.low, self.high) == (-np.inf, np.inf)
+        plain = None if whole or self.is_packed or not unlimited else values.astype(self.dtype)
+        if plain is not None and np.isfinite(plain).all() and not any(np.any(plain == fill) for fill in self.fills):
+            return plain, 0
+        exact = (np.asarray(values, float) - self.offset) / self.scale
+        limits: Any = np.iinfo(self.dtype) if whole else np.finfo(self.dtype)
+        low, high = max(self.low, limits.min), min(self.high, limits.max)
+        # A fill value at the end of an integer's range is kept clear, with what lies beyond it.
+        for fill in self.fills if whole else ():
+            low, high = (fill + 1 if 0 <= fill - low < 2 else low), (fill - 1 if 0 <= high - fill < 2 else high)
+        wanted = np.rint(exact) if whole else exact
+        raw = np.clip(wanted, low, high).astype(self.dtype)
+        for fill in self.fills:
+            side = np.where(exact < fill, -1, 1)
+            beside = fill + side if whole else np.nextafter(raw, (side * np.inf).astype(self.dtype))
+            raw = np.where(raw == fill, beside, raw).astype(self.dtype)
+        return raw.view(self.stored), int(np.sum((wanted < low) | (wanted > high)))
+
+
+def unpacked(dataset: "xr.Dataset") -> "xr.Dataset":
+    """A dataset that was opened with `mask_and_scale=False`, loaded, with NaN for all that is not a value."""
+    result = dataset.copy()
+    for name, variable in dataset.variables.items():
+        packing = Packing(variable.dtype, variable.attrs) if variable.dtype.kind in "fiu" else None
+        if packing and (packing.is_packed or variable.dtype.kind == "f" or name in dataset.data_vars):
+            attributes = {key: x for key, x in variable.attrs.items() if key not in (*_PACKING, *_RANGES)}
+            values = packing.unpack(variable.values, ranged=name in dataset.data_vars)
+            result[name] = (variable.dims, values, attributes)
+            result[name].encoding = {key: x for key, x in variable.encoding.items() if key == "coordinates"}
+    return result.load()

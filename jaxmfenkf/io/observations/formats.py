@@ -1,0 +1,37 @@
+"""Which reader a file needs, going by its first bytes."""
+
+from pathlib import Path
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.io.files import check_file
+from jaxmfenkf.io.netcdf import is_netcdf, open_raw
+from jaxmfenkf.io.observations.cf import read_cf
+from jaxmfenkf.io.observations.dart import read_dart
+from jaxmfenkf.io.observations.ioda import is_ioda, read_ioda
+from jaxmfenkf.io.observations.parquet import read_parquet
+from jaxmfenkf.io.observations.table import Table
+from jaxmfenkf.io.observations.text import read_delimited
+from jaxmfenkf.io.observations.workbook import read_workbook
+from jaxmfenkf.io.schema import SourceConfig
+
+_READERS = {b"PK\x03\x04": read_workbook, b"PAR1": read_parquet, b"obs_sequence": read_dart}
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an Excel 97 workbook. Save it as .xlsx or CSV",
+    b"GRIB": "GRIB. Convert it to NetCDF",
+    b"BUFR": "BUFR. Convert it to IODA or to a table",
+    b"\x0c\0\0\0obs_sequence": "a binary DART sequence. Write it as ASCII with obs_sequence_tool",
+    b"<": "a web page or XML. Did the download fail",
+}
+
+
+def read_table(source: SourceConfig) -> Table:
+    check_file(path := Path(source.path))
+    if is_netcdf(path):
+        with open_raw(path) as file:
+            return (read_ioda if is_ioda(file) else read_cf)(path, file, source)
+    with path.open("rb") as stream:
+        start = stream.read(200).removeprefix(b"\xef\xbb\xbf").lstrip(b" \r\n")
+    for mark, advice in _UNREAD.items():
+        if start.startswith(mark):
+            raise InputError(f"{path} is {advice}{'?' if 'Did' in advice else '.'}")
+    return next((reader for mark, reader in _READERS.items() if start.startswith(mark)), read_delimited)(path, source)

@@ -1,0 +1,145 @@
+"""One quantity from a file: its values, errors, flags, times and places, in the file's order and units."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.io.observations.columns import assign_roles
+from jaxmfenkf.io.observations.names import CLOCK, ROLES
+from jaxmfenkf.io.observations.table import Table
+from jaxmfenkf.io.observations.times import Times, holds_numbers, read_times
+from jaxmfenkf.io.units import conversion
+
+_FILLS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768]
+_HIGH_FILLS = [999.9, 9999, 9999.9, 99999, 999999]
+_NOT_PLACES = {"value", "error", "variance", "flag", "quantity", "units", *CLOCK}
+
+
+@dataclasses.dataclass
+class Readings:
+    """
+    Attributes:
+        errors: standard deviations, NaN where the file has none.
+        fate: USED, MISSING or FLAGGED.
+        flags: how many values have each.
+        suspect: a value that may be an undeclared fill, and its first row.
+    """
+
+    table: Table
+    values: np.ndarray
+    errors: np.ndarray
+    fate: np.ndarray
+    times: Times | None
+    places: dict[str, np.ndarray]
+    flags: dict[str, int]
+    suspect: tuple[float, int] | None
+
+    @property
+    def units(self) -> str | None:
+        return self.table.source.units or self.table.units.get(self.table.roles["value"])
+
+    @property
+    def doubt(self) -> str:
+        value, key = self.suspect[0] if self.suspect else np.nan, f"{self.table.keys}missing"
+        return f"may be a fill value. Set {key} to [{value:g}] if it is, or to [] if it is a measurement."
+
+    def refuse_doubt(self) -> None:
+        if self.suspect:
+            self.table.fail(self.suspect[1], f"{self.table.roles['value']} = {self.suspect[0]:g} {self.doubt}")
+
+
+def readings_of(table: Table, axes: tuple[str, ...] = (), dated: bool = True) -> Readings:
+    if not len(table.rows):
+        table.refuse("it has no rows.")
+    assign_roles(table, axes)
+    roles = table.roles
+    numeric = [x for role, x in roles.items() if role not in ("flag", "quantity", "units", "zone")]
+    table.settle_decimal_mark([name for name in numeric if holds_numbers(table, name)])
+    values = _without_fills(table, roles["value"])
+    table.require(~np.isinf(values), roles["value"], values, "is not finite.")
+    fate = np.where(np.isnan(values), Fate.MISSING, Fate.USED).astype(np.int8)
+    flags = _apply_flags(table, fate)
+    errors = _errors(table, fate)
+    places = {role: _place(table, role) for role in roles if role not in _NOT_PLACES}
+    suspect = None if table.source.missing is not None else _suspect(np.where(fate == Fate.USED, values, np.nan), table)
+    return Readings(table, values, errors, fate, read_times(table, dated), places, flags, suspect)
+
+
+def _without_fills(table: Table, name: str) -> np.ndarray:
+    values = table.numbers(name)
+    fills = [entry for entry in table.source.missing or () if not isinstance(entry, str)]
+    with np.errstate(over="ignore"):
+        return np.where(np.isin(values.astype(np.float32), np.array(fills, np.float32)), np.nan, values)
+
+
+def _suspect(values: np.ndarray, table: Table) -> tuple[float, int] | None:
+    """A usual fill value, or a round one that recurs, if it lies far from all the rest."""
+    distinct = pd.unique(values[~np.isnan(values)])
+    for value in (distinct.min(), distinct.max()) if len(distinct) else ():
+        rest = distinct[distinct != value]
+        gap, extent = (np.abs(rest - value).min(), np.ptp(rest)) if len(rest) else (np.inf, 0)
+        usual = abs(value) >= 1e20 or np.isclose(value, _FILLS + _HIGH_FILLS, rtol=1e-7).any()
+        nines = re.fullmatch(r"-?99+(\.9*)?", f"{value:g}") is not None
+        round_one = value < 0 and value % 100 == 0 and np.sum(values == value) > 2 and len(rest) > 2
+        if (usual and gap > 0.05 * abs(value)) or ((nines or round_one) and gap > max(extent / 2, abs(value) / 2)):
+            return float(value), int(np.argmax(values == value))
+    return None
+
+
+def _apply_flags(table: Table, fate: np.ndarray) -> dict[str, int]:
+    accept = table.source.accept
+    if "flag" not in table.roles:
+        if accept is not None:
+            table.refuse("accept is set, but no column of flags was found. Name it as columns.flag.")
+        return {}
+    codes, cells = table.distinct(table.roles["flag"])
+    cells = [cell.removesuffix(".0") for cell in cells]
+    counts = pd.Series(np.bincount(codes[fate == Fate.USED], minlength=len(cells))).groupby(cells).sum()
+    flags = {str(flag): int(count) for flag, count in counts.items() if count}
+    if accept is not None:
+        passing = np.isin(np.array(cells, object), [str(flag) for flag in accept])
+        fate[(fate == Fate.USED) & ~passing[codes]] = Fate.FLAGGED
+    elif set(flags) - {""}:
+        listed = ", ".join(f"{flag or 'blank'} ({count})" for flag, count in list(flags.items())[:20])
+        advice = "Use [[observations]] with accept" if table.keys else "Set accept"
+        table.warn(f"all flags in {table.roles['flag']} pass: {listed}. {advice} to choose among them.")
+    return flags
+
+
+def _errors(table: Table, fate: np.ndarray) -> np.ndarray:
+    role = next((role for role in ("error", "variance") if role in table.roles), None)
+    if role is None:
+        return np.full(len(fate), np.nan)
+    name = table.roles[role]
+    errors = _without_fills(table, name)
+    # In a published file, such an error stands for none. In a table made for this model, it is a mistake.
+    sound = (errors > 0) & (errors < 1e20)
+    if table.keys:
+        table.require(sound | (fate != Fate.USED), name, errors, "must be a standard deviation above 0.")
+    errors = np.where(sound, errors, np.nan)
+    if role == "variance":
+        return np.sqrt(errors)
+    try:
+        return errors * conversion(table.units.get(name), table.units.get(table.roles["value"]))[0]
+    except InputError as error:
+        table.refuse(f"the errors in {name} are not in the values' units: {error} Set columns.error = false.")
+
+
+def _place(table: Table, role: str) -> np.ndarray:
+    name = table.roles[role]
+    if role in ("lon", "lat") and table.is_text(name):
+        codes, cells = table.distinct(name)
+        sides = [re.fullmatch(r"([\d.,]+) ?°? ?([NSEW]?)", cell) for cell in cells]
+        written = [("-" * (x[2] in ("S", "W")) + x[1]) if x else cell for x, cell in zip(sides, cells, strict=True)]
+        table.columns[name] = np.array(written, object)[codes]
+    numbers = table.numbers(name, whole=role == "index")
+    units = table.units.get(name, "").lower()
+    if role in ("lon", "lat"):
+        numbers = np.degrees(numbers) if units.startswith("rad") else numbers
+        numbers = -numbers if re.search(r"(^|[ _°])(w|west|s|south)$", units) else numbers
+    fills = [x for x in table.source.missing or () if not isinstance(x, str) and abs(x) > 360 and role in ROLES]
+    return np.where(np.isin(numbers, fills) & (role not in ("index", "x", "y")), np.nan, numbers)

@@ -1,0 +1,236 @@
+"""Several sources of observations as one set, with a register of what became of every row."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.geometry.atlas import Atlas
+from jaxmfenkf.geometry.base import Geometry, PlainGeometry
+from jaxmfenkf.geometry.fields import Fields
+from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.io.ledger import Register
+from jaxmfenkf.io.observations import placing
+from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
+from jaxmfenkf.io.observations.formats import read_table
+from jaxmfenkf.io.observations.readings import Readings, readings_of
+from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_times
+from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.observations.records import Observations
+
+Domain = Geometry | Atlas
+
+
+@dataclasses.dataclass
+class Source:
+    """`rows` has `value`, `error`, `fate` and the `places` of every row, in the units of the field."""
+
+    readings: Readings
+    rows: pd.DataFrame
+    places: list[str]
+    field: str | None
+    units: str
+    period: float
+
+    @property
+    def config(self) -> SourceConfig:
+        return self.readings.table.source
+
+
+def _space(domain: Domain) -> Atlas | PlainGeometry:
+    return domain.atlas if isinstance(domain, Fields) else domain  # type: ignore[return-value]
+
+
+def read_source(config: SourceConfig, domain: Domain, dated: bool) -> Source:
+    space, field, units, (scale, offset) = _space(domain), None, "", (1.0, 0.0)
+    if isinstance(space, Atlas):
+        field = placing.field_of(config, space)
+        layout = space.layouts[field]
+        readings = readings_of(read_table(config), layout.place_names, dated)
+        places, units = placing.in_field(readings, space, field), str(layout.attrs.get("units", ""))
+        scale, offset = placing.value_conversion(readings, field, layout)
+    elif config.field is not None:
+        raise InputError(f"{Path(config.path).name}: field = {config.field!r}, but the model has no named fields.")
+    else:
+        readings = readings_of(read_table(config), space.names, dated)
+        places = placing.in_plain(readings, space)
+    readings.refuse_doubt()
+    table, fate, errors = readings.table, readings.fate.copy(), readings.errors
+    lacking = np.isnan(errors) & (fate == Fate.USED)
+    if config.error is None and lacking.any():
+        table.fail(np.argmax(lacking), "the value has no error. Give `error`, a standard deviation, or columns.error.")
+    if config.error is not None and not lacking.any() and (fate == Fate.USED).any():
+        table.warn(
+            f"error = {config.error:g} is not used, as the file has its own. To use it, set columns.error = false."
+        )
+    for column in places.values():
+        fate[(fate == Fate.USED) & ~np.isfinite(column)] = Fate.MISSING
+    errors = abs(scale) * np.where(np.isnan(errors), config.error or np.nan, errors)
+    rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "fate": fate})
+    return Source(readings, rows, list(places), field, units or readings.units or "", abs(scale) * (config.period or 0))
+
+
+def gather(
+    sources: list[Source], domain: Domain, timeline: Timeline, cycles: int | None = None
+) -> tuple[Observations, Register]:
+    """Each row goes to the nearest cycle, if that is within its source's window."""
+    for source in sources:
+        source.rows["time"] = timeline.model_times(source.readings)
+    timed = np.concatenate([x.rows["time"][(x.rows["fate"] == Fate.USED) & (x.rows["time"] >= 0)] for x in sources])
+    beats = distinct_times(timed)[0][:cycles] if timeline.interval is None and len(timed) else None
+    for source in sources:
+        times, window = source.rows["time"].to_numpy(), timeline.window(source.readings)
+        if beats is None:
+            interval = timeline.interval or 1.0
+            cycle = np.maximum(np.ceil(times / interval - 0.5 - 1e-9), 1)
+            gap, window = np.abs(times - cycle * interval), interval / 2 if window is None else window
+            if window > interval / 2 * (1 + 1e-9):
+                source.readings.table.warn(
+                    "its window reaches past the next cycle's. Each row is used once, in the nearest."
+                )
+        else:
+            cycle = np.searchsorted((beats[1:] + beats[:-1]) / 2, times) + 1.0
+            gap, window = np.abs(times - beats[cycle.astype(int) - 1]), 0
+        within = (gap <= window + 1e-9 * (timeline.interval or 0) + 2e-7 * np.abs(times) * (window == 0)) & (
+            cycle <= (cycles or np.inf)
+        )
+        source.rows["cycle"] = np.where(within, cycle, 0)
+        check_cycles(source.readings, np.where(source.rows["fate"] == Fate.USED, source.rows["cycle"], 0))
+    return assemble(sources, domain, cycles if beats is None else len(beats), beats)
+
+
+def assemble(
+    sources: list[Source], domain: Domain, cycles: int | None, times: np.ndarray | None
+) -> tuple[Observations, Register]:
+    """From sources whose rows have their `time` and their `cycle`, which is 0 for none."""
+    space, fields = _space(domain), sorted({x.field for x in sources if x.field})
+    entries: list[pd.DataFrame] = []
+    for number, source in enumerate(sources):
+        rows, config = source.rows, source.config
+        rows.loc[(rows["fate"] == Fate.USED) & (rows["cycle"] == 0), "fate"] = Fate.OUTSIDE
+        in_time = np.any(rows["fate"] == Fate.USED)
+        own = _entries(source, space)
+        rows["entry"] += np.where(rows["entry"] < 0, 0, sum(map(len, entries)))
+        rows["source"] = number
+        _warn_if_unused(source, in_time)
+        status = np.int8(Fate.USED if config.use else Fate.WITHHELD)
+        own = own.assign(radius=config.localization or np.nan, period=source.period, status=status)
+        entries.append(own.assign(field=np.int32(fields.index(str(source.field)))) if fields else own)
+    frame = pd.concat(entries, ignore_index=True)
+    if frame.empty:
+        raise InputError("No observation is left to use. " + " ".join(map(_losses, sources)))
+    places = list(dict.fromkeys(name for source in sources for name in source.places))
+    if "index" in places and len(places) > 1:
+        raise InputError("Some sources place their values by index and others by coordinates. Use one way for all.")
+    # A withheld source needs no radius, and so takes one that leaves the others alike.
+    radii = frame["radius"][frame["status"] == Fate.USED]
+    frame.loc[frame["status"] != Fate.USED, "radius"] = radii.iloc[0] if len(radii) else np.nan
+    idle = [name for name in ("radius", "period") if not frame[name].fillna(0).any()]
+    idle += ["status"] * all(source.config.use for source in sources)
+    last = cycles or int(
+        max(x.rows["cycle"][x.rows["fate"] != Fate.MISSING].to_numpy().max(initial=1) for x in sources)
+    )
+    observations, columns = arrange(frame.drop(columns=idle), places, last, times, named=isinstance(space, Atlas))
+    rows = pd.concat([source.rows for source in sources], ignore_index=True)
+    rows["column"] = np.where(rows["entry"] < 0, -1, columns[rows.pop("entry")])
+    described = [
+        {"name": name, "field": x.field or "", "units": x.units, "period": x.period}
+        for name, x in zip(_names(sources), sources, strict=True)
+    ]
+    return replace(observations, field_names=tuple(fields)), Register(rows, described, places)
+
+
+def _names(sources: list[Source]) -> list[str]:
+    names = [x.config.name or Path(x.config.path).name for x in sources]
+    quantities = [x.config.columns.get("value", x.field) for x in sources]
+    names = [f"{x}: {quantity}" if names.count(x) > 1 else x for x, quantity in zip(names, quantities, strict=True)]
+    return [f"{name} ({index})" if names.count(name) > 1 else name for index, name in enumerate(names)]
+
+
+def _nodes(source: Source, rows: pd.DataFrame, space: Atlas | PlainGeometry) -> tuple[np.ndarray, ...]:
+    """Each row's fate, its nearest node, and that node's weight."""
+    if isinstance(space, Atlas):
+        try:
+            nodes, weights, _, fate = space.locate(
+                str(source.field), {x: rows[x].to_numpy() for x in source.places}, len(rows)
+            )
+        except InputError as error:
+            source.readings.table.refuse(str(error))
+    elif source.places == ["index"]:
+        nodes, weights = rows[["index"]].to_numpy(), np.ones((len(rows), 1))  # type: ignore[assignment]
+        fate = np.where((nodes >= 0) & (nodes < space.size) & (nodes % 1 == 0), Fate.USED, Fate.OUTSIDE)[:, 0]  # type: ignore[assignment]
+    else:
+        points, (low, high) = rows[source.places].to_numpy(), np.array(space.bounds()).T[:, None]
+        inside = np.all((points >= low - 1e-6 * (high - low)) & (points <= high + 1e-6 * (high - low)), axis=1)
+        sites = space.locate(points := np.clip(points, low, high))
+        nodes, weights = sites[:2] if sites else space.stencil(space.positions(points))
+        fate = np.where(inside, sites.fate if sites else Fate.USED, Fate.OUTSIDE)  # type: ignore[assignment]
+    heaviest = np.arange(len(rows)), np.argmax(weights, axis=1)
+    return np.asarray(fate), np.asarray(nodes)[heaviest], np.asarray(weights)[heaviest]
+
+
+def _entries(source: Source, space: Atlas | PlainGeometry) -> pd.DataFrame:
+    """What the filter is given. Each row's `entry` is its place in that, or −1."""
+    rows, config = source.rows, source.config
+    rows["entry"], live = -1, rows[rows["fate"] == Fate.USED]
+    if len(live):
+        fate, node, weight = _nodes(source, live, space)
+        rows.loc[live.index, "fate"] = fate.astype(np.int8)
+        live = live.assign(node=node, weight=weight)[fate == Fate.USED]
+    if live.empty:
+        return live[["cycle", "value", "error", *source.places]]
+    twins = ["cycle", "time", *source.places]
+    if config.duplicates is None and not config.to_grid and (fault := repeats(source.readings.table, live, twins)):
+        source.readings.table.warn(f"{fault} All are kept.")
+    if config.duplicates == "first":
+        live = live[~live.duplicated(twins)]
+    if config.to_grid == "thin":
+        best = live.sort_values(["weight", "error", "value"], ascending=[False, True, True])
+        live = best[~best.duplicated(["cycle", "node"])]
+    rows.loc[rows.index[rows["fate"] == Fate.USED].difference(live.index), "fate"] = Fate.WITHHELD
+    groups = np.arange(len(live))
+    if config.to_grid == "average" or config.duplicates == "mean":
+        groups = (
+            live.groupby(["cycle", "node"] if config.to_grid == "average" else twins, dropna=False).ngroup().to_numpy()
+        )
+    rows.loc[live.index, "entry"], live = groups, live[["cycle", "value", "error", *source.places]]
+    if groups.max() + 1 == len(live):
+        return live.iloc[np.argsort(groups)]
+    turns = {"value": source.period}
+    if isinstance(space, Atlas):
+        layout = space.layouts[str(source.field)]
+        turns |= dict(layout.periods) | ({layout.horizontal["lon"]: 360} if layout.spherical else {})
+    for name, period in turns.items():
+        if period and name in live:
+            live = live.assign(
+                **{
+                    name: live[name]
+                    - period * np.round((live[name] - live[name].groupby(groups).transform("first")) / period)
+                }
+            )
+    return merged(live, groups, ["value", *(name for name in source.places if name != "index")])
+
+
+def _losses(source: Source) -> str:
+    rows = source.rows
+    late = (rows["fate"] == Fate.OUTSIDE) & (rows["cycle"] == 0)
+    counts = {
+        "are missing or have no place": np.sum(rows["fate"] == Fate.MISSING),
+        "have flags that are not accepted": np.sum(rows["fate"] == Fate.FLAGGED),
+        "are outside the time window": late.sum(),
+        "are outside the domain": np.sum(rows["fate"] == Fate.OUTSIDE) - late.sum(),
+        "are on land or other masked points": np.sum(rows["fate"] == Fate.MASKED),
+    }
+    causes = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)
+    span = source.readings.times.span if late.any() and source.readings.times else ""
+    return f"Of the {len(rows)} rows of {Path(source.config.path).name}, {causes}.{span}"
+
+
+def _warn_if_unused(source: Source, in_time: Any) -> None:
+    fate = source.rows["fate"]
+    if np.sum(fate <= Fate.WITHHELD) < 0.5 * np.sum(~np.isnan(source.rows["value"])) or not in_time:
+        source.readings.table.warn(f"most of it is unused. {_losses(source)}")

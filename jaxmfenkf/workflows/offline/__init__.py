@@ -1,0 +1,1 @@
+"""`jaxmfenkf analyse`: one analysis of a model's restart files."""

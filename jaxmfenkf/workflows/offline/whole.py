@@ -1,0 +1,57 @@
+"""The analysis of an ensemble that fits in memory: the online filter's, with no forecast."""
+
+import jax
+import numpy as np
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import cast, replace
+from jaxmfenkf.experiments.batches import check_memory
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.geometry.fields import Fields
+from jaxmfenkf.io.states import read_states
+from jaxmfenkf.levels.grid import grid_level
+from jaxmfenkf.problem import Problem
+from jaxmfenkf.workflows.build import filter_of
+from jaxmfenkf.workflows.offline.job import Job, Outcome, no_model
+
+
+def _filter(job: Job, fields: Fields) -> Filter:
+    levels, above = [], no_model(fields)
+    for entry, ancillary in zip(job.config.filter.options().get("levels", []), job.parts[2::2], strict=True):
+        coarse = no_model(Fields(ancillary.layouts, bounds=job.atlas.bounds))
+        try:
+            levels.append(grid_level(above, coarse=coarse, members=len(ancillary.members), inflation=entry.inflation))
+        except InputError as error:
+            raise InputError(f"{ancillary.files[0]}: {error}") from None
+        above = coarse
+    return filter_of(job.config.filter, levels)
+
+
+def analyse_whole(job: Job) -> Outcome:
+    precision, fields = job.config.run.precision, Fields(job.atlas.layouts, bounds=job.atlas.bounds)
+    filter, snapshots = _filter(job, fields), job.config.problem.snapshots
+    parts = [np.stack([part.packed(member) for member in part.members], dtype=precision) for part in job.parts]
+    climate = None if snapshots is None else read_states(snapshots, fields)
+    problem = Problem(no_model(fields), initial=parts[0], snapshots=climate, precision=precision)
+    check_memory(filter, problem, "This analysis", count=job.observation.count)
+    state = filter.init(problem, job.key).with_parts(parts)  # type: ignore[arg-type]
+    if job.memory is not None:
+        state = replace(state, log_inflation=job.memory[0], calibration=job.memory[1])
+    analysed, info = filter.analyse(cast(state, precision), job.observation, job.key)
+    analysed, info = jax.device_get((replace(analysed, setting=None), info))
+    if not all(np.isfinite(part).all() for part in analysed.parts):
+        raise FloatingPointError
+
+    clipped = []
+    for restarts, values in zip(job.parts, analysed.parts, strict=True):
+        borders = np.cumsum([layout.size for layout in restarts.layouts.values()])[:-1]
+        named = dict(zip(restarts.layouts, np.split(np.asarray(values), borders, axis=1), strict=True))
+        for path in restarts.files:
+            clipped.append(restarts.copy_with(path, job.targets[path], lambda i, name, named=named: named[name][i]))  # type: ignore[misc]
+    factors = np.exp(analysed.log_inflation)
+    estimates = {"mean": info.mean, "spread": np.sqrt(info.variance), "increment": info.mean - info.forecast_mean}
+
+    def estimate(kind: str, field: str) -> np.ndarray:
+        return np.asarray(estimates.get(kind, factors))[job.atlas.slices[field]]
+
+    return Outcome(estimate, info.ledger, float(factors.mean()), np.asarray(analysed.calibration), clipped)

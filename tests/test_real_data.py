@@ -1,0 +1,39 @@
+"""The examples on measured data."""
+
+import runpy
+
+import numpy as np
+import pytest
+from support import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def exact_kalman(problem):
+    """Damped persistence is linear. Its covariance is kept as a factor, in the span of the shocks and the start."""
+    fields, parameters, sites = problem.model.grid, problem.model.parameters, problem.observations.sites
+    seasons, shocks = (fields.pack({"sst": parameters[name]}) for name in ("seasons", "shocks"))
+    damping, start = float(parameters["damping"]), np.asarray(problem.initial, float)
+    observed = sites.nodes[np.arange(200), sites.weights.argmax(axis=1)]
+    anomaly, covariance, means = start.mean(axis=0) - seasons[-1], np.cov(start.T), []
+    for cycle, values in enumerate(problem.observations.values):
+        anomaly, covariance = damping * anomaly, damping**2 * covariance + shocks.T @ shocks
+        gain = np.linalg.solve(covariance[np.ix_(observed, observed)] + 0.3**2 * np.eye(200), covariance[observed]).T
+        anomaly = anomaly + gain @ (values - (seasons[cycle % 12] + anomaly)[observed])
+        covariance = covariance - gain @ covariance[observed]
+        means.append(seasons[cycle % 12] + anomaly)
+    return np.array(means)
+
+
+def test_forty_members_come_close_to_the_exact_filter_on_ostia():
+    example = runpy.run_path(str(ROOT / "examples/ostia.py"))
+    scores, problem = example["main"](seed=1), example["make_problem"](seed=1)
+    exact = example["unobserved_rmse"](problem, exact_kalman(problem))
+    print(f"the exact filter: {exact:.3f} K")
+    assert scores["EnKF, 40 members"] < min(1.05 * exact, scores["climatology"])
+    assert scores["MFEnKF, 10 + 40 coarse"] < scores["EnKF, 10 members"]
+
+
+def test_the_rivers_forecasts_beat_the_model_alone_and_persistence():
+    scores = runpy.run_path(str(ROOT / "examples/leaf_river.py"))["main"]()
+    assert scores.pop("filter") < min(scores.values())

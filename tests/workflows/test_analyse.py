@@ -1,0 +1,197 @@
+"""The offline analysis."""
+
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import KEY, ROOT, globe, sets, summary
+
+import jaxmfenkf as mf
+
+CONFIG = '[state]\nensemble = "in/*.nc"\n[[observations]]\npath = "obs.csv"\nfield = "temp"\nerror = 0.5\n'
+NOON = np.datetime64("2024-03-01T12:00")
+
+
+@pytest.fixture
+def states(cli):
+    states, rng = globe(members=5), np.random.default_rng(1)
+    Path("in").mkdir()
+    for number in range(5):
+        states.isel(member=number).expand_dims(time=[NOON]).to_netcdf(f"in/m{number + 8}.nc")
+    places = {"lon": rng.uniform(0, 150, 12), "lat": rng.uniform(-50, 50, 12), "depth": rng.uniform(0, 200, 12)}
+    pd.DataFrame({"time": NOON, **places, "value": [*rng.normal(size=11), 40]}).to_csv("obs.csv", index=False)
+    Path("a.toml").write_text(CONFIG)
+    return states
+
+
+def members(folder):
+    return xr.concat(
+        [xr.load_dataset(f"{folder}/members/m{n}.nc").isel(time=0, drop=True) for n in range(8, 13)], "member"
+    )
+
+
+def test_it_is_the_symmetric_square_root_filter_of_dense_algebra(cli, states):
+    report = summary(cli("analyse", "a.toml", "--out", "o", *sets("filter.inflation=1.1"), "--json"))
+    table, fields = pd.read_csv("obs.csv"), mf.Fields.from_xarray(states)
+    seen = states["temp"].interp({name: xr.DataArray(table[name].values) for name in ("lon", "lat", "depth")}).values
+    flat = fields.pack(states)
+    x, y = (1.1 * (a - a.mean(0)) for a in (flat, seen))
+    values, vectors = np.linalg.eigh(4 * np.eye(5) + y @ y.T / 0.25)
+    mean = flat.mean(0) + (vectors / values) @ vectors.T @ y @ (table["value"].values - seen.mean(0)) / 0.25 @ x
+    expected = mean + (vectors * (4 / values) ** 0.5) @ vectors.T @ x
+    np.testing.assert_allclose(fields.pack(members("o")), expected, atol=1e-10)
+    analysis = xr.load_dataset("o/analysis.nc")
+    for suffix, wanted in {"": mean, "_spread": expected.std(0, ddof=1), "_increment": mean - flat.mean(0)}.items():
+        np.testing.assert_allclose(fields.pack({x: analysis[x + suffix] for x in fields.names}), wanted, atol=1e-10)
+    assert (report["members"], report["counts"]["used"]) == (5, 12) and Path("o/analysis.png").exists()
+    assert "already exists" in cli("analyse", "a.toml", "--out", "o").stderr
+    assert (
+        "never changed"
+        in cli("analyse", "a.toml", "--out", "o", "--overwrite", *sets("state.ensemble=o/members/*")).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "localization=2000 vertical_localization=80 adaptive=local outlier_threshold=4 inflation=1.2",
+        "update=perturbed localization=2000 adaptive=true calibrate=true rotate=true",
+    ],
+)
+def test_tiles_equal_the_whole_and_inflation_carries_on(cli, states, options):
+    common = sets(
+        *(f"filter.{x}" for x in options.split()), "state.bounds={temp=[-1.5, inf]}", "observations.0.error=0.2"
+    )
+    for way, more in {"whole": [], "tiles": sets("state.tile=50")}.items():
+        summary(cli("analyse", "a.toml", "--out", f"{way}1", *common, *more, "--json"))
+        summary(
+            cli(
+                "analyse",
+                "a.toml",
+                "--out",
+                way,
+                *common,
+                *more,
+                *sets(f"state.inflation={way}1/inflation.nc"),
+                "--json",
+            )
+        )
+    xr.testing.assert_allclose(members("tiles"), members("whole"), atol=1e-10)
+    for name in ("analysis", "observations", "inflation"):
+        xr.testing.assert_allclose(*(xr.load_dataset(f"{way}/{name}.nc") for way in ("tiles", "whole")), atol=1e-10)
+    assert members("whole")["temp"].min() == -1.5 and not members("whole").equals(members("whole1"))
+
+
+def test_tiles_on_a_scheduler_equal_the_whole(cli, states):
+    from distributed import LocalCluster
+
+    summary(cli("analyse", "a.toml", "--out", "whole", "--json"))
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        assert summary(cli("analyse", "a.toml", "--out", "tiles", "--scheduler", cluster.scheduler_address, "--json"))[
+            "tiled"
+        ]
+    xr.testing.assert_allclose(members("tiles"), members("whole"), atol=1e-10)
+
+
+@pytest.mark.parametrize("flavour", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_all_else_in_a_file_stays_and_packing_never_wraps_round(cli, flavour):
+    with netCDF4.Dataset("all.nc", "w", format=flavour) as file:
+        file.title = "restart"
+        for name, size in {"x": 3, "member": 3}.items():
+            file.createDimension(name, size)
+        file.createVariable("steps", "i4", "member")[:] = [1, 2, 3]
+        file.createVariable("bottom", "f4", "x")[:] = [5, 6, 7]
+        packed = file.createVariable("temp", "i2", ("x", "member"), fill_value=32767)
+        packed[:] = [[30000, 31000, 32000], [32767] * 3, [10, 20, 30]]
+        packed.scale_factor = 0.001
+    Path("obs.csv").write_text("x,value\n0,50\n")
+    Path("a.toml").write_text(CONFIG.replace("in/*", "all"))
+    before, outcome = Path("all.nc").read_bytes(), cli("analyse", "a.toml", "--out", "o")
+    assert "3 analysed values of temp" in outcome.stderr and Path("all.nc").read_bytes() == before
+    old, new = (xr.load_dataset(path, decode_cf=False) for path in ("all.nc", "o/members/all.nc"))
+    xr.testing.assert_identical(new.drop_vars("temp"), old.drop_vars("temp"))
+    assert (
+        new["temp"].values.tolist() == [[32766] * 3, [32767] * 3, [168, 172, 176]]
+        and new["temp"].attrs == old["temp"].attrs
+    )
+
+
+def cut_off(path):
+    xr.load_dataset(path).to_netcdf(path, format="NETCDF3_CLASSIC")
+    Path(path).write_bytes(Path(path).read_bytes()[:-9])
+
+
+def rewritten(change):
+    return lambda path: change(xr.load_dataset(path)).to_netcdf(path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "override", "message"),
+    [
+        (cut_off, None, "m10.nc is truncated"),
+        (rewritten(lambda x: x.assign_coords(lon=x["lon"] + 5)), None, "m10.nc is on another grid: its lon"),
+        (rewritten(lambda x: x.isel(lat=[0, 1])), None, "m10.nc is on another grid"),
+        (rewritten(lambda x: x.where(x["lon"] > 0)), None, "m10.nc has no valid value"),
+        (rewritten(lambda x: x.assign_coords(time=[NOON + 60])), None, "m10.nc is of the time 2024-03-01T13"),
+        (os.remove, "filter.members=5", "has 4. Is one missing"),
+        (None, "state.ensemble=none/*.nc", "matches no file"),
+        (None, "state.time=2024-03-05", "obs.csv, 12 are outside the time window"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(cli, states, damage, override, message):
+    if damage:
+        damage("in/m10.nc")
+    outcome = cli("analyse", "a.toml", "--out", "o", *(sets(override) if override else []))
+    assert outcome.exit_code == 2 and message in outcome.stderr and not list(Path("o").glob("[!.]*"))
+
+
+def test_a_failure_while_writing_leaves_the_old_set_whole(cli, states, monkeypatch):
+    summary(cli("analyse", "a.toml", "--out", "o", "--json"))
+    before = members("o")
+    monkeypatch.setattr("jaxmfenkf.io.ledger.Register.write", lambda *_: open("/no/such/folder"))  # noqa: SIM115
+    assert cli("analyse", "a.toml", "--out", "o", "--overwrite", *sets("filter.inflation=2")).exit_code == 2
+    xr.testing.assert_identical(members("o"), before)
+
+
+@pytest.mark.parametrize(
+    ("days", "with_level"),
+    [
+        pytest.param(2, True, marks=pytest.mark.manual),
+        *(pytest.param(20, x, marks=pytest.mark.slow) for x in (False, True)),
+    ],
+)
+def test_cycling_an_outside_program_equals_the_online_run(cli, days, with_level):
+    def stack(pattern):
+        paths = sorted(Path().glob(pattern), key=lambda path: (len(path.name), path.name))
+        return xr.concat([xr.load_dataset(path).isel(time=0, drop=True) for path in paths], "member")
+
+    program = runpy.run_path(str(ROOT / "examples/offline_model.py"))
+    program["start"](np.random.default_rng(0))
+    starts = [stack(pattern) for pattern in ("members/*", "coarse/twin*", "coarse/free*")]
+    grids = [mf.Fields.from_xarray(states) for states in starts]
+    fine, _, coarse = (
+        mf.models.NumPyModel(lambda x, _: {"tracer": program["advance"](x["tracer"])}, grid) for grid in grids
+    )
+    observations = mf.read_observations(
+        "gauges.csv", grids[0], error=0.2, interval=1, start="2024-01-01", time_unit="day"
+    )
+    levels = [mf.grid_level(fine, coarse=coarse, members=12)] * with_level
+    filter = mf.MFEnKF(members=4, levels=levels, update="transform", inflation=1.02, localization=4000)
+    problem = mf.Problem(fine, observations, interval=1, initial=starts[0])
+    parts = [grid.pack(states) for grid, states in zip(grids, starts, strict=True)][: 1 + 2 * with_level]
+    online = mf.assimilate(filter, problem, KEY, state=filter.init(problem, KEY).with_parts(parts), cycles=days)
+
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    words = ["sh", ROOT / "examples/offline.sh", str(days), *([] if with_level else sets("state.levels=[]"))]
+    subprocess.run(words, env=environment, check=True)
+    for grid, pattern, expected in zip(
+        grids, ["members/*", "coarse/twin*", "coarse/free*"], online.state.parts, strict=False
+    ):
+        np.testing.assert_allclose(grid.pack(stack(f"cycling/{pattern}")), expected, atol=1e-9)
