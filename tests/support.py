@@ -110,3 +110,9 @@ def globe(members=1, lon=None, lat=(-60.0, -30, -5, 20, 55), land=True, seed=0):
     )
     states["ssh"] = states["ssh"].isel(depth=0, drop=True)
     return states.where((abs(states["lon"] - 200) > 25) | (states["lat"] < -10)) if land else states
+
+
+def white(members, size):
+    """An ensemble whose mean is exactly 0 and whose covariance is exactly I."""
+    draws = np.random.default_rng(5).normal(size=(members, size))
+    return np.linalg.qr(draws - draws.mean(axis=0))[0] * (members - 1) ** 0.5

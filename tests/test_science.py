@@ -77,11 +77,12 @@ def test_the_best_filter_beats_forty_members_and_knows_its_error(large_enkf, tmp
 
 @pytest.fixture(scope="module")
 def landscape(tmp_path_factory):
-    outcome = command(
-        tmp_path_factory.mktemp("sweep"), "sweep", ROOT / "examples/sweep.toml", overrides=["run.seeds=[1]"]
-    )
+    """The best cell of a sweep on the tuner's seed, scored on the fresh seeds that the tuned filter is scored on."""
+    folder = tmp_path_factory.mktemp("sweep")
+    outcome = command(folder, "sweep", ROOT / "examples/sweep.toml", overrides=["run.seeds=[0]"])
     print(f"the sweep took {outcome['wall']:.0f} s")
-    return outcome["best"]["mean"]
+    cell = [f"{key}={value}" for key, value in outcome["best"]["parameters"].items()]
+    return command(folder, "run", overrides=[*cell, "run.seeds=[1, 2]"])["rmse"]
 
 
 @pytest.mark.parametrize("start", [1.02, 1.25])

@@ -42,12 +42,12 @@ def _check_whole(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def open_raw(path: Path, mode: str = "r") -> Iterator["netCDF4.Dataset"]:
+def open_raw(path: Path) -> Iterator["netCDF4.Dataset"]:
     """With its groups, and numbers as they are stored."""
     import netCDF4
 
     _check_whole(path)
-    with LIBRARY_LOCK, reading(path, "NetCDF"), netCDF4.Dataset(path.absolute(), mode) as file:  # type: ignore[arg-type]
+    with LIBRARY_LOCK, reading(path, "NetCDF"), netCDF4.Dataset(path.absolute()) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         yield file
@@ -64,6 +64,23 @@ def open_netcdf(path: Path, **options: Any) -> Iterator["xr.Dataset"]:
         options = {"decode_times": False, "decode_timedelta": False} | options
         with xr.open_dataset(path.absolute(), engine="netcdf4", **options) as dataset:
             yield dataset
+
+
+def overwrite(path: Path, name: str, slot: Any, raw: np.ndarray) -> None:
+    """Put numbers, as they are to be stored, into part of one variable."""
+    import h5py
+    import netCDF4
+
+    with LIBRARY_LOCK:
+        try:
+            file: Any = netCDF4.Dataset(path.absolute(), "r+")
+            file.set_auto_maskandscale(False)
+        except OSError:
+            if not h5py.is_hdf5(path):
+                raise
+            file = h5py.File(path, "r+")  # The C library reads what h5netcdf wrote, but will not always write to it.
+        with file:
+            file[name][slot] = raw
 
 
 def attributes(variable: Any) -> dict[str, Any]:

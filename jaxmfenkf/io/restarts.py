@@ -18,7 +18,7 @@ from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.packing import same_points
 from jaxmfenkf.geometry.roles import role_of
 from jaxmfenkf.io.calendar import date_at, decode_times, seconds_at
-from jaxmfenkf.io.netcdf import Packing, attributes, open_netcdf, open_raw, unpacked
+from jaxmfenkf.io.netcdf import Packing, attributes, open_netcdf, open_raw, overwrite, unpacked
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -130,9 +130,9 @@ class Restarts:
                 raise InputError(f"{member} is on another grid: {name} has {found}, and in {first} it has {wanted}.")
             for key, (own, points, _) in layout.coordinates.items():
                 # Levels that follow the sea surface differ from member to member.
-                fixed = (
-                    key in file.variables and points.dtype.kind in "fiu" and (len(own) == 1 or key != layout.vertical)
-                )
+                fixed = key in file.variables and points.dtype.kind in "fiu"
+                fixed = fixed and set(file[key].dimensions) - set(member.slot) == set(own)
+                fixed = fixed and (len(own) == 1 or key != layout.vertical)
                 turn = 360 * (key == layout.horizontal.get("lon"))
                 if fixed and own and not same_points(_values(member, file[key], own), points, turn):
                     raise InputError(f"{member} is on another grid: its {key} is not that of {first}.")
@@ -161,13 +161,14 @@ class Restarts:
         for number, member in enumerate(self.members):
             for name, layout in self.layouts.items() if member.path == path else ():
                 wet = values(number, name)
-                with open_raw(target, "r+") as file:
+                with open_raw(path) as file:
                     variable = file[name]
                     dims = [dim for dim in variable.dimensions if dim not in member.slot]
                     raw = np.array(variable[_slot(member, variable)])
                     packed, misfits = Packing(variable.dtype, attributes(variable)).pack(wet)
                     raw.transpose([dims.index(dim) for dim in layout.dims])[layout.wet] = packed
-                    variable[_slot(member, variable)] = raw
+                    slot = _slot(member, variable)
+                overwrite(target, name, slot, raw)
                 clipped[name] += misfits
         with target.open("rb+") as written:
             os.fsync(written.fileno())

@@ -121,9 +121,9 @@ def test_the_search_by_cells_finds_what_comparing_all_pairs_does():
 def test_bounds_hold_for_every_member_and_the_mean(inflate):
     fields = mf.Fields({"soil": mf.Grid(3), "store": ()}, bounds={"store": (0.0, None), "soil": (0, 1)})
     members = np.random.default_rng(0).uniform(0, 1, (8, 4))
-    observations = mf.Observations([[-5.0], [9], [-5]], field="store", error=0.3)
+    observations = mf.Observations([[3.0], [-9], [-5]], field="store", error=0.3)
     result = one_analysis(mf.EnKF(members=8, inflation=2, inflate=inflate), fields, members, observations)
-    assert result.ensembles.min() == 0 == result.mean.min() and result.ensembles[..., :3].max() == 1 < result.mean[1, 3]
+    assert result.ensembles.min() == 0 == result.mean.min() and result.ensembles[..., :3].max() == 1 < result.mean[0, 3]
 
 
 def draining(state, duration, *, time, rain, rate):

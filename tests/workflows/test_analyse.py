@@ -195,3 +195,19 @@ def test_cycling_an_outside_program_equals_the_online_run(cli, days, with_level)
         grids, ["members/*", "coarse/twin*", "coarse/free*"], online.state.parts, strict=False
     ):
         np.testing.assert_allclose(grid.pack(stack(f"cycling/{pattern}")), expected, atol=1e-9)
+
+
+def test_files_that_only_hdf5_can_write_to_and_sigma_layers_under_their_dimensions_name(cli):
+    import h5netcdf
+
+    Path("in").mkdir()
+    for number in range(3):
+        with h5netcdf.File(f"in/m{number}.nc", "w", track_order=False) as file:
+            file.dimensions = {"siglay": 2, "x": 2}
+            file.create_variable("x", ["x"], data=[0.0, 1])
+            file.create_variable("siglay", ["siglay", "x"], data=[[-0.25] * 2, [-0.75] * 2])
+            file.create_variable("temp", ["siglay", "x"], data=np.full((2, 2), number - 1.0))
+    Path("obs.csv").write_text("x,siglay,value\n0,-0.25,5\n")
+    Path("a.toml").write_text(CONFIG)
+    summary(cli("analyse", "a.toml", "--out", "o", "--json"))
+    np.testing.assert_allclose(xr.load_dataset("o/members/m1.nc")["temp"], 4)

@@ -104,6 +104,10 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
     variables = file.variables
     notes = {name: attributes(variable) for name, variable in variables.items()}
     roles = {name: role_in_file(name, variable) for name, variable in variables.items()}
+    # Beside another time, t is a temperature.
+    for name in {"t", "T"} & set(roles) - set(file.dimensions):
+        if role_of("", notes[name]) is None and [*roles.values()].count("time") > (name == "t"):
+            roles[name] = None
     numeric = {name: notes[name].get("units") for name, x in variables.items() if is_numeric(x)}
     links = {"cf_role", "sample_dimension", "instance_dimension"}
     offered = {

@@ -45,6 +45,7 @@ def holds_numbers(table: Table, name: str) -> bool:
     return not re.search(r"\d[-/:T]\d|\d\.\d+\.\d|[A-Za-z]{3}.*\d|\d.*[A-Za-z]{3}", cell[:80])
 
 
+@np.errstate(invalid="ignore")  # Infinite numbers are refused as times further on.
 def read_times(table: Table, dated: bool) -> Times | None:
     """`dated` says that dates are expected, so that bare numbers which look like them are."""
     roles, zoned = table.roles, np.zeros(len(table.rows), bool)

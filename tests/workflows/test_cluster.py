@@ -1,0 +1,74 @@
+"""Sweeps on a scheduler, and folders that several machines share."""
+
+import errno
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from support import still
+
+import jaxmfenkf as mf
+from jaxmfenkf.experiments.batches import plan, varying_leaves
+from jaxmfenkf.io import locks
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, memory_limit="2GB", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster
+
+
+def test_a_fresh_worker_keeps_float64_and_each_batch_is_stored_as_it_finishes(cluster, tmp_path):
+    truth, initial = np.full((2, 1), 3e8 + 2), 3e8 + np.array([[-1.0], [0], [1], [0]])
+    problem = mf.Problem(still(1), mf.Observations(truth[1:]), interval=1, initial=initial, truth=truth)
+    config = {"filter": {"kind": "enkf", "members": 4, "inflation": 1.0}, "sweep": {"filter.lag": [0, 1, 2]}}
+    scores = mf.sweep(config, problem=problem, scheduler=cluster.scheduler_address, out=tmp_path, progress=False)
+    np.testing.assert_allclose(scores["rmse"], 2 * 0.6, rtol=1e-6)
+    stored = sorted(path.stat().st_mtime for path in (tmp_path / "runs").iterdir())
+    steps = [x for x in cluster.scheduler.transition_log if x[2] == "memory" and x[0].startswith("_run")]
+    assert len(stored) == 3 and stored[0] < steps[-1][-1]
+
+
+def test_batches_are_sized_by_the_workers_memory(cluster):
+    cell = mf.EnKF(members=2), mf.Problem(still(40), mf.Observations(np.zeros((1, 40))), interval=1, initial=np.eye(40))
+    assert plan(cell, varying_leaves([cell]), 16, False, host_limit=10**5).batch < 16
+    assert plan(cell, varying_leaves([cell]), 16, False).batch == 16
+    config = {"filter": {"kind": "enkf", "members": 2}, "sweep": {"filter.lag": [3 * 10**6 // 2]}}
+    with pytest.raises(mf.InputError, match="On a worker"):
+        mf.sweep(config, problem=cell[1], scheduler=cluster.scheduler_address, progress=False)
+
+
+def test_without_flock_a_dead_jobs_lease_runs_out(tmp_path, monkeypatch):
+    def unsupported(_):
+        raise OSError(errno.ENOSYS, "no flock here")
+
+    monkeypatch.setattr(locks, "_lock", unsupported)
+    (tmp_path / ".lease").write_text("another-node 1")
+    with pytest.raises(mf.InputError, match="Another jaxmfenkf command"), locks.exclusive(tmp_path):
+        pass
+    os.utime(tmp_path / ".lease", (time.time() - 100,) * 2)
+    with locks.exclusive(tmp_path), pytest.raises(mf.InputError), locks.exclusive(tmp_path):
+        pass
+    assert not (tmp_path / ".lease").exists()
+
+
+def test_a_client_leaves_the_gpu_alone_and_a_cut_off_program_is_replaced(tmp_path):
+    code = """import jax
+from jaxmfenkf.cli.session import set_up_jax
+set_up_jax(client=True)
+assert jax.config.jax_platforms == "cpu"
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.jit(lambda x: x + 1)(1.0)"""
+    environment = {k: x for k, x in os.environ.items() if k != "JAX_PLATFORMS"} | {"JAXMFENKF_CACHE": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    (entry,) = (tmp_path / "compiled").glob("*lambda*-cache")
+    entry.write_bytes(entry.read_bytes()[:40])
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    assert entry.stat().st_size > 40
