@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmfenkf.analysis.increments import Increments
 from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean
-from jaxmfenkf.levels.level import Level, move
+from jaxmfenkf.levels.level import Level, move, parent
 
 
 def recentre(
@@ -28,7 +28,7 @@ def recentre(
 
 def controls_of(levels: Sequence[Level], ensembles: Sequence[Ensemble], on_total: bool) -> tuple[Ensemble, ...]:
     """Each control is the projection of the ensemble above, which keeps the two correlated."""
-    projected = tuple(level.project(above) for level, above in zip(levels, ensembles, strict=False))
+    projected = tuple(level.project(ensembles[parent(levels, depth)]) for depth, level in enumerate(levels, start=1))
     if on_total:
         return projected
     return tuple(anomalies(x) + member_mean(own)[None] for x, own in zip(projected, ensembles[1:], strict=True))

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean, safe_sqrt
-from jaxmfenkf.levels.level import Level, move, reduce_increment
+from jaxmfenkf.levels.level import Level, move, partner, reduce_increment
 
 
 def inflate(ensemble: Ensemble, factor: ArrayLike) -> Ensemble:
@@ -62,7 +62,9 @@ class Inflation(NamedTuple):
     def before(self, parts: Sequence[Ensemble]) -> list[Ensemble]:
         if self.when != "forecast":
             return list(parts)
-        return [self._inflated(part, (i + 1) // 2, self.factors[i // 2]) for i, part in enumerate(parts)]
+        return [
+            self._inflated(part, (i + 1) // 2, self.factors[partner(self.levels, i)]) for i, part in enumerate(parts)
+        ]
 
     def after(self, analyses: Sequence[Ensemble], forecasts: Sequence[Ensemble]) -> list[Ensemble]:
         ensembles = []

@@ -14,6 +14,8 @@ from jaxmfenkf.core.numerics import Ensemble, anomalies, flatten, matmul, member
 
 def random_rotation(key: PRNGKeyArray, members: int, dtype: np.dtype) -> Float[Array, "members members"]:
     """A uniformly random orthogonal mixing of members that keeps their mean and covariance."""
+    if members == 1:
+        return jnp.ones((1, 1), dtype)
     q, r = qr(standard_normal(key, (members - 1, members - 1), dtype))
     centred = np.linalg.qr(np.ones((members, 1)), mode="complete")[0][:, 1:].astype(dtype)
     return 1 / members + matmul(matmul(centred, q * jnp.sign(jnp.diagonal(r))[None]), centred.T)

@@ -15,6 +15,7 @@ from jaxmfenkf.analysis.solve import Innovations
 from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.linalg import Square
 from jaxmfenkf.core.numerics import Ensemble, matmul
+from jaxmfenkf.levels.level import partner
 
 
 class Past(NamedTuple):
@@ -36,7 +37,8 @@ class Past(NamedTuple):
         increments = jax.vmap(lambda rows: gain.increments(innovations, rows, None))(self.rows)
         means, rows = self.means + increments[:, 0], self.rows + increments[:, 1:]
         if rotations:
-            blocks = [rotations[part // 2] for part in range(2 * len(rotations) - 1)] if variate.signed else rotations
+            blocks = [rotations[partner(variate.levels, part)] for part in range(2 * len(rotations) - 1)]
+            blocks = blocks if variate.signed else list(rotations)
             rows = jax.vmap(matmul, (None, 0))(block_diag(*blocks), rows)
         return Past(means, rows)
 

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxmfenkf.analysis.prediction import Observed
+from jaxmfenkf.analysis.variate import Perturbation
 from jaxmfenkf.core.numerics import anomalies
 from jaxmfenkf.observations.noise import Noise
 
@@ -15,19 +16,21 @@ from jaxmfenkf.observations.noise import Noise
 class Update(NamedTuple):
     """
     Attributes:
-        deviations: from each part's predictions, the errors, the size of each part's perturbations, and a key.
+        deviations: from each part's predictions, the errors, each part's perturbations, and a key.
         square_root: anomalies take the reduced gain, which yields the Kalman covariance without perturbations.
     """
 
-    deviations: Callable[[Sequence[Observed], Noise, Sequence[ArrayLike], PRNGKeyArray], list[Observed]]
+    deviations: Callable[[Sequence[Observed], Noise, Sequence[Perturbation], PRNGKeyArray], list[Observed]]
     square_root: bool = False
 
 
-def _perturbed(seen: Sequence[Observed], noise: Noise, sizes: Sequence[ArrayLike], key: PRNGKeyArray) -> list[Observed]:
+def _perturbed(
+    seen: Sequence[Observed], noise: Noise, wanted: Sequence[Perturbation], key: PRNGKeyArray
+) -> list[Observed]:
     """A control shares the draws of the ensemble above it."""
     *borders, total = itertools.accumulate(len(x) for x in seen[::2])
     draws = jnp.split(noise.sample(key, total), borders)
-    return [anomalies(x - sizes[index] * draws[index // 2]) for index, x in enumerate(seen)]
+    return [anomalies(x - size * draws[ensemble]) for x, (size, ensemble) in zip(seen, wanted, strict=True)]
 
 
 UPDATES = {

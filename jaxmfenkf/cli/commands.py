@@ -163,6 +163,30 @@ def tune(
     show(summary, as_json, lines)
 
 
+@app.command(short_help="Choose the best filter for a budget.")
+def plan(
+    budget: Annotated[float, typer.Option(metavar="B", help="For one cycle, in forecasts of one full-order member.")],
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Choose the kind of filter, which of filter.levels to keep, their members and the settings; write planned.toml.
+
+    Only the observations are used. Cap the search with plan.trials, plan.cycles or plan.seconds.
+    """
+    with reported():
+        from jaxmfenkf.io.config import validate
+
+        folder = output_folder(out, "plan", reuse=overwrite)
+        checked = validate(_settings(config, overrides))
+        from jaxmfenkf.workflows.plan import plan
+
+        summary, report = plan(checked, folder, budget, overwrite=overwrite)
+    show(summary, as_json, [report])
+
+
 @app.command(short_help="Analyse a model's restart files.")
 def analyse(
     config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The members, observations and filter.")],

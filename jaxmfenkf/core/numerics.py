@@ -138,7 +138,7 @@ def anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..
 
 def scaled_anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "members ..."]:
     """Anomalies over √(N−1): the rows A for which AᵀA is the sample covariance."""
-    return anomalies(ensemble) * (len(ensemble) - 1) ** -0.5
+    return anomalies(ensemble) * max(len(ensemble) - 1, 1) ** -0.5
 
 
 def flatten(states: Float[Array, "count ..."]) -> Float[Array, "count state"]:

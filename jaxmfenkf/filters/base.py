@@ -91,8 +91,8 @@ class Filter(Options):
         analysis uses. Without levels they are the ensemble itself.
         """
         filter = self if state.setting is None else prepared(self, state.setting.model)
-        variate = cast(filter, state.ensemble.dtype).variate
         parts = state.parts
+        variate = cast(filter, state.ensemble.dtype).variate.weighed(parts)
         lifted = variate.lift([part[jnp.arange(self.members) % len(part)] for part in parts])
         total = jnp.stack([variate.coefficient(index) * part for index, part in enumerate(lifted)]).sum(axis=0)
         total += (variate.total_mean(parts) - total.mean(axis=0))[None]
@@ -128,10 +128,11 @@ def first_state(filter: Filter, grid: Geometry, pool: Float[Array, "count ..."],
     ]
     grids = [grid, *(level.model.grid for level in filter.hierarchy)]
     ensembles = [own.constrain(ensemble) for own, ensemble in zip(grids, ensembles, strict=True)]
-    rows = sum(sizes) + filter.variate.signed * sum(sizes[:-1])
+    controls = controls_of(filter.hierarchy, ensembles, filter.on_total)
+    rows = sum(sizes) + filter.variate.signed * sum(len(control) for control in controls)
     return FilterState(
         ensemble=ensembles[0],
-        controls=controls_of(filter.hierarchy, ensembles, filter.on_total),
+        controls=controls,
         ancillaries=tuple(ensembles[1:]),
         cycle=jnp.zeros((), jnp.int32),
         time=jnp.zeros((), pool.dtype),

@@ -20,7 +20,7 @@ from jaxmfenkf.analysis.report import Estimates, StepInfo, report
 from jaxmfenkf.analysis.rotation import draw_rotations, rotate
 from jaxmfenkf.analysis.solve import Evidence
 from jaxmfenkf.analysis.updates import UPDATES
-from jaxmfenkf.analysis.variate import interleave
+from jaxmfenkf.analysis.variate import Variate, interleave
 from jaxmfenkf.core.numerics import Ensemble, member_mean
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState, Setting
@@ -40,26 +40,28 @@ def analyse(
     filter: Options, state: FilterState, model: Model, observation: Observation, network: Network, key: PRNGKeyArray
 ) -> tuple[FilterState, StepInfo]:
     """Inflate, predict, screen, gain, update, re-centre, constrain, report."""
-    variate, levels, update, on_total = filter.variate, filter.hierarchy, UPDATES[filter.update], filter.on_total
+    levels, update, on_total = filter.hierarchy, UPDATES[filter.update], filter.on_total
     grid, grids = model.grid, [model.grid, *(level.model.grid for level in levels)]
     noise_key, rotation_key = jax.random.split(key)
-    sizes, error_scale = variate.perturbation_sizes(*filter.perturbation_rule)
-    active = observation.present.any()  # Otherwise this is a pure forecast, and the principal ensemble stays put.
+    active = observation.present.any()
+    moves = active | (not filter.coasts)  # Otherwise this is a pure forecast, and the principal ensemble stays put.
 
     inflation = filter.inflator(state.log_inflation, active)
     forecasts = [unwrapped(state.ensemble, observation.angles), *state.parts[1:]]
     parts = constrain(inflation.before(forecasts), grids)
-    forecast_mean = jnp.where(active, variate.total_mean(parts), member_mean(forecasts[0]))
+    variate = filter.variate.weighed(forecasts)
+    perturbations, error_scale = variate.perturbations(*filter.perturbation_rule)
+    forecast_mean = jnp.where(moves, variate.total_mean(parts), member_mean(forecasts[0]))
 
     prediction = predict(variate, parts, observation, grid, network.bases)
     noise = Noise.of(observation)._replace(used=prediction.usable)
-    prior = filter.prior(prediction.seen, network, noise.scaled(error_scale))
+    prior = filter.prior(variate, prediction.seen, network, noise.scaled(error_scale))
     if filter.outlier_threshold is not None:
         noise = screen(noise, prediction.innovation, prior.variances(), filter.outlier_threshold)
-        prior = filter.prior(prediction.seen, network, noise.scaled(error_scale))
+        prior = filter.prior(variate, prediction.seen, network, noise.scaled(error_scale))
 
     gain = gain_of(prior, update.square_root, model, filter.localizer(grid, observation), prediction.values)
-    deviations = update.deviations(prediction.seen, noise, sizes, noise_key)
+    deviations = update.deviations(prediction.seen, noise, perturbations, noise_key)
     increments = increments_of(variate, gain, parts, prediction.mean_innovations(on_total), deviations, network.climate)
     mean = forecast_mean + increments.shifts[0]
 
@@ -67,8 +69,8 @@ def analyse(
     if filter.outlier_threshold is not None:
         ensembles = inflation.held(ensembles, forecasts[::2], jnp.any(prediction.usable & ~noise.used))
     rotations = draw_rotations(ensembles, active, rotation_key) if filter.rotate else []
-    ensembles = rotate(ensembles, rotations)
-    ensembles[0] = jnp.where(active, ensembles[0], forecasts[0])
+    ensembles = filter.redrawn(variate, rotate(ensembles, rotations))
+    ensembles[0] = jnp.where(moves, ensembles[0], forecasts[0])
     ensembles, mean = constrain_analysis(ensembles, mean, grids)
     parts_after = constrain(interleave(ensembles, controls_of(levels, ensembles, on_total)), grids)
 
@@ -77,7 +79,7 @@ def analyse(
         past = past.updated(variate, gain, prediction.innovation, deviations, rotations)
         past, smoothed = past.followed_by(variate, parts_after, mean), past.means[0].reshape(mean.shape)
     evidence = gain.evidence(prediction.innovation)
-    learned = _learn(filter, state, parts, gain, prior, prediction.innovation, evidence)
+    learned = _learn(filter, state, variate, parts, gain, prior, prediction.innovation, evidence)
     analysed = state.with_parts(parts_after).remembering(*learned, past)
 
     variance = variate.variance(parts_after).reshape(mean.shape)
@@ -91,6 +93,7 @@ def analyse(
 def _learn(
     filter: Options,
     state: FilterState,
+    variate: Variate,
     parts: Sequence[Ensemble],
     gain: Gain,
     prior: Prior,
@@ -100,7 +103,7 @@ def _learn(
     """The adaptive inflation and the calibration, after this cycle's innovations."""
     log_inflation = state.log_inflation
     if filter.adaptive == "local":
-        log_inflation = adapt_locally(log_inflation, gain, prior, innovation, filter.variate.state_rows(parts))
+        log_inflation = adapt_locally(log_inflation, gain, prior, innovation, variate.state_rows(parts))
     elif filter.adaptive:
         log_inflation = adapt(log_inflation, evidence)
     return log_inflation, calibration.update(state.calibration, evidence)

@@ -11,7 +11,7 @@ from jaxmfenkf.analysis.variate import interleave
 from jaxmfenkf.core.draws import random_bits, standard_normal
 from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, replace, safe_sqrt, scaled_anomalies
 from jaxmfenkf.filters.state import FilterState, Setting
-from jaxmfenkf.levels.level import Level, reduce_increment
+from jaxmfenkf.levels.level import Level, children, parent, reduce_increment
 from jaxmfenkf.models.drivers import Drivers, member_keys
 
 _MODEL_STREAM = 2**20  # Far from the keys that are split off for model noise.
@@ -50,9 +50,8 @@ def forecast(
         drivers = {**inputs, "time": state.time}
         if key is not None and "key" in models[depth].needs:
             streams = [(jax.random.fold_in(key, _MODEL_STREAM + d), len(x)) for d, x in enumerate(state.ensembles)]
-            drivers["key"] = jnp.concatenate(
-                [member_keys(own, (size,)) for own, size in streams[max(depth - 1, 0) : depth + 1]]
-            )
+            batch = [streams[parent(levels, depth)], streams[depth]] if depth else streams[:1]
+            drivers["key"] = jnp.concatenate([member_keys(own, (size,)) for own, size in batch])
         return models[depth].drive(members, duration, drivers)
 
     ensembles, controls = [advance(0, state.ensemble)], []
@@ -71,7 +70,7 @@ def forecast(
             else:
                 noise = jnp.broadcast_to(size, (1, *shape)) * standard_normal(own_key, (members, *shape), size.dtype)
             ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
-            if depth < len(levels):
-                controls[depth] += reduce_increment(levels, depth + 1, controls[depth], noise)
+            for child in children(levels, depth):
+                controls[child - 1] += reduce_increment(levels, child, controls[child - 1], noise)
     parts = constrain(interleave(ensembles, controls), [model.grid for model in models])
     return replace(state.with_parts(parts), time=state.time + duration)

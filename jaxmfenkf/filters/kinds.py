@@ -1,4 +1,4 @@
-"""The four filters."""
+"""The EnKF, the paper's multifidelity filter, and that paper's two rivals."""
 
 import inspect
 
@@ -22,7 +22,7 @@ from jaxmfenkf.observations.noise import Noise
 class EnKF(Filter):
     """The ensemble Kalman filter.
 
-    Options of the EnKF and the MFEnKF:
+    Options of the EnKF, the MFEnKF and the anchored filter:
         hybrid: add this multiple of the snapshots' covariance to the forecast covariance.
         neighbours: analyse each place with only this many nearest observations. Needed for large networks.
         patch: in a local analysis, the side of the blocks of grid points that share one solve.
@@ -67,7 +67,8 @@ class MFEnKF(EnKF):
     """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021).
 
     Args:
-        levels: cheaper models, from fine to coarse, that serve as control variates.
+        levels: cheaper models that serve as control variates. Each nests in the one before it if it can. If not,
+            or with `beside`, it works side by side with it, and counts by how well it follows the full model.
         gain_weight: the control variate's gain is this times the lift.
         noise: "total" keeps the total variate's observation error at R (the paper's approach i).
             "control" gives every level the error `noise_scale`² R (approach ii).
@@ -123,7 +124,7 @@ class MLEnKF(Filter):
 
     @property
     def variate(self) -> Variate:
-        return Variate(self.levels, 1.0, signed=True)
+        return Variate(self.levels, 1.0, signed=True, pooled=True)
 
 
 class ShrinkageEnKF(Filter):
@@ -146,7 +147,12 @@ class ShrinkageEnKF(Filter):
         return shrinkage_shares(observed, network.climate_covariance, noise)  # type: ignore[arg-type]
 
 
-# help() shows all that a filter takes.
-for _kind, _bases in {MFEnKF: (EnKF, Options), EnKF: (Options,), MLEnKF: (Options,), ShrinkageEnKF: (Options,)}.items():
-    _options = ["Options" + (inspect.getdoc(base) or "").partition("Options")[2] for base in _bases]
-    _kind.__doc__ = "\n\n".join([inspect.getdoc(_kind) or "", *_options])
+def explain_options(kind: type, *bases: type) -> None:
+    """So that help() shows all that a filter takes."""
+    options = ["Options" + (inspect.getdoc(base) or "").partition("Options")[2].partition("\n\n")[0] for base in bases]
+    kind.__doc__ = "\n\n".join([inspect.getdoc(kind) or "", *options])
+
+
+explain_options(MFEnKF, EnKF, Options)
+for _kind in (EnKF, MLEnKF, ShrinkageEnKF):
+    explain_options(_kind, Options)

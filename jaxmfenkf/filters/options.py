@@ -16,7 +16,7 @@ from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.updates import UPDATES
 from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.errors import check_choice, check_count, check_range
-from jaxmfenkf.core.numerics import Module, as_leaf
+from jaxmfenkf.core.numerics import Ensemble, Module, as_leaf
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.observations.measurements import Measurements
@@ -70,6 +70,8 @@ class Options(Module):
     inflation_cap: Scalar | None = leaf(None)
 
     least_members: ClassVar[int] = 2
+    # With no observations, the principal ensemble goes on as it is and its mean is the estimate.
+    coasts: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("members", self.members, self.least_members)
@@ -122,8 +124,15 @@ class Options(Module):
         """The factors on the ensemble's covariance and on the climatology's."""
         return 1.0, None
 
-    def prior(self, seen: Sequence[Observed], network: Network, noise: Noise) -> Prior:
-        variate = self.variate
+    def redrawn(self, variate: Variate, ensembles: list[Ensemble]) -> list[Ensemble]:
+        return ensembles
+
+    @property
+    def inflations(self) -> list[Scalar]:
+        """For each independent ensemble."""
+        return [self.inflation, *(level.inflation for level in self.hierarchy)]
+
+    def prior(self, variate: Variate, seen: Sequence[Observed], network: Network, noise: Noise) -> Prior:
         observed = variate.rows(seen)
         shares = self.covariance_shares(observed, network, noise)
         prior = Prior(network, noise, observed, variate.block_sizes(seen), variate.signs(seen), *shares)
@@ -132,8 +141,7 @@ class Options(Module):
     def inflator(self, log_factor: Float[Array, "..."], active: Bool[Array, ""]) -> Inflation:
         learned = jnp.exp(jnp.where(active, log_factor, 0)) if self.adaptive else 1
         common, pattern = (1, learned) if self.adaptive == "local" else (learned, None)
-        fixed = [self.inflation, *(level.inflation for level in self.hierarchy)]
-        factors = [jnp.where(active, common * factor, 1) for factor in fixed]
+        factors = [jnp.where(active, common * factor, 1) for factor in self.inflations]
         when = self.inflate if self.inflation_cap is None else "analysis"
         return Inflation(self.hierarchy, factors, pattern, when, self.relaxation, self.inflation_cap)  # type: ignore[arg-type]
 

@@ -62,6 +62,8 @@ def load_level(path: str | Path) -> Level:
         def rebuild(node: Any) -> Any:
             if isinstance(node, list):
                 return tuple(rebuild(entry) for entry in node)
+            if node is dataclasses.MISSING:
+                raise KeyError("a field is missing")
             if not isinstance(node, dict):
                 return node
             if "array" in node:
@@ -69,7 +71,7 @@ def load_level(path: str | Path) -> Level:
             kind: Any = _CLASSES[node["class"]]
             module = object.__new__(kind)
             for field in dataclasses.fields(kind):
-                object.__setattr__(module, field.name, rebuild(node["fields"][field.name]))
+                object.__setattr__(module, field.name, rebuild(node["fields"].get(field.name, field.default)))
             return module
 
         return rebuild(json.loads(dataset.attrs["configuration"])).replace()

@@ -87,6 +87,7 @@ class StateLevelConfig(Section):
     ancillary: str
     inflation: Positive | None = None
     mask: str | list[str] | None = None
+    beside: bool = False
 
 
 class StateConfig(Section):
@@ -133,6 +134,7 @@ class LevelConfig(Section):
     path: str | None = None
     factory: str | None = None
     learned: bool = False
+    beside: Annotated[bool | None, _OFF] = None
 
     only_for: ClassVar = dict.fromkeys(("rank", "inner_product", "method"), ("pod",)) | {
         "coarsen": ("grid",),
@@ -149,9 +151,9 @@ class LevelConfig(Section):
 
 
 class FilterConfig(Section):
-    kind: Literal["mfenkf", "enkf", "mlenkf", "shrinkage"] = "mfenkf"
+    kind: Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored"] = "mfenkf"
     update: Literal["perturbed", "deterministic", "transform"] = "perturbed"
-    members: Members = 4
+    members: Annotated[int, Field(ge=1, le=10**6)] = 4
     inflation: Positive = 1.1
     inflate: Literal["forecast", "analysis"] = "forecast"
     localization: Annotated[Positive | None, _OFF] = None
@@ -174,10 +176,26 @@ class FilterConfig(Section):
     levels: list[LevelConfig] = Field(default_factory=lambda: [LevelConfig()])
 
     only_for: ClassVar = (
-        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf"))
+        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored"))
         | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
-        | {"levels": ("mfenkf", "mlenkf")}
+        | {"levels": ("mfenkf", "mlenkf", "anchored")}
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_anchored_filters_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("kind") != "anchored":
+            return given
+        levels = given.get("levels", [{}])
+        if isinstance(levels, list):
+            levels = [{"inflation": 1.0} | level if isinstance(level, dict) else level for level in levels]
+        return {"members": 1, "update": "deterministic"} | given | {"levels": levels}
+
+    @model_validator(mode="after")
+    def _require_a_spread(self) -> Self:
+        if self.members < 2 and self.kind != "anchored":
+            raise ValueError('members must be at least 2. Only kind "anchored" works with 1.')
+        return self
 
 
 class RunConfig(Section):
@@ -204,6 +222,13 @@ class TuneConfig(Section):
     check_seeds: Seeds | None = None
 
 
+class PlanConfig(Section):
+    costs: list[Positive] | None = None
+    trials: Count | None = None
+    cycles: Count | None = None
+    seconds: Positive | None = None
+
+
 class Config(Section):
     problem: ProblemConfig = Field(default_factory=ProblemConfig)
     filter: FilterConfig = Field(default_factory=FilterConfig)
@@ -212,6 +237,7 @@ class Config(Section):
     state: StateConfig = Field(default_factory=StateConfig)
     sweep: dict[str, Any] = {}
     tune: TuneConfig = Field(default_factory=TuneConfig)
+    plan: PlanConfig = Field(default_factory=PlanConfig)
 
 
 SECTIONS: dict[tuple[str, ...], type[Section]] = {
@@ -222,6 +248,7 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("filter", "levels"): LevelConfig,
     ("run",): RunConfig,
     ("tune",): TuneConfig,
+    ("plan",): PlanConfig,
     ("observations",): SourceConfig,
     ("state",): StateConfig,
     ("state", "levels"): StateLevelConfig,

@@ -1,4 +1,4 @@
-"""A level of fidelity, and a chain of them."""
+"""A level of fidelity, and the tree that several make."""
 
 import logging
 import math
@@ -13,10 +13,12 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_range, is_traced
 from jaxmfenkf.core.numerics import Ensemble, as_leaf, as_pytree, flatten, replace
-from jaxmfenkf.levels.maps import FunctionMap, MatrixMap, StateMap
+from jaxmfenkf.levels.maps import ComposedMap, FunctionMap, MatrixMap, StateMap
 from jaxmfenkf.models.base import Model
 
 logger = logging.getLogger("jaxmfenkf")
+
+_LARGEST_REBASE = 2**29
 
 
 class Level(eqx.Module):
@@ -27,6 +29,7 @@ class Level(eqx.Module):
         lift: maps back. `project(lift(u))` should be `u`. With `Fields`, both work on packed states.
         members: the size of this level's ancillary ensemble.
         inflation: multiplies that ensemble's anomalies.
+        beside: in a list of levels, tie this one to the full model even if it could nest in the one before it.
 
     Linear maps may be given as arrays, which is faster: `lift` holds the fine state of each coarse variable,
     (coarse size, *fine shape), and `project` has the same shape, each row's dot product giving that variable.
@@ -37,6 +40,7 @@ class Level(eqx.Module):
     lift: StateMap
     members: int = eqx.field(static=True)
     inflation: Scalar
+    beside: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class Level(eqx.Module):
         lift: Callable | ArrayLike,
         members: int,
         inflation: ArrayLike = 1.0,
+        beside: bool = False,
     ):
         if not isinstance(model, Model):
             raise InputError(
@@ -54,6 +59,7 @@ class Level(eqx.Module):
         check_count("A level's members", members, 2)
         check_range("A level's inflation", inflation, 0)
         self.model, self.members, self.inflation = model, int(members), as_leaf(inflation)
+        self.beside = bool(beside)
         if isinstance(project, StateMap) and isinstance(lift, StateMap):
             self.project, self.lift = project, lift
         elif callable(project) and callable(lift):
@@ -104,9 +110,8 @@ def check_round_trip(levels: Sequence[Level], states: Ensemble) -> None:
     if is_traced((levels, states)) or not any(isinstance(level.lift, FunctionMap) for level in levels):
         return
     with jax.ensure_compile_time_eval():
-        coarse = states[:: max(1, len(states) // 8)]
         for index, level in enumerate(levels):
-            coarse = np.asarray(level.project(coarse))  # type: ignore[assignment]
+            coarse = np.asarray(move(levels, states[:: max(1, len(states) // 8)], 0, index + 1))
             miss, size = (np.abs(x).max(axis=0) for x in (level.project(level.lift(coarse)) - coarse, coarse))
             if not np.mean(miss <= 0.1 * np.ptp(coarse, axis=0) + 1e-4 * size) >= 0.5:
                 logger.warning(
@@ -120,13 +125,42 @@ def is_linear(levels: Sequence[Level]) -> bool:
     return all(level.project.linear and level.lift.linear for level in levels)
 
 
+def parent(levels: Sequence[Level], depth: int) -> int:
+    """Depth 0 is the full model, and depth ℓ is `levels[ℓ − 1]`."""
+    return 0 if levels[depth - 1].beside else depth - 1
+
+
+def lineage(levels: Sequence[Level], depth: int) -> list[int]:
+    """The depths on the way down from the full model, which is left out."""
+    return [*lineage(levels, parent(levels, depth)), depth] if depth else []
+
+
+def children(levels: Sequence[Level], depth: int) -> list[int]:
+    return [child for child in range(1, len(levels) + 1) if parent(levels, child) == depth]
+
+
+def partner(levels: Sequence[Level], part: int) -> int:
+    """The independent ensemble whose members one of X, Û₁, U₁, Û₂, ... has."""
+    return parent(levels, (part + 1) // 2) if part % 2 else part // 2
+
+
 def move(levels: Sequence[Level], states: Float[Array, "..."], source: int, target: int) -> Float[Array, "..."]:
-    """Project or lift from one depth to another. Depth 0 is the full model; depth ℓ is `levels[ℓ − 1]`."""
-    for level in levels[source:target]:
-        states = level.project(states)
-    for level in reversed(levels[target:source]):
-        states = level.lift(states)
+    """Lift and project from one depth to another."""
+    up, down = lineage(levels, source), lineage(levels, target)
+    for depth in reversed(up):
+        states = states if depth in down else levels[depth - 1].lift(states)
+    for depth in down:
+        states = states if depth in up else levels[depth - 1].project(states)
     return states
+
+
+def on_full_model(levels: Sequence[Level], depth: int) -> Level:
+    """One of `levels`, with maps straight from the full model, so that it can do without those above it."""
+    level = levels[depth - 1]
+    for above in (levels[own - 1] for own in reversed(lineage(levels, depth)[:-1])):
+        maps = {"project": ComposedMap.of(above.project, level.project), "lift": ComposedMap.of(level.lift, above.lift)}
+        level = replace(level, **maps)
+    return replace(level, beside=True)
 
 
 def reduce_increment(levels: Sequence[Level], depth: int, ensemble: Ensemble, increment: Ensemble) -> Ensemble:
@@ -137,29 +171,40 @@ def reduce_increment(levels: Sequence[Level], depth: int, ensemble: Ensemble, in
     return move(levels, lifted + increment, 0, depth) - move(levels, lifted, 0, depth)
 
 
-def chain(levels: Sequence[Level]) -> tuple[Level, ...]:
-    """Tie each level to the one before it. One that was built on a finer model must lie in that level's space."""
+def chain(levels: Sequence[Level], nest: bool = True) -> tuple[Level, ...]:
+    """Tie each level to the one before it, if it was built on that one or lies in its space; else to the full model.
+
+    Without `nest`, every level that was built on the full model is tied to that.
+    """
     if isinstance(levels, Level) or not all(isinstance(level, Level) for level in levels):
         raise InputError("levels must be a list of Level objects, such as those from pod_level and grid_level.")
     chained: list[Level] = list(levels[:1])
-    for level in levels[1:]:
-        if level.project.source != chained[-1].model.shape:
+    for index, level in enumerate(levels[1:], start=1):
+        source, full = level.project.source, levels[0].project.source
+        tied = None
+        if not level.beside and (nest or source != full):
             with jax.ensure_compile_time_eval():
-                level = _rebase(level, chained)
-        chained.append(level)
+                above = [chained[depth - 1] for depth in lineage(chained, index)]
+                tied = level if source == chained[-1].model.shape else _rebase(level, above)
+        if tied is None and source != full:
+            raise InputError(
+                f"levels.{index} was built for states of shape {source}. Build it on the full model, whose states have "
+                f"shape {full}"
+                + f", or on that of levels.{index - 1}, {chained[-1].model.shape}" * (not level.beside)
+                + "."
+            )
+        chained.append(tied or replace(level, beside=True))
     return tuple(chained)
 
 
-def _rebase(level: Level, above: list[Level]) -> Level:
+def _rebase(level: Level, above: list[Level]) -> Level | None:
+    """The level with maps from the last of `above`, or None if it does not lie in that one's space."""
     depth, shape = len(above), above[-1].model.shape
-    refusal = InputError(
-        f"levels.{depth} does not nest in levels.{depth - 1}: its states (shape {level.model.shape}) do not all lie "
-        f"in that level's space (shape {shape}). Order levels from fine to coarse, with one inner product, "
-        "or build this one on the model of the level above."
-    )
-    sources = [parent.project.source for parent in above]
+    sources = [ancestor.project.source for ancestor in above]
     if level.project.source not in sources or not is_linear([*above, level]):
-        raise refusal
+        return None
+    if math.prod(level.model.shape) > math.prod(shape) or math.prod(shape) * math.prod(sources[0]) > _LARGEST_REBASE:
+        return None
     base = sources.index(level.project.source)
 
     def identity(shape: tuple[int, ...]) -> Array:
@@ -169,7 +214,7 @@ def _rebase(level: Level, above: list[Level]) -> Level:
     lifted = move(above, basis, base, depth)
     lost = jnp.linalg.norm(flatten(move(above, lifted, depth, base) - basis), axis=1)
     if not is_traced(lost) and (lost > 1e-3 * jnp.linalg.norm(flatten(basis), axis=1)).any():
-        raise refusal
+        return None
     projected = level.project(move(above, identity(shape), depth, base))
     return replace(
         level,

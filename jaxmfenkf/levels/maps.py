@@ -61,6 +61,24 @@ class SeparableMap(LinearMap):
         return states
 
 
+class ComposedMap(StateMap):
+    """`first`, and then `second`."""
+
+    first: StateMap
+    second: StateMap
+
+    @classmethod
+    def of(cls, first: StateMap, second: StateMap) -> "ComposedMap":
+        return cls(first.source, second.target, first, second)
+
+    @property
+    def linear(self) -> bool:
+        return self.first.linear and self.second.linear
+
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.second(self.first(states))
+
+
 class AffineMap(StateMap):
     """x ↦ inner(x − before) + after."""
 

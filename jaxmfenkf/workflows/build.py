@@ -11,6 +11,7 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached, digest
+from jaxmfenkf.filters.anchored import AnchoredEnKF
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
@@ -25,7 +26,14 @@ from jaxmfenkf.problem import Problem
 from jaxmfenkf.workflows.factories import call_factory
 from jaxmfenkf.workflows.problems import build_problem
 
-FILTERS: dict[str, type[Filter]] = {"mfenkf": MFEnKF, "enkf": EnKF, "mlenkf": MLEnKF, "shrinkage": ShrinkageEnKF}
+FILTERS: dict[str, type[Filter]] = {
+    "mfenkf": MFEnKF,
+    "enkf": EnKF,
+    "mlenkf": MLEnKF,
+    "shrinkage": ShrinkageEnKF,
+    "anchored": AnchoredEnKF,
+}
+_NOT_BUILT = ("members", "inflation", "beside")
 
 
 def build(config: Source = None) -> tuple[Filter, Problem]:
@@ -60,14 +68,10 @@ class Builder:
         if config.state.model_fields_set:
             raise InputError("[state] is for `jaxmfenkf analyse`. A run takes its states from [problem].")
         problem = self.problem(config)
-        filter_of(config.filter, []).check(problem)
+        if config.filter.kind != "anchored":
+            filter_of(config.filter, []).check(problem)
         levels = config.filter.options().get("levels", [])
         for index, level in enumerate(levels):
-            if index and level.kind == levels[index - 1].kind == "pod" and level.rank > levels[index - 1].rank:
-                raise InputError(
-                    f"filter.levels.{index} does not nest in filter.levels.{index - 1}: its rank, {level.rank}, "
-                    "is the larger. Order levels from fine to coarse."
-                )
             if level.kind == "pod" and problem.snapshots is not None:
                 with _named(f"filter.levels.{index}.", ' Or do without levels: filter.kind = "enkf".'):
                     check_rank(level.rank, problem.snapshots)
@@ -75,14 +79,15 @@ class Builder:
     def cell(self, config: Config) -> tuple[Filter, Problem]:
         self.check(config)
         problem, levels = self.problem(config), []
-        key: list[Any] = [config.problem.dump(), config.run.precision]
-        model, snapshots = problem.model, lambda: problem.snapshots
         for index, entry in enumerate(config.filter.options().get("levels", [])):
-            key.append({name: x for name, x in entry.dump().items() if name not in ("members", "inflation")})
+            if entry.beside or not index:
+                key: list[Any] = [config.problem.dump(), config.run.precision]
+                model, snapshots = problem.model, lambda: problem.snapshots
+            key.append({name: x for name, x in entry.dump().items() if name not in _NOT_BUILT})
             with _named(f"filter.levels.{index}: "):
                 level = self._once(key, lambda: _level(entry, model, snapshots(), problem))  # noqa: B023
-            levels.append(level.replace(members=entry.members, inflation=entry.inflation))
-            # Further POD levels come from the same parent, and the filter checks that they nest.
+            levels.append(level.replace(members=entry.members, inflation=entry.inflation, beside=bool(entry.beside)))
+            # Further POD levels come from the same parent, and the filter finds whether they nest.
             if entry.kind != "pod":
                 model, snapshots = level.model, _projected(level, snapshots)
         filter = filter_of(config.filter, levels)

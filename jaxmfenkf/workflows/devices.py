@@ -11,7 +11,8 @@ from jaxmfenkf.problem import Problem
 
 def spread_over_devices(filter: Filter, problem: Problem, limit: int | None) -> tuple[Filter, Problem]:
     """Shard the forecasts. Unless a number of devices is asked for, only a model that is known to gain from it is."""
-    devices = jax.local_devices()[: min(limit or filter.members, filter.members)]
+    most = max([filter.members, *(level.members for level in filter.hierarchy if filter.members == 1)])
+    devices = jax.local_devices()[: min(limit or most, most)]
     if len(devices) == 1 or not (problem.model.divides_well or (limit and not isinstance(problem.model, Augmented))):
         return filter, problem
 
@@ -20,4 +21,4 @@ def spread_over_devices(filter: Filter, problem: Problem, limit: int | None) -> 
 
     if filter.hierarchy:
         filter = replace(filter, levels=tuple(replace(level, model=shard(level.model)) for level in filter.hierarchy))
-    return filter, replace(problem, model=shard(problem.model))
+    return filter, problem if filter.members == 1 else replace(problem, model=shard(problem.model))

@@ -63,8 +63,9 @@ def test_levels_built_on_the_full_model_are_chained_if_they_nest(snapshots):
     np.testing.assert_allclose(chained.lift(np.eye(5)), np.eye(5, 12), atol=1e-9)
     np.testing.assert_allclose(chained.project(large.project(snapshots)), small.project(snapshots), atol=1e-9)
     for levels in ([small, large], [mf.grid_level(MODEL, members=5), small]):
-        with pytest.raises(mf.InputError, match=r"levels\.1 does not nest in levels\.0"):
-            mf.MFEnKF(members=3, levels=levels)
+        assert mf.MFEnKF(members=3, levels=levels).levels[1].beside
+    with pytest.raises(mf.InputError, match=r"levels\.2 was built for states of shape \(12,\)"):
+        mf.MFEnKF(members=3, levels=[large, mf.grid_level(MODEL, members=5), chained])
 
 
 def test_a_grid_level_keeps_the_large_scales(snapshots):

@@ -24,7 +24,8 @@ def step(state, duration):
     time.sleep(PAUSE)
     return state
 def make():
-    return mf.Problem(mf.models.NumPyModel(step, 1), mf.Observations(np.zeros((9, 1))), interval=1, initial=[[0.], [1.]])
+    model = mf.models.NumPyModel(step, 1)
+    return mf.Problem(model, mf.Observations(np.zeros((9, 1))), interval=1, initial=[[0.0], [1.0]])
 """
 IN_A_TERMINAL = """import runpy, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)

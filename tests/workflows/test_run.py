@@ -38,7 +38,7 @@ def test_the_papers_experiment_runs_and_plots(cli):
         (["filter.kind=enfk"], "Did you mean 'enkf'"),
         (["filter.levels.0.rank=701"], "above the number of snapshots, 700"),
         (["filter.levels.3.rank=5"], "there is no '3'"),
-        (["filter.levels.1.rank=60"], "filter.levels.1 does not nest in filter.levels.0"),
+        (["filter.members=1"], 'Only kind "anchored" works with 1'),
         (["problem.spinup=350"], "spinup = 350 leaves none"),
         (["problem.truth=wrong.npy"], "wrong.npy: the array has shape (5, 63, 127)"),
         (["problem.truth=absent.nc"], "no such file"),

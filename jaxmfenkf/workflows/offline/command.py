@@ -110,7 +110,8 @@ def _with_defaults(settings: Settings, members: list[int] | None = None) -> Conf
         )
     own: list[Any] = [*chosen.get("levels", []), *[{}] * len(levels)]
     entries = [
-        {"inflation": x.inflation or 1.0} | own[i] | {"members": max(2, counts[i + 1])} for i, x in enumerate(levels)
+        {"inflation": x.inflation or 1.0, "beside": x.beside} | own[i] | {"members": max(2, counts[i + 1])}
+        for i, x in enumerate(levels)
     ]
     options = {"kind": "mfenkf" if levels else "enkf", "update": "transform", "inflation": 1.0} | chosen
     if levels and options["kind"] in ("enkf", "shrinkage"):
@@ -132,7 +133,8 @@ def _parts(config: Config) -> list[Restarts]:
         }
     parts = [Restarts.find(pattern, key, state.time) for key, (pattern, _) in patterns.items()]
     for number, (key, part) in enumerate(zip(patterns, parts, strict=True)):
-        count, above = len(part.members), len(parts[max(0, number - 1)].members)
+        beside = number % 2 and state.levels[number // 2].beside
+        count, above = len(part.members), len(parts[0 if beside else max(0, number - 1)].members)
         if number % 2 and count != above:
             raise InputError(
                 f"{key} has {count} members, but needs one for each of the {above} above it. Is one missing?"

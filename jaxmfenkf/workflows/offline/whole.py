@@ -16,11 +16,14 @@ from jaxmfenkf.workflows.offline.job import Job, Outcome, no_model
 
 
 def _filter(job: Job, fields: Fields) -> Filter:
-    levels, above = [], no_model(fields)
+    levels, above = [], (full := no_model(fields))
     for entry, ancillary in zip(job.config.filter.options().get("levels", []), job.parts[2::2], strict=True):
         coarse = no_model(Fields(ancillary.layouts, bounds=job.atlas.bounds))
         try:
-            levels.append(grid_level(above, coarse=coarse, members=len(ancillary.members), inflation=entry.inflation))
+            own = {"members": len(ancillary.members), "inflation": entry.inflation}
+            levels.append(
+                grid_level(full if entry.beside else above, coarse=coarse, **own).replace(beside=entry.beside)
+            )
         except InputError as error:
             raise InputError(f"{ancillary.files[0]}: {error}") from None
         above = coarse

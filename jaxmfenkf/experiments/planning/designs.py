@@ -1,0 +1,86 @@
+"""The ways to spend a budget."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+from jaxmfenkf.filters.anchored import AnchoredEnKF
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.kinds import EnKF, MFEnKF
+from jaxmfenkf.levels.level import Level
+
+# More cheap members gain little, and their analysis, which the budget does not count, grows with them.
+MOST_CHEAP_MEMBERS = 100
+# Under this correlation no number of cheap members pays.
+LEAST_CORRELATION = 0.3
+_SLACK = 1 + 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """
+    Attributes:
+        kind: "enkf", "mfenkf" or "anchored".
+        members: of the full model, and then of each level.
+        levels: the numbers of the candidate levels that are kept.
+        cost: of one cycle, in forecasts of one full-order member.
+    """
+
+    kind: str
+    members: tuple[int, ...]
+    levels: tuple[int, ...]
+    cost: float
+
+    def __str__(self) -> str:
+        name = {"enkf": "EnKF", "mfenkf": "MFEnKF"}.get(self.kind, self.kind)
+        cheap = (f"{count} of level {level}" for count, level in zip(self.members[1:], self.levels, strict=True))
+        return f"{name}, {' + '.join([str(self.members[0]), *cheap])}"
+
+    def filter(self, start: Filter, levels: Sequence[Level], settings: Mapping[str, float]) -> Filter:
+        """With the other options of `start`."""
+        kind = {"enkf": EnKF, "mfenkf": MFEnKF, "anchored": AnchoredEnKF}[self.kind]
+        shared = dataclasses.fields(MFEnKF if kind is MFEnKF else EnKF)
+        options = {field.name: getattr(start, field.name) for field in shared if hasattr(start, field.name)}
+        options |= {
+            "members": self.members[0],
+            **{name: x for name, x in settings.items() if name != "level_inflation"},
+        }
+        options |= {"update": "deterministic"} if start.update == "perturbed" else {}
+        if self.levels:
+            options["levels"] = [
+                levels[number].replace(members=count, inflation=settings.get("level_inflation", 1.0), beside=index > 0)
+                for index, (number, count) in enumerate(zip(self.levels, self.members[1:], strict=True))
+            ]
+        return kind(**options)
+
+
+def least_budget(costs: Sequence[float]) -> float:
+    """Two members of an EnKF, or one with its control and two cheap ones."""
+    return min([2.0, *(1 + 3 * cost for cost in costs)])
+
+
+def with_levels(kind: str, members: int, numbers: Sequence[int], budget: float, costs: Sequence[float]) -> list[Design]:
+    """The design that gives what is left of the budget to these levels in equal parts, if that is enough."""
+    own = [costs[number] for number in numbers]
+    left = (budget * _SLACK - members * (1 + sum(own))) / len(own)
+    counts = [min(math.floor(left / cost), MOST_CHEAP_MEMBERS) for cost in own]
+    if min(counts) < max(2, members):
+        return []
+    cost = members + sum(cost * (members + count) for cost, count in zip(own, counts, strict=True))
+    return [Design(kind, (members, *counts), tuple(numbers), min(cost, budget))]
+
+
+def designs_for(budget: float, costs: Sequence[float], correlations: Sequence[float], most: int) -> list[Design]:
+    """The EnKF, and for each level that may pay both forms of filter. `most` limits the full-order members."""
+    members = min(math.floor(budget * _SLACK), most)
+    designs = [Design("enkf", (members,), (), min(members, budget))] * (members >= 2)
+    for number, (cost, correlation) in enumerate(zip(costs, correlations, strict=True)):
+        if designs and (correlation < LEAST_CORRELATION or cost >= 1):
+            continue
+        designs += with_levels("anchored", 1, [number], budget, costs)
+        # The ratio that is best for a mean (Peherstorfer et al. 2016). A covariance wants more of the full model.
+        squared = min(correlation**2, 0.999)
+        ratio = math.sqrt(squared / (cost * (1 - squared)))
+        principal = max(2, math.floor(budget / (1 + cost * (1 + ratio))), math.floor(0.6 * budget / (1 + cost)))
+        designs += with_levels("mfenkf", min(principal, most), [number], budget, costs)
+    return designs

@@ -1,0 +1,87 @@
+"""What each level costs, and how well it follows the full model."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.numerics import Ensemble, cast, flatten
+from jaxmfenkf.levels.carrying import carrying_parameters
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.drivers import member_keys
+from jaxmfenkf.models.external import external_models
+from jaxmfenkf.problem import Problem
+
+MEMBERS = 8
+_CHEAP_MEMBERS, _ROUNDS, _LEAST_SECONDS = 24, 5, 0.02
+
+
+@compiled
+def _forecast(model: Model, states: Ensemble, duration: Array, drivers: dict[str, Array], repeats: Array) -> Ensemble:
+    drivers = drivers | {"key": member_keys(jax.random.key(0), (len(states),))}
+
+    def once(_: Array, last: Ensemble) -> Ensemble:
+        # Each repeat seems to need the last, or the compiler would make only one.
+        return model.drive(jnp.where(last > jnp.inf, last, states), duration, drivers)
+
+    return jax.lax.fori_loop(0, repeats, once, states)
+
+
+def _forecaster(problem: Problem, model: Model, states: Ensemble, cycle: int) -> Callable[..., Ensemble]:
+    times = np.r_[0, problem.times]
+    cycle = min(cycle, problem.cycles - 1)
+    drivers = {"time": np.asarray(times[cycle]), **{name: rows[cycle] for name, rows in problem.inputs.items()}}
+    spans = np.diff(times)
+    arguments: Any = cast((model, states, np.asarray(np.median(spans[spans > 0])), drivers), problem.precision)
+    arguments = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, arguments)
+    return lambda repeats=1: jax.block_until_ready(_forecast(*arguments, jnp.asarray(repeats, jnp.int32)))
+
+
+def _fitted(level: Level, problem: Problem) -> Level:
+    return cast(carrying_parameters([level], problem.model)[0], problem.precision)
+
+
+def measure_costs(problem: Problem, levels: Sequence[Level]) -> list[float]:
+    """The time of one member's forecast on each level, over the full model's. Each goes in a batch of usual size."""
+    pool, forecasters = np.asarray(problem.pool), []
+    for level in [None, *(_fitted(level, problem) for level in levels)]:
+        model = problem.model if level is None else level.model
+        outside = bool(external_models(model))
+        states = pool[np.arange(MEMBERS if level is None or outside else _CHEAP_MEMBERS) % len(pool)]
+        run = _forecaster(problem, model, states if level is None else level.project(states), 0)  # type: ignore[arg-type]
+        run(0 if outside else 1)
+        forecasters.append((run, len(states), outside))
+    best, repeats = [np.inf] * len(forecasters), [1] * len(forecasters)
+    for turn in range(_ROUNDS):
+        for index, (run, count, outside) in enumerate(forecasters):
+            if outside and turn:
+                continue
+            began = time.perf_counter()
+            run(repeats[index])
+            each = (time.perf_counter() - began) / repeats[index]
+            best[index], repeats[index] = min(best[index], each / count), int(np.ceil(_LEAST_SECONDS / each))
+    return [float(f"{seconds / best[0]:.2g}") for seconds in best[1:]]
+
+
+def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: Ensemble, cycle: int) -> list[float]:
+    """Of the anomalies one cycle after an analysis `ensemble`, with each variable counting alike."""
+
+    def anomalies(states: Ensemble) -> Float[np.ndarray, "members state"]:
+        rows = np.asarray(flatten(states), float)
+        return rows - rows.mean(axis=0)
+
+    full = anomalies(_forecaster(problem, problem.model, ensemble, cycle)())
+    correlations = []
+    for level in (_fitted(level, problem) for level in levels):
+        with np.errstate(all="ignore"):
+            cheap = anomalies(level.lift(_forecaster(problem, level.model, level.project(ensemble), cycle)()))
+            sizes = np.sqrt(np.mean(full**2 + cheap**2, axis=0))
+            a, b = (x[:, sizes > 0] / sizes[sizes > 0] for x in (full, cheap))
+            correlations.append(float(np.nan_to_num(np.sum(a * b) / np.sqrt(np.sum(a**2) * np.sum(b**2)))))
+    return correlations

@@ -1,0 +1,86 @@
+"""Choosing a filter for a budget."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import KEY, sets, summary
+
+import jaxmfenkf as mf
+from jaxmfenkf.experiments.planning.designs import designs_for, least_budget
+from jaxmfenkf.experiments.planning.pilot import measure_correlations
+from jaxmfenkf.experiments.planning.search import search
+
+
+def level(model):
+    return mf.Level(model, project=np.eye(40), lift=np.eye(40), members=2)
+
+
+GOOD, USELESS = level(mf.models.lorenz96(forcing=7.8)), level(mf.models.StepModel(lambda x, _: x[::-1], 40))
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return mf.presets.lorenz96(cycles=120, spinup=40)
+
+
+def test_the_search_finds_the_bottom_of_a_bowl():
+    trials, seen = search({"inflation": 1.04, "localization": 3.0, "hybrid": 1e-3}), []
+    with pytest.raises(StopIteration):
+        x = next(trials)
+        while len(seen) < 80:
+            height = 1 + 50 * (x["inflation"] - 0.95) ** 2 + math.log(x["localization"] / 20) ** 2
+            seen.append((height + math.log10(x["hybrid"] / 0.01) ** 2, x))
+            x = trials.send(seen[-1][0])
+    best = min(seen, key=lambda pair: pair[0])[1]
+    assert best == pytest.approx({"inflation": 0.95, "localization": 20, "hybrid": 0.01}, rel=0.1)
+
+
+def test_no_design_costs_more_than_its_budget_and_the_least_budget_buys_one():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        costs = list(10 ** rng.uniform(-3, 0.3, 2))
+        budget = least_budget(costs) * rng.choice([1, rng.uniform(1, 20)])
+        designs = designs_for(budget, costs, rng.uniform(0, 1, 2), 50)
+        assert designs and not designs_for(0.999 * least_budget(costs), costs, [1, 1], 50)
+        for x in designs:
+            cheap = sum(costs[n] * (x.members[0] + count) for n, count in zip(x.levels, x.members[1:], strict=True))
+            assert x.members[0] + cheap == pytest.approx(x.cost) and x.cost <= budget
+
+
+def test_a_good_level_is_kept_a_useless_one_dropped_and_the_truth_not_seen(problem, capsys):
+    start, options = mf.MFEnKF(members=2, levels=[USELESS, GOOD]), {"budget": 3, "costs": [0.01, 0.1], "trials": 30}
+    plan = mf.plan(start, problem.replace(truth=0 * problem.truth), KEY, **options)
+    assert "at most 30 runs of 120 cycles" in capsys.readouterr().err and plan.trials <= 30
+    assert (plan.kind, plan.members, plan.cost) == ("anchored", [1, 19], pytest.approx(3))
+    assert plan.correlations[0] < 0.3 < 0.99 < plan.correlations[1] and "level 1: cost 0.1" in repr(plan)
+    assert mf.assimilate(plan.filter, problem, KEY).rmse < 0.27
+    assert mf.plan(start, problem.replace(truth=None), KEY, **options).summary() == plan.summary()
+
+    alone = mf.plan(mf.MFEnKF(members=2, levels=[USELESS]), problem, KEY, budget=3.5, costs=[0.01], trials=3)
+    assert type(alone.filter) is mf.EnKF and alone.members == [3]
+
+
+def test_the_correlation_is_that_of_anomalies_and_ignores_a_bias(problem):
+    shifted = level(mf.models.StepModel(lambda x, duration: problem.model.advance(x, duration) + 5, 40))
+    assert measure_correlations(problem, [shifted], problem.pool[:8], 0) == [pytest.approx(1)]
+
+
+def test_bad_budgets_and_costs_are_refused(problem):
+    start = mf.MFEnKF(members=2, levels=[GOOD])
+    with pytest.raises(mf.InputError, match=r"The least that does is 1\.3\."):
+        mf.plan(start, problem, KEY, budget=1.2, costs=[0.1])
+    with pytest.raises(mf.InputError, match="one number for each"):
+        mf.plan(start, problem, KEY, budget=4, costs=[0.1, 0.1])
+
+
+def test_the_command_writes_a_configuration_that_is_the_planned_filter(cli):
+    words = sets("problem.model=lorenz96", "problem.cycles=80", "filter.levels.0.rank=40", "plan.trials=6")
+    report = summary(cli("plan", "--budget", "3", *words, *sets("plan.costs=[0.1]"), "--out", "p", "--json"))
+    filter, _ = mf.build("p/planned.toml")
+    assert [filter.members, filter.levels[0].members] == report["members"] and report["cost"] <= 3
+    assert float(filter.localization) == report["candidates"][0]["settings"]["localization"]
+    assert Path("p/plan.png").exists() and json.loads(Path("p/plan.json").read_text())["plan"]["cost"] <= 3
+    assert "already exists" in cli("plan", "--budget", "3", *words, "--out", "p").stderr
