@@ -54,7 +54,8 @@ def ours(members, observation, grid=None, **options):
     jax.config.update("jax_enable_x64", True)
     options = {"update": "transform", "localization": RADIUS, "neighbours": NEIGHBOURS} | options
     filter = mf.EnKF(members=MEMBERS, taper="gaspari-cohn", **options)
-    problem = mf.Problem(mf.models.StepModel(unchanged, grid or members.shape[1:]), initial=members, interval=1)
+    model = mf.models.StepModel(unchanged, grid or members.shape[1:])
+    problem = mf.Problem(mf.models.Sharded(model) if jax.device_count() > 1 else model, initial=members, interval=1)
     state = filter.init(problem, KEY)
     return lambda: filter.analyse(state, observation, KEY)[0].ensemble
 

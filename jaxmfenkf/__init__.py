@@ -16,6 +16,7 @@ _MODULES = {
 }
 _NAMES = {
     "InputError": "core.errors",
+    "jit": "core.compilation",
     "Fields": "geometry.fields",
     "Grid": "geometry.grid",
     "Mesh": "geometry.mesh",

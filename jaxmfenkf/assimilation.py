@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxmfenkf.analysis.network import Network
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_traced
+from jaxmfenkf.core.loops import scan_packed
 from jaxmfenkf.core.numerics import cast, replace, safe_sqrt
 from jaxmfenkf.filters.base import Filter, first_state
 from jaxmfenkf.filters.cycle import analyse, network_of
@@ -216,5 +217,5 @@ def _scan(
     else:
         times = jnp.pad(jnp.cumsum(observations.durations), (1, 0))[cycles - 1]
     body = advance_or_idle if may_overrun else advance
-    state, result = lax.scan(body, replace(state, setting=None), (cycles, times, keys))
+    state, result = scan_packed(body, replace(state, setting=None), (cycles, times, keys))
     return replace(result, state=state)

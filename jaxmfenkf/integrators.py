@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_range
-from jaxmfenkf.core.loops import while_loop
+from jaxmfenkf.core.while_loop import while_loop
 
 __all__ = ["ARK4", "RK4"]
 
@@ -68,23 +68,38 @@ class RK4(Integrator):
         if steps is not None:
             return _repeat(lambda y: _rk4_step(tendency, y, tendency(y), span / steps), state, steps)
         if longest is not None:
-            return self._paced(tendency, lambda y: (tendency(y), jnp.asarray(1 / longest, y.dtype)), state, span, 1)
+            return self._even(tendency, state, span, longest)
         if rated is None:
             raise InputError(
                 "This model gives RK4 no rate to choose a step from. Use RK4(step=...), RK4(steps=...) or ARK4()."
             )
-        return self._paced(tendency, rated, state, span, self.cfl)
+        return self._paced(tendency, rated, state, span)
 
-    def _paced(self, tendency: Tendency, rated: RatedTendency, state: Array, span: Array, cfl: float) -> Array:
-        # The time still to go is step × left: subtracting small steps from a long span would lose digits.
-        def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            y, step, left = carry
+    def _even(self, tendency: Tendency, state: Array, span: Array, longest: float) -> Array:
+        count = _count(jnp.abs(span) / longest)
+
+        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _rk4_step(tendency, carry[0], tendency(carry[0]), span / count), carry[1] - 1
+
+        return while_loop(lambda carry: carry[1] > 0, advance, (state, jnp.nan_to_num(count, nan=1)), self.max_steps)[0]
+
+    def _paced(self, tendency: Tendency, rated: RatedTendency, state: Array, span: Array) -> Array:
+        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            y, left = carry
             slope, rate = rated(y)
-            needed = jnp.maximum(1, jnp.ceil(lax.stop_gradient(left * jnp.abs(step) * rate) / cfl - _SLACK))
-            step = jnp.where(needed < 2**23, step * (left / needed), jnp.nan)
-            return _rk4_step(tendency, y, slope, step), step, jnp.where(needed < 2**23, needed - 1, 0)
+            later = left - left / _count(jnp.abs(left) * rate / self.cfl)
+            # The step is what was really taken off, so that rounding does not change the total.
+            return _rk4_step(tendency, y, slope, left - later), later
 
-        return while_loop(lambda carry: carry[2] > 0, advance, (state, span, jnp.ones_like(span)), self.max_steps)[0]
+        # Even no time takes one step, which has the derivative in the duration.
+        span = jnp.where(span == 0, span + float(jnp.finfo(span.dtype).eps) ** 4, span)
+        return while_loop(lambda carry: jnp.abs(carry[1]) > 0, advance, (state, span), self.max_steps)[0]
+
+
+def _count(steps: Scalar) -> Scalar:
+    """Rounded up, and NaN if they are too many to count."""
+    whole = jnp.maximum(1, jnp.ceil(lax.stop_gradient(steps) - _SLACK))
+    return jnp.where(whole < 2**23, whole, jnp.nan)
 
 
 def _repeat(step: Callable[[Any], Any], start: Any, count: int) -> Any:

@@ -56,6 +56,19 @@ def test_self_stepping_differentiates_in_both_modes_under_vmap(integrator):
     np.testing.assert_allclose(jax.jvp(decay, (3.0,), (1.0,))[1], -np.exp(-3), rtol=1e-5)
 
 
+@pytest.mark.parametrize("size", [1, 100_000])
+def test_every_order_and_nesting_of_derivatives_whether_or_not_the_steps_are_kept(size):
+    def decay(rate, start=1.0):
+        integrator, y = RK4(cfl=0.05, max_steps=100), start * jnp.ones(size)
+        return integrator.integrate(lambda y: -rate * y, y, 1.0, lambda y: (-rate * y, rate))[0]
+
+    rates = jnp.array([0.5, 3.0])
+    slopes = jax.grad(lambda rates, start: jax.vmap(decay, (0, None))(rates, start).sum(), (0, 1))(rates, 2.0)
+    np.testing.assert_allclose(np.hstack(slopes), [*-2 * np.exp(-rates), np.exp(-rates).sum()], rtol=1e-5)
+    for second in (jax.hessian(decay), jax.grad(jax.grad(decay)), jax.jacrev(jax.jacfwd(decay))):
+        np.testing.assert_allclose(second(rates[0]), np.exp(-0.5), rtol=1e-5)
+
+
 def test_a_derivative_that_runs_out_of_steps_is_nan_not_wrong():
     def decay(y):
         return RK4(cfl=0.01, max_steps=32).integrate(lambda y: -y, y, 1.0, lambda y: (-y, 1.0))

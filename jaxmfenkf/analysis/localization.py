@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxmfenkf.core.linalg import whitener
 from jaxmfenkf.core.numerics import matmul, safe_sqrt
+from jaxmfenkf.geometry.boxes import Reach
+from jaxmfenkf.geometry.crowding import Band
 from jaxmfenkf.geometry.metric import Metric, Positions
-from jaxmfenkf.geometry.neighbours import Reach
 
 
 def gaussian(squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
@@ -82,6 +83,7 @@ class Localization(eqx.Module):
         local: each patch solves its own problem with its `neighbours` nearest observations. Otherwise the
             covariances of one global problem are tapered.
         of_ensemble: the taper applies to the ensemble's covariance, and not to the climatology's alone.
+        band: if set, the tapered covariance of the observations is banded in this way.
     """
 
     radius: Float[Array, "*count"] | None
@@ -91,6 +93,14 @@ class Localization(eqx.Module):
     neighbours: int | None = eqx.field(static=True, default=None)
     patch: int = eqx.field(static=True, default=1)
     of_ensemble: bool = eqx.field(static=True, default=True)
+    band: Band | None = eqx.field(static=True, default=None)
+
+    def support(self, metric: Metric) -> tuple[Metric, Scalar]:
+        """The distance past which the taper is zero, and the metric that it is measured in."""
+        flat, taper = metric if self.vertical is None else metric.horizontal(), TAPERS[self.taper]
+        radius = jnp.max(jnp.asarray(jnp.inf if self.radius is None else self.radius))
+        plain = self.local or radius <= 0.9 * taper.widest * flat.half_period
+        return flat, radius * jnp.where(plain, taper.reach, TAPERS["gaussian"].reach)
 
     def weights(self, metric: Metric, a: Positions, b: Positions, radius: Array | None = None) -> Float[Array, "..."]:
         """Between positions that broadcast together. `radius` stands in for this one's own."""

@@ -75,7 +75,7 @@ def survey(
     if snapshots is not None:
         climate, observed = _climate(observation, grid, snapshots, _LOCAL_CLIMATE_MODES if local else len(snapshots))
         network = network._replace(climate=climate, observed_climate=observed)
-    if local:
+    if localization is not None and (local or localization.band):
         return network
 
     if localization is not None and network.positions is not None:

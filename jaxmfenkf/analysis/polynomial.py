@@ -6,12 +6,15 @@ that follows from a bound on C. Everything is a product, over a batch of patches
 
 import functools
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
+from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import einsum
 
 # The series are tabulated for these bounds on C's eigenvalues. Past the last, a factorization is quicker.
@@ -33,16 +36,42 @@ def _series(dtype: np.dtype) -> tuple[Float[np.ndarray, "bounds terms 2"], Int[n
     return coefficients.astype(dtype), lengths
 
 
-def largest_eigenvalue(covariances: Float[Array, "patches k k"]) -> Scalar:
-    """A bound on all of theirs."""
-    return jnp.sqrt(jnp.max(jnp.sum(covariances**2, axis=(1, 2))))
+def increments(
+    observed: Float[Array, "patches count rows"],
+    innovations: Float[Array, "patches count innovations"],
+    own: Float[Array, "patches few rows"],
+    means: int,
+    square_root: bool,
+    otherwise: Callable[[Array, Array, Array], Array],
+) -> Float[Array, "patches innovations few"]:
+    """The increments of a few variables in each patch, from whitened columns, in the smaller of the two spaces.
+
+    `otherwise` gives the same by factorizations. It serves for precise observations, and for derivatives.
+    """
+    by_rows = observed.shape[2] <= observed.shape[1]
+
+    @jax.custom_jvp
+    def quickest(observed: Array, innovations: Array, own: Array) -> Array:
+        tall = observed.swapaxes(1, 2) if by_rows else observed
+        covariances = einsum("pik,pjk->pij", tall, tall)
+        bound = jnp.sqrt(jnp.max(einsum("pij,pij->p", covariances, covariances)))
+
+        def by_series(observed: Array, innovations: Array, own: Array) -> Array:
+            gains = _apply_gains(
+                covariances, own if by_rows else einsum("pvr,pkr->pvk", own, observed), bound, square_root
+            )
+            gains = gains.swapaxes(0, 1).reshape(len(own), -1, gains.shape[-1])
+            both = einsum("pvk,pki->piv", einsum("pvr,pkr->pvk", gains, observed) if by_rows else gains, innovations)
+            return jnp.concatenate([both[:, :means, : own.shape[1]], both[:, means:, -own.shape[1] :]], axis=1)
+
+        too_many_terms = ~(bound <= (_BOUNDS[-1] if square_root else _BOUNDS[-1] / 4))
+        return branch(too_many_terms, otherwise, by_series, observed, innovations, own)
+
+    quickest.defjvp(lambda primals, tangents: jax.jvp(otherwise, primals, tangents))
+    return quickest(observed, innovations, own)
 
 
-def converges(bound: Scalar) -> Array:
-    return bound <= _BOUNDS[-1]
-
-
-def apply_gains(
+def _apply_gains(
     covariances: Float[Array, "patches k k"], vectors: Float[Array, "patches few k"], bound: Scalar, reduced: bool
 ) -> Float[Array, "gains patches few k"]:
     """The plain gain's factor times each vector, and then the `reduced` gain's if that is asked for."""

@@ -23,12 +23,26 @@ def compiler_options() -> dict[str, Any]:
 
 def compiled(function: F) -> F:
     """`equinox.filter_jit`. The options go with one compilation, so no global flag changes."""
-    nested = eqx.filter_jit(function)
-    outermost = eqx.filter_jit(function, compiler_options=_CPU_OPTIONS)  # type: ignore[call-overload]
+    return _with_options(eqx.filter_jit, function)
+
+
+def jit(function: F, **options: Any) -> F:
+    """`jax.jit`, with the compiler options that this package's own calls use on a CPU.
+
+    JAX takes them only from the outermost `jit`, so models are slower inside a plain one.
+
+    Args:
+        function: such as a loss that calls `assimilate`, or its `jax.grad`.
+        **options: those of `jax.jit`.
+    """
+    return _with_options(functools.partial(jax.jit, **options), function)
+
+
+def _with_options(compiler: Callable[..., Any], function: F) -> F:
+    nested, outermost = compiler(function), compiler(function, compiler_options=_CPU_OPTIONS)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        # JAX accepts compiler options only on the outermost call.
         if jax.default_backend() != "cpu" or is_traced((args, kwargs, jnp.add(0, 0))):
             return nested(*args, **kwargs)
         return outermost(*args, **kwargs)

@@ -13,8 +13,10 @@ from jaxmfenkf.core.numerics import matmul
 
 Square = Float[Array, "k k"]
 
+_QR_PASSES = 6  # Enough in float32 for rows that differ by ten orders.
 
-def _one_at_a_time(factorize: Callable[[Square], Any]) -> Callable[[Square], Any]:
+
+def _one_at_a_time(factorize: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Under `vmap` on a CPU, loop over the batch.
 
     jaxlib shares a batched LAPACK call out to its thread pool and waits. When every thread of the pool is
@@ -36,6 +38,13 @@ def _inverse_factor(matrix: Square) -> Square:
     return lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True).T
 
 
+@_one_at_a_time
+def _over_factor(pair: tuple[Float[Array, "n k"], Square]) -> Float[Array, "n k"]:
+    """The rows times R⁻¹, where RᵀR is the matrix."""
+    lower = lax.linalg.cholesky(pair[1].T, symmetrize_input=False)
+    return lax.linalg.triangular_solve(lower, pair[0].T, left_side=True, lower=True).T
+
+
 @jax.custom_jvp
 def whitener(matrix: Square) -> Square:
     """The inverse W of the Cholesky factor: WᵀW is the matrix's inverse, so that solves become products."""
@@ -53,17 +62,20 @@ def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
 def stacked_qr(tall: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Square]:
     """The two blocks of Q in [tall; I] = QR. The second is R⁻¹, where RᵀR = I + tallᵀ·tall is never formed.
 
-    Gram-Schmidt, with each column cleared three times: then even the entries of rows that are a million times
-    larger than the rest come out to their own precision. It is only products, so it batches on any device.
+    Cholesky QR is repeated, with a shift while the columns are far from orthogonal (Fukaya et al. 2020). The last
+    passes bring even the entries of rows that are a million times larger than the rest to their own precision.
     """
-    size = tall.shape[1]
-    columns = jnp.concatenate([tall.T, jnp.eye(size, dtype=tall.dtype)], axis=1)
+    size, eps = tall.shape[1], float(jnp.finfo(tall.dtype).eps)
+    identity = np.eye(size, dtype=tall.dtype)
 
-    def add_column(index: Array, basis: Array) -> Array:
-        column = lax.fori_loop(0, 3, lambda _, x: x - matmul(matmul(basis, x), basis), columns[index])
-        return basis.at[index].set(column / jnp.linalg.norm(column))
+    def one_pass(_: Array, basis: Array) -> Array:
+        gram = matmul(basis.T, basis)
+        shift = jnp.where(jnp.sum((gram - identity) ** 2) < 0.25, 1, 1 + 4 * size * eps)
+        return _over_factor((basis, gram * (1 + (shift - 1) * identity)))
 
-    basis = lax.fori_loop(0, size, add_column, jnp.zeros_like(columns)).T
+    basis = lax.fori_loop(
+        0, _QR_PASSES, one_pass, jnp.concatenate([tall, identity]), unroll=jax.default_backend() != "cpu"
+    )
     return basis[:-size], basis[-size:]
 
 

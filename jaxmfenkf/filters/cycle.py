@@ -106,4 +106,4 @@ def _learn(
         log_inflation = adapt_locally(log_inflation, gain, prior, innovation, variate.state_rows(parts))
     elif filter.adaptive:
         log_inflation = adapt(log_inflation, evidence)
-    return log_inflation, calibration.update(state.calibration, evidence)
+    return log_inflation, calibration.update(state.calibration, evidence) if filter.calibrate else state.calibration

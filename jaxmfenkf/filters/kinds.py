@@ -14,6 +14,7 @@ from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.options import Options, leaf, static
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.crowding import Band
 from jaxmfenkf.levels.level import Level, chain
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
@@ -24,13 +25,14 @@ class EnKF(Filter):
 
     Options of the EnKF, the MFEnKF and the anchored filter:
         hybrid: add this multiple of the snapshots' covariance to the forecast covariance.
-        neighbours: analyse each place with only this many nearest observations. Needed for large networks.
+        neighbours: analyse each place with only this many nearest observations.
         patch: in a local analysis, the side of the blocks of grid points that share one solve.
     """
 
     hybrid: Scalar | None = leaf(None)
     neighbours: int | None = static(None)
     patch: int = static(1)
+    _band: Band | None = eqx.field(default_factory=lambda: None, static=True, init=False, repr=False)
 
     def __check_init__(self) -> None:
         check_range("hybrid", self.hybrid, 0, closed=True)
@@ -51,7 +53,7 @@ class EnKF(Filter):
         """No one taper of a covariance has a radius for each observation, so those make the analysis local."""
         plain = super().localizer(grid, observations)
         local = self._asks_for_local or observations.varied_radii
-        return plain and replace(plain, local=local, neighbours=self.neighbours, patch=self.patch)
+        return plain and replace(plain, local=local, neighbours=self.neighbours, patch=self.patch, band=self._band)
 
     @property
     def needs_climate(self) -> bool:

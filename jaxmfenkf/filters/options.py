@@ -149,6 +149,6 @@ class Options(Module):
         shown = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if str(value) != str(field.default):
+            if field.repr and str(value) != str(field.default):
                 shown.append(f"{field.name}={value if eqx.is_array(value) else repr(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"

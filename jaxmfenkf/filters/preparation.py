@@ -1,29 +1,35 @@
 """Fitting a filter to its problem on the host, before anything is compiled. Results do not change."""
 
+import logging
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxmfenkf.analysis.localization import TAPERS
 from jaxmfenkf.core.errors import is_traced
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.options import Options
-from jaxmfenkf.geometry.crowding import most_within_reach
+from jaxmfenkf.geometry.crowding import most_within_reach, narrowest_band
 from jaxmfenkf.levels.carrying import carrying_parameters
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.observations.measurements import Measurements
+
+logger = logging.getLogger("jaxmfenkf")
 
 F = TypeVar("F", bound=Options)
 
 # With fewer observations than this, every patch may as well look at them all, and a new radius recompiles nothing.
 _FEW = 512
+_OPERATIONS_A_MINUTE = 60 * 2e10
 
 
 def prepared(filter: F, model: Model, observations: Measurements | None = None) -> F:
     if filter.hierarchy:
         filter = replace(filter, levels=carrying_parameters(filter.hierarchy, model))
-    return _simplified(filter if observations is None else _sized(filter, model, observations))
+    if observations is not None:
+        filter = _sized(filter, model, observations)
+        _warn_if_slow(filter, model, observations)
+    return _simplified(filter)
 
 
 def _simplified(filter: F) -> F:
@@ -42,18 +48,57 @@ def _simplified(filter: F) -> F:
 
 
 def _sized(filter: F, model: Model, observations: Measurements) -> F:
-    """A local analysis of all observations needs only as many as the taper ever reaches from one place."""
+    """Only pairs within the taper's reach count. How many there can be sets shapes, so it is found here."""
     inputs = (filter.localization, filter.vertical_localization, observations, model.grid)
     if observations.count < _FEW or is_traced(inputs) or getattr(filter, "neighbours", 0) is not None:
         return filter
     with jax.ensure_compile_time_eval():
         localization = filter.localizer(model.grid, observations)
-        if localization is None or not localization.local or localization.radius is None:
+        if localization is None or localization.radius is None:
             return filter
-        radii = np.asarray(localization.radius)
-        reach = TAPERS[filter.taper].reach * float(radii.max())
-        metric = model.grid.metric if localization.vertical is None else model.grid.metric.horizontal()
-        most = max(most_within_reach(metric, positions, reach) for positions in observations.networks(model.grid))
-    most += 0 if observations.placeless is None else int(np.sum(observations.placeless, axis=-1).max())
-    step = max(8, 2 ** (most.bit_length() - 3))
-    return replace(filter, neighbours=-(-max(most, 1) // step) * step)
+        metric, reach = localization.support(model.grid.metric)
+        networks = list(observations.networks(model.grid))
+    if localization.local:
+        most = max(most_within_reach(metric, positions, float(reach)) for positions in networks)
+        most += 0 if observations.placeless is None else int(np.sum(observations.placeless, axis=-1).max())
+        return replace(filter, neighbours=_rounded_up(most))
+    if observations.covariance is not None or observations.placeless is not None or not metric.periods:
+        return filter
+    band = narrowest_band(metric, networks, float(reach))
+    band = band._replace(width=_rounded_up(band.width))
+    return replace(filter, _band=band if 3 * band.width <= observations.count and not filter.variate.signed else None)
+
+
+def _rounded_up(count: int) -> int:
+    """So that a slightly different network or radius compiles nothing new."""
+    step = max(8, 2 ** (count.bit_length() - 3))
+    return -(-max(count, 1) // step) * step
+
+
+def _warn_if_slow(filter: Options, model: Model, observations: Measurements) -> None:
+    if observations.count < _FEW:
+        return
+    localization, count, size = filter.localizer(model.grid, observations), observations.count, model.grid.size
+    rows = filter.members + sum(level.members for level in filter.hierarchy)
+    if localization is None:
+        if not filter.needs_climate:
+            return
+        work = 2.0 * count**3 + 4 * size * count * rows
+    elif localization.local:
+        seen = localization.neighbours or count
+        work = (
+            size
+            / localization.patch**2
+            * (seen * rows * (rows + 20) * 2 + (observations.covariance is not None) * seen**3)
+        )
+    else:
+        width = localization.band.width if localization.band else count
+        every_pair = filter.adaptive == "local" or not localization.band
+        work = 5 * count * width**2 + size * (count if every_pair else width) * (4 * rows + 200)
+    if (minutes := work * getattr(observations, "cycles", 1) / _OPERATIONS_A_MINUTE) > 10:
+        logger.warning(
+            "With %d observations, the analyses may take about %s on a CPU. `neighbours`, say 100, with a "
+            "localization radius makes their cost grow only with the size of the state.",
+            count,
+            f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:.0f} hours",
+        )

@@ -1,6 +1,8 @@
 """How many sites can lie near one place."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -36,3 +38,24 @@ def most_within_reach(metric: Metric, sites: Float[np.ndarray, "count axes"], re
             return int(bounds.max())
         side /= 2
         centres = (centres[bounds >= best][:, None] + halves[None] * side / 2).reshape(-1, axes)
+
+
+class Band(NamedTuple):
+    """Sorted by their `rank` along this column, sites more than `width` apart in the order are out of reach."""
+
+    column: int
+    width: int
+
+    def rank(self, metric: Metric, sites: Any) -> Any:
+        """The coordinate; round a ring, the gap from its origin. It never changes by more than the distance."""
+        along, period = sites[:, self.column], dict(metric.periods)[self.column]
+        return along if period == math.inf else abs(along % period - period / 2)
+
+
+def narrowest_band(metric: Metric, networks: Sequence[Float[np.ndarray, "count axes"]], reach: float) -> Band:
+    def width(column: int, sites: np.ndarray) -> int:
+        ranks = np.sort(Band(column, 0).rank(metric, np.asarray(sites, float)))
+        return int(np.max(np.searchsorted(ranks, ranks + 1.001 * reach) - np.arange(len(ranks)), initial=1))
+
+    bands = [Band(column, max(width(column, sites) for sites in networks)) for column, _ in metric.periods]
+    return min(bands, key=lambda band: band.width)

@@ -1,75 +1,25 @@
-"""Each place's nearest sites, found by cells in compiled code, so that a network may move or lose values.
+"""The sites near each place, found by cells in compiled code, so that a network may move or lose values.
 
-Places and sites are sorted along a Z-order curve and cut into boxes. A box of places then looks only into the
-boxes of sites that can hold one of its neighbours. Ties go to the earlier on the curve, whatever the given order.
+A box of places looks only into the boxes of sites that can hold one of its neighbours. Ties go to the earlier on the
+curve, whatever the given order.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxmfenkf.core.loops import in_groups
+from jaxmfenkf.core.while_loop import while_loop
+from jaxmfenkf.geometry.boxes import Factors, Reach, curve, extent
 from jaxmfenkf.geometry.metric import Metric
 
-_PLACES, _SITES, _BOXES_AT_ONCE = 64, 16, 12
+_PLACES, _SITES, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
 # Up to this many pairs, comparing them all is quicker, and quicker to compile.
 _ALL_PAIRS = 2**18
-
-Factors = tuple[Float[Array, " count"], Float[Array, " count"] | None]
-
-
-class Reach(NamedTuple):
-    """Nearness is horizontal distance² × `across` + vertical distance² × `upward`, with both factors per site."""
-
-    metric: Metric
-    across: Float[Array, " count"]
-    upward: Float[Array, " count"] | None
-
-    def squared(self, a: Array, b: Array, factors: Factors, margin: Array | None = None) -> Array:
-        """With a `margin`, each column's gap is that much wider."""
-        across, upward = factors
-
-        def widened(gap: Array, column: int) -> Array:
-            return gap if margin is None else jnp.maximum(gap + margin[..., column], 0)
-
-        flat = self.metric if upward is None else self.metric.horizontal()
-        gaps = [widened(gap, column) for gap, (column, _) in zip(flat.gaps(a, b), flat.periods, strict=True)]
-        total = across * sum((gap**2 for gap in gaps), jnp.zeros_like(a[..., 0] - b[..., 0]))
-        if upward is None or (column := self.metric.vertical) is None:
-            return total
-        return (
-            total
-            + upward * (widened(jnp.abs(a[..., column] - b[..., column]), column) * self.metric.vertical_unit) ** 2
-        )
-
-
-def _curve(metric: Metric, positions: Float[Array, "count axes"]) -> Int[Array, " count"]:
-    columns = [column for column, _ in metric.horizontal().periods or metric.periods][:3]
-    if not columns:
-        return jnp.zeros(len(positions), jnp.int32)
-    box = np.array(metric.box or [(0, 1)] * positions.shape[1], float)[columns]
-    bits = min(30 // len(columns), 22)
-    scale = (2**bits - 1) / max(np.ptp(box, axis=1).max(), 1e-30)
-    key = jnp.zeros(len(positions), jnp.int32)
-    for axis, column in enumerate(columns):
-        cells = jnp.clip((positions[:, column] - float(box[axis, 0])) * float(scale), 0, 2**bits - 1).astype(jnp.int32)
-        for bit in range(bits):
-            key |= ((cells >> bit) & 1) << (bit * len(columns) + len(columns) - 1 - axis)
-    return key
-
-
-def _boxed(array: Array, size: int) -> Array:
-    spare = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
-    return jnp.pad(array, spare, mode="edge").reshape(-1, size, *array.shape[1:])
-
-
-def _extent(positions: Float[Array, "... count axes"]) -> tuple[Array, Array]:
-    low, high = positions.min(axis=-2), positions.max(axis=-2)
-    return (low + high) / 2, (high - low) / 2
 
 
 def _smallest(values: Float[Array, "... n"], count: int) -> tuple[Array, Array]:
@@ -90,7 +40,7 @@ def nearest(
     """The `count` nearest usable sites of each place whose squared nearness is within `limit`, or −1 for none."""
     metric = reach.metric
     places, sites, tie_breaks, factors = lax.stop_gradient((places, sites, tie_breaks, (reach.across, reach.upward)))
-    order = jnp.lexsort([*reversed(tie_breaks), *sites.T[::-1], _curve(metric, sites), ~usable]).astype(jnp.int32)
+    order = jnp.lexsort([*reversed(tie_breaks), *sites.T[::-1], curve(metric, sites), ~usable]).astype(jnp.int32)
     # Unusable sites come last and sit on the last usable one, so that they widen no box.
     taken = order[jnp.minimum(jnp.arange(len(order)), jnp.maximum(usable.sum() - 1, 0))]
     labels, sites, factors = (
@@ -112,8 +62,8 @@ def nearest(
         return lax.map(of_place, places, batch_size=min(len(places), max(1, _ALL_PAIRS // len(sites))))
 
     labels = jnp.pad(labels, (0, -len(labels) % _SITES), constant_values=-1).reshape(-1, _SITES)
-    sites, factors = jax.tree.map(lambda x: _boxed(x, _SITES), (sites, factors))
-    centres, halves = _extent(sites)
+    sites, factors = jax.tree.map(lambda x: in_groups(x, _SITES), (sites, factors))
+    centres, halves = extent(sites)
     least_factors = jax.tree.map(lambda x: x.min(axis=1), factors)
     boxes = len(labels)
 
@@ -124,7 +74,7 @@ def nearest(
         return jnp.where(jnp.repeat(chosen < boxes, _SITES), own[0], -1), own[1], own[2]
 
     def of_box(places: Float[Array, "few axes"]) -> Int[Array, "few k"]:
-        centre, half = (x[None] for x in _extent(places))
+        centre, half = (x[None] for x in extent(places))
         least = reach.squared(centre, centres, least_factors, margin=-(half + halves))
         least = jnp.where(labels[:, 0] >= 0, least, jnp.inf)
         apart = jnp.where(labels[:, 0] >= 0, reach.squared(centre, centres, least_factors), jnp.inf)
@@ -146,7 +96,52 @@ def nearest(
         _, best, found = lax.while_loop(lambda carry: carry[0] < passed[-1], merge, start)
         return jnp.where(best < jnp.inf, found, -1)
 
-    route = jnp.argsort(_curve(metric, places))
-    batch = None if jax.default_backend() == "cpu" else 1024
-    found = lax.map(of_box, _boxed(places[route], _PLACES), batch_size=batch).reshape(-1, count)[: len(places)]
+    route = jnp.argsort(curve(metric, places))
+    found = _over_boxes(of_box, in_groups(places[route], _PLACES)).reshape(-1, count)[: len(places)]
     return jnp.zeros_like(found).at[route].set(found, unique_indices=True)
+
+
+def _over_boxes(function: Callable[[Any], Array], boxes: Any) -> Array:
+    return lax.map(function, boxes, batch_size=None if jax.default_backend() == "cpu" else 1024)
+
+
+def sum_within_reach(
+    metric: Metric,
+    reach: Scalar,
+    places: Float[Array, "places axes"],
+    sites: Float[Array, "count axes"],
+    usable: Bool[Array, " count"],
+    term: Callable[[Int[Array, " few"], Array, Array], Float[Array, "some results"]],
+    columns: Float[Array, "places rows"],
+) -> Float[Array, "places results"]:
+    """The sum of `term(sites' numbers, some places, their columns)` over groups that hold every site within reach.
+
+    A number of −1 stands for no site.
+    """
+    order = jnp.lexsort([curve(metric, sites), ~usable]).astype(jnp.int32)
+    taken = order[jnp.minimum(jnp.arange(len(order)), jnp.maximum(usable.sum() - 1, 0))]
+    labels = jnp.pad(jnp.where(usable[order], order, -1), (0, -len(order) % _SITES), constant_values=-1)
+    labels, (centres, halves) = labels.reshape(-1, _SITES), extent(in_groups(sites[taken], _SITES))
+    nearness = Reach(metric, lax.stop_gradient(reach) ** -2, None)
+
+    @jax.checkpoint
+    def of_box(box: tuple[Array, Array]) -> Array:
+        centre, half = (x[None] for x in extent(box[0]))
+        least = nearness.squared(centre, centres, (nearness.across, None), margin=-(half + halves))
+        passed = jnp.cumsum((least <= 1.001) & (labels[:, 0] >= 0), dtype=jnp.int32)
+
+        def group(done: Array) -> Array:
+            ranks = done + 1 + jnp.arange(_BOXES_TO_SUM, dtype=jnp.int32)
+            chosen = jnp.searchsorted(passed, ranks, method="compare_all")
+            return term(labels.at[chosen].get(mode="fill", fill_value=-1).reshape(-1), *box)
+
+        def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return carry[0] + _BOXES_TO_SUM, carry[1], carry[2] + group(carry[0])
+
+        none = jnp.zeros((), jnp.int32)
+        start = (none, passed[-1], jnp.zeros_like(jax.eval_shape(group, none)))
+        return while_loop(lambda carry: carry[0] < carry[1], add, start, -(-len(labels) // _BOXES_TO_SUM))[2]
+
+    route = jnp.argsort(curve(metric, places))
+    sums = _over_boxes(of_box, (in_groups(places[route], 2 * _PLACES), in_groups(columns[route], 2 * _PLACES)))
+    return sums.reshape(-1, sums.shape[-1])[jnp.argsort(route)]

@@ -6,14 +6,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.core.numerics import as_leaf, cast, einsum, matmul
+from jaxmfenkf.core.numerics import as_leaf, cast, matmul
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4, Integrator
 from jaxmfenkf.models.base import Model
 
 Coefficients = Float[Array, "... rank"]
+Columns = Float[Array, "rank members"]
 
 _LANES = 16
+_TILE = 64  # A GPU would otherwise pad the terms to this in every step.
 
 
 class Quadratic(Model):
@@ -78,7 +80,7 @@ class Quadratic(Model):
     def tendency(self, states: Coefficients) -> Coefficients:
         states = self._checked(states)
         columns = states.reshape(-1, *self.shape).T
-        return cast(self, states.dtype)._rhs(columns).T.reshape(states.shape)
+        return _apply(cast(self, states.dtype)._forms()[:-2], columns).T.reshape(states.shape)
 
     def advance(self, states: Float[ArrayLike, "... rank"], duration: ArrayLike) -> Coefficients:
         states = self._checked(states)
@@ -87,20 +89,34 @@ class Quadratic(Model):
         # Products with whole vector registers of members are faster than smaller, ragged ones.
         members = columns.shape[1]
         columns = columns[:, np.arange(members + (members > _LANES) * (-members % _LANES)) % members]
-        columns = self.integrator.integrate(model._rhs, columns, duration, lambda a: (model._rhs(a), model._rate(a)))
+        forms = model._forms()
+
+        def rated(a: Columns) -> tuple[Columns, Scalar]:
+            values = _apply(forms, a)
+            jacobian, size = lax.stop_gradient(values[-2:])
+            return values[:-2], jnp.sqrt(jnp.where(size <= model.size_limit**2, jnp.abs(jacobian), jnp.nan).max())
+
+        columns = self.integrator.integrate(lambda a: _apply(forms, a)[:-2], columns, duration, rated)
         return columns[:, :members].T.reshape(states.shape)
 
-    def _rhs(self, a: Float[Array, "rank members"]) -> Float[Array, "rank members"]:
-        first, second = (a.at[rows].get(mode="promise_in_bounds") for rows in np.triu_indices(len(a)))
-        return self.constant[:, None] + matmul(self.linear, a) + matmul(self.pairs, first * second)
+    def _forms(self) -> Float[Array, "rank+2 terms"]:
+        """Quadratic forms in (1, a), so that one product gives them all.
 
-    def _rate(self, a: Float[Array, "rank members"]) -> Scalar:
-        """The Frobenius norm of the Jacobian bounds its eigenvalues, and is a quadratic form in (1, a)."""
-        a = lax.stop_gradient(a)
-        affine = jnp.concatenate([jnp.ones_like(a[:1]), a])
-        squared = jnp.sum(affine * einsum("ij,jm->im", lax.stop_gradient(self.jacobian_gram), affine), axis=0)
-        bounded = jnp.sum(a**2, axis=0) <= self.size_limit**2
-        return jnp.where(bounded.all(), jnp.sqrt(jnp.abs(squared).max()), jnp.nan)
+        They are the tendencies, the Jacobian's squared Frobenius norm, which bounds its eigenvalues, and |a|².
+        """
+        first, second = np.triu_indices(len(self.jacobian_gram))
+        gram = lax.stop_gradient(self.jacobian_gram)[first, second] * np.where(first == second, 1, 2)
+        norms = jnp.stack([gram, (first == second) & (first > 0)]).astype(self.pairs.dtype)
+        forms = jnp.vstack([jnp.hstack([self.constant[:, None], self.linear, self.pairs]), norms])
+        return jnp.pad(forms, ((0, 0), (0, -len(first) % _TILE)))
+
+
+def _apply(forms: Float[Array, "forms terms"], a: Columns) -> Float[Array, "forms members"]:
+    affine = jnp.pad(a, ((1, 0), (0, 0)), constant_values=1)
+    pairs = np.stack(np.triu_indices(len(affine)))
+    pairs = np.pad(pairs, ((0, 0), (0, forms.shape[1] - pairs.shape[1])))
+    first, second = (affine.at[rows].get(mode="promise_in_bounds") for rows in pairs)
+    return matmul(forms, first * second)
 
 
 def _tightening(slices: Float[np.ndarray, "rank rank rank+1"], states: Float[np.ndarray, "count rank"]) -> float:

@@ -16,7 +16,7 @@ from jaxmfenkf.models.drivers import member_keys
 
 
 class Sharded(Wrapper):
-    """`model`, with the members of each forecast divided among `devices`.
+    """`model`, with the members of each forecast, and the places of a localized analysis, divided among `devices`.
 
     The default is every device, those of other `jax.distributed` processes too. Each device chooses the
     steps for its own members, and receives the whole ensemble afterwards.

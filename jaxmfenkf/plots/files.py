@@ -40,7 +40,7 @@ def save(figure: Figure, path: Path, attributes: Mapping[str, Any]) -> None:
     """Write a figure, with the versions and the configuration in its metadata."""
     description = json.dumps({key: str(attributes[key]) for key in STAMP_KEYS if key in attributes})
     # Maps keep their aspect, which moves their colour bars, so that the layout only settles in a second pass.
-    for _ in range(2 if figure.subfigs else 1):
+    for _ in range(2 if len(figure.subfigs) > 0 and "names" in attributes else 1):
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
     figure.set_layout_engine(None)  # Otherwise saving draws everything twice.
     with atomic(path) as temporary:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmfenkf.analysis.gains.banded import BandedGain
 from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
 from jaxmfenkf.analysis.gains.local import LocalGain
@@ -46,7 +47,9 @@ def gain_of(
         return EnsembleGain(prior, square_root)
     gain: Gain
     if localization.local:
-        gain = LocalGain(prior, square_root, model.grid, localization, values)
+        gain = LocalGain(prior, square_root, model, localization, values)
+    elif localization.band is not None:
+        gain = BandedGain(prior, model, localization, localization.band)
     else:
         gain = TaperedGain(prior, square_root, model, localization)
     placeless = model.grid.placeless

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmfenkf.analysis import polynomial
 from jaxmfenkf.analysis.adaptive import marginal_evidence
 from jaxmfenkf.analysis.gains.base import Rows, Visit
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
@@ -14,17 +15,26 @@ from jaxmfenkf.analysis.localization import TAPERS, Localization
 from jaxmfenkf.analysis.network import SLAB_ENTRIES
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_system
-from jaxmfenkf.core.numerics import matmul
-from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.core.loops import in_groups
+from jaxmfenkf.core.numerics import materialize, matmul, safe_sqrt
 from jaxmfenkf.geometry.neighbours import nearest
+from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.sharded import in_shares
 
-OnPatch = Callable[[Int[Array, " few"] | None, Float[Array, " few"], Float[Array, "rows nodes"]], Array]
+# From each patch's neighbours, its taper to them, and its variables' columns.
+OnPatches = Callable[
+    [Int[Array, "patches few"] | None, Float[Array, "patches few"], Float[Array, "patches nodes rows"]],
+    Float[Array, "patches results nodes"],
+]
+
+_FEW_VARIABLES, _MANY, _CACHED_ENTRIES = 6, 256, 2**18
 
 
 class LocalGain:
     """An observation's error variance is divided by its taper, so that distant ones count for little."""
 
-    def __init__(self, prior: Prior, square_root: bool, grid: Geometry, localization: Localization, values: Array):
+    def __init__(self, prior: Prior, square_root: bool, model: Model, localization: Localization, values: Array):
+        self.model, grid = model, model.grid
         self.prior, self.square_root, self.metric, self.localization = prior, square_root, grid.metric, localization
         self.patches = grid.patches(localization.patch, by_level=localization.vertical is not None)
         self.centres = grid.nodes().astype(values.dtype)[self.patches.members].mean(axis=1)
@@ -34,24 +44,42 @@ class LocalGain:
             reach = localization.reach(self.metric, len(values), prior.network.placeless)
             ties, limit = [prior.noise.deviation, values], 1.001 * TAPERS[localization.taper].reach ** 2
             limit *= 1 if localization.vertical is None else 2
-            self.neighbours = nearest(
-                reach, self.centres, self.positions, prior.noise.used, ties, localization.neighbours, limit
-            )
+            found = (self.positions, prior.noise.used, ties, localization.neighbours, limit)
+            self.neighbours = in_shares(model, lambda centres: nearest(reach, centres, *found), self.centres)
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
-        prior = self.prior
-        observed = prior.stacked(prior.observed, prior.network.observed_climate)
+        prior, means, square_root = self.prior, innovations.means, self.square_root
+        noise, blocks, rows = prior.noise, prior.blocks, prior.stacked(rows, climate)
         # With an observation to a row, each neighbour is one stretch of memory.
-        seen = jnp.concatenate([observed, innovations.rows]).T
+        seen = [prior.stacked(prior.observed, prior.network.observed_climate), innovations.rows]
+        seen = [(noise.standardize(x) if noise.correlation is None else x).T for x in seen]
 
-        def on_patch(near: Array | None, taper: Array, rows: Array) -> Array:
-            noise, own = (prior.noise, seen) if near is None else (prior.noise.subset(near), seen[near])
-            local_observed, local_innovations = jnp.split(noise.whiten_tapered(own.T, taper), [len(observed)])
-            system = ensemble_system(local_observed, prior.blocks, self.square_root)
-            halfway = system.halfway(innovations._replace(rows=local_innovations))
-            return matmul(halfway, matmul(system.right[: len(rows)].T, rows))
+        def whitened(near: Array | None, taper: Array) -> list[Array]:
+            own = [x if near is None else x[near] for x in seen]
+            if noise.correlation is None:
+                return [x * materialize(safe_sqrt(taper))[:, None] for x in own]
+            local = noise if near is None else noise.subset(near)
+            return jnp.split(local.whiten_tapered(jnp.hstack(own).T, taper).T, [seen[0].shape[1]], axis=1)
 
-        return self._over_patches(on_patch, prior.stacked(rows, climate), seen.shape[1])
+        @jax.vmap
+        def by_factors(observed: Array, innovations: Array, own: Array) -> Array:
+            system = ensemble_system(observed.T, blocks, square_root)
+            return matmul(system.halfway(Innovations(innovations.T, means)), matmul(own, system.right).T)
+
+        members = self.patches.members
+        # A GPU is quicker with a few batched factorizations than with many small products.
+        by_series = members.shape[1] <= _FEW_VARIABLES and len(members) >= _MANY and jax.default_backend() == "cpu"
+
+        def on_patches(near: Array | None, taper: Array, own: Array) -> Array:
+            observed, innovations = jax.vmap(whitened)(near, taper)
+            own = jnp.pad(own, ((0, 0), (0, 0), (0, observed.shape[2] - len(rows))))
+            if by_series:
+                return polynomial.increments(observed, innovations, own, means, square_root, by_factors)
+            return by_factors(observed, innovations, own)
+
+        return self._over_patches(
+            on_patches, rows, sum(x.shape[1] for x in seen), _CACHED_ENTRIES if by_series else SLAB_ENTRIES
+        )
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
         """Local analyses imply no covariance for the whole domain, and the ensemble's own has too few directions.
@@ -63,9 +91,9 @@ class LocalGain:
 
     def visit(self, function: Visit, rows: Rows) -> Array:
         def on_patch(near: Array | None, taper: Array, rows: Array) -> Array:
-            return function(lambda columns: columns if near is None else columns[:, near], taper[:, None], rows)
+            return function(lambda columns: columns if near is None else columns[:, near], taper[:, None], rows.T)
 
-        return self._over_patches(on_patch, rows, len(rows))
+        return self._over_patches(jax.vmap(on_patch), rows, len(rows), SLAB_ENTRIES)
 
     def _taper(self, centre: Float[Array, " axes"], near: Int[Array, " few"] | None) -> Float[Array, " few"]:
         def pick(array: Array) -> Array:
@@ -76,18 +104,27 @@ class LocalGain:
         taper = taper if placeless is None else jnp.where(placeless, 1, taper)
         return taper if near is None else jnp.where(near >= 0, taper, 0)
 
-    def _over_patches(self, on_patch: OnPatch, rows: Rows, height: int) -> Float[Array, "results state"]:
+    def _over_patches(
+        self, on_patches: OnPatches, rows: Rows, height: int, entries: int
+    ) -> Float[Array, "results state"]:
+        """In batches of about `entries` numbers, for a function that reads `height` of them for each observation."""
         members, order = self.patches
 
         @jax.checkpoint
-        def one(patch: tuple[Array, Array | None, Array]) -> Array:
-            centre, near, own = patch
-            return on_patch(near, self._taper(centre, near), own)
+        def on_batch(patches: tuple[Array, Array | None, Array]) -> Array:
+            centres, near, own = patches
+            return on_patches(near, jax.vmap(self._taper)(centres, near), own)
 
         count = len(self.positions) if self.neighbours is None else self.neighbours.shape[1]
         correlated = 0 if self.prior.noise.correlation is None else count**2
         footprint = correlated + height * (count + len(rows) + members.shape[1])
-        patches = (self.centres, self.neighbours, rows[:, members].swapaxes(0, 1))
-        batch = max(1, SLAB_ENTRIES // footprint)
-        results = jax.vmap(one)(patches) if len(members) <= batch else lax.map(one, patches, batch_size=batch)
-        return results.swapaxes(0, 1).reshape(results.shape[1], -1)[:, order]
+
+        def on_share(patches: tuple[Array, Array | None, Array]) -> Array:
+            size = len(patches[0])
+            if (batches := -(-size // max(1, entries // footprint))) == 1:
+                return on_batch(patches)
+            patches = jax.tree.map(lambda x: in_groups(x, -(-size // batches)), patches)
+            return lax.collapse(lax.map(on_batch, patches), 0, 2)[:size]
+
+        results = in_shares(self.model, on_share, (self.centres, self.neighbours, rows.T[members]))
+        return results.swapaxes(1, 2).reshape(-1, results.shape[1])[order].T

@@ -71,7 +71,7 @@ class TaperedGain:
             return in_shares(self.model, on_slab, rows, taper, None if climate is None else tapered_climate, axis=1)
 
         size = rows.shape[1]
-        width = max(1, SLAB_ENTRIES // self.weighted.shape[1])
+        width = max(1, SLAB_ENTRIES // self.prior.observed.shape[1])
 
         def split(array: Array) -> Array:
             return jnp.pad(array, ((0, 0), (0, -size % width))).reshape(len(array), -1, width).swapaxes(0, 1)

@@ -40,7 +40,9 @@ class Design:
         """With the other options of `start`."""
         kind = {"enkf": EnKF, "mfenkf": MFEnKF, "anchored": AnchoredEnKF}[self.kind]
         shared = dataclasses.fields(MFEnKF if kind is MFEnKF else EnKF)
-        options = {field.name: getattr(start, field.name) for field in shared if hasattr(start, field.name)}
+        options = {
+            field.name: getattr(start, field.name) for field in shared if field.init and hasattr(start, field.name)
+        }
         options |= {
             "members": self.members[0],
             **{name: x for name, x in settings.items() if name != "level_inflation"},

@@ -23,7 +23,7 @@ _CHEAP_MEMBERS, _ROUNDS, _LEAST_SECONDS = 24, 5, 0.02
 
 
 @compiled
-def _forecast(model: Model, states: Ensemble, duration: Array, drivers: dict[str, Array], repeats: Array) -> Ensemble:
+def _forecast(repeats: Array, model: Model, states: Ensemble, duration: Array, drivers: dict[str, Array]) -> Ensemble:
     drivers = drivers | {"key": member_keys(jax.random.key(0), (len(states),))}
 
     def once(_: Array, last: Ensemble) -> Ensemble:
@@ -40,7 +40,7 @@ def _forecaster(problem: Problem, model: Model, states: Ensemble, cycle: int) ->
     spans = np.diff(times)
     arguments: Any = cast((model, states, np.asarray(np.median(spans[spans > 0])), drivers), problem.precision)
     arguments = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, arguments)
-    return lambda repeats=1: jax.block_until_ready(_forecast(*arguments, jnp.asarray(repeats, jnp.int32)))
+    return lambda repeats=1: jax.block_until_ready(_forecast(jnp.asarray(repeats, jnp.int32), *arguments))
 
 
 def _fitted(level: Level, problem: Problem) -> Level:

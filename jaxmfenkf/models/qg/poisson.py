@@ -9,16 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxmfenkf.core.numerics import materialize, matmul
+from jaxmfenkf.core.numerics import einsum, materialize, matmul
 from jaxmfenkf.geometry.resampling import sine_matrix
 from jaxmfenkf.models.qg.layout import Layout, Packed
 
 SOLVERS = ("auto", "blocks", "matmul")
+_CACHED_ENTRIES = 2**21
 
 
 def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
     """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is four matrix products, for accelerators."""
-    blocks, dense = (functools.partial(_solve, layout, in_y) for in_y in (_blocks_in_y, _transform_in_y))
+    blocks, dense = (functools.partial(_solve, layout, in_y) for in_y in (_blocks_in_y, _dense_in_y))
     if solver == "auto":
         solve = functools.partial(lax.platform_dependent, cpu=blocks, default=dense)
     else:
@@ -47,9 +48,13 @@ def _x_spectrum(layout: Layout) -> Float[np.ndarray, " width"]:
     return np.pad(laplacian_spectrum(layout.nx, layout.dx), (1, 0))
 
 
-def _transform_in_y(layout: Layout, modes: Packed) -> Packed:
-    sines = np.pad(sine_matrix(layout.ny), ((0, 0), (1, layout.rows - layout.ny - 1))).astype(modes.dtype)
+def _dense_in_y(layout: Layout, modes: Packed) -> Packed:
+    """Each x mode's inverse as one matrix, while they fit a GPU's cache. Otherwise a second sine transform."""
+    sines = np.pad(sine_matrix(layout.ny), ((0, 0), (1, layout.rows - layout.ny - 1)))
     inverse = 1 / (laplacian_spectrum(layout.ny, layout.dy)[:, None, None] + _x_spectrum(layout))
+    if layout.rows**2 * layout.nx <= _CACHED_ENTRIES:
+        return einsum("jmk,kji->imk", modes, (sines.T @ (inverse.T.swapaxes(1, 2) * sines)).astype(modes.dtype))
+    sines = sines.astype(modes.dtype)
     spectral = matmul(sines, modes.reshape(layout.rows, -1)).reshape(layout.ny, *modes.shape[1:])
     return matmul(sines.T, (spectral * inverse.astype(modes.dtype)).reshape(layout.ny, -1)).reshape(modes.shape)
 

@@ -1,0 +1,104 @@
+"""The ways that only large analyses take, against the plain ones and against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmfenkf as mf
+from jaxmfenkf.analysis.localization import gaspari_cohn
+from jaxmfenkf.filters import preparation
+
+KEY = jax.random.key(0)
+
+
+def unchanged(state, duration):
+    return state
+
+
+def analysed(filter, model, members, observation):
+    state = filter.init(mf.Problem(model, initial=members, snapshots=members[:6], interval=1), KEY)
+    return filter.analyse(state, observation, KEY)
+
+
+@pytest.mark.parametrize(
+    ("update", "members", "error", "devices"),
+    [("transform", 8, 0.5, 1), ("transform", 30, 1e-3, 2), ("deterministic", 30, 1.0, 1)],
+)
+def test_a_local_analysis_of_many_points_is_the_kalman_filter_of_each(update, members, error, devices):
+    rng, size = np.random.default_rng(0), 1501
+    ensemble, where = rng.normal(size=(members, size)), np.sort(rng.choice(size, 600, replace=False))
+    values, errors = rng.normal(size=600), np.where(where < 100, error, 0.7)
+    model = mf.models.StepModel(unchanged, mf.Grid(size))
+    model = mf.models.Sharded(model, jax.devices()[:devices]) if devices > 1 else model
+    filter = mf.EnKF(members=members, update=update, localization=3.0, taper="gaspari-cohn", neighbours=22)
+    state, _ = analysed(filter, model, ensemble, mf.Observation(values, indices=where, error=errors))
+
+    mean = ensemble.mean(axis=0)
+    rows, expected = (ensemble - mean) / (members - 1) ** 0.5, np.empty_like(ensemble)
+    weights = np.asarray(gaspari_cohn((np.arange(size)[:, None] - where) ** 2.0, 3.0)) / errors**2
+    for point, weight in enumerate(weights):
+        eigenvalues, vectors = np.linalg.eigh(np.eye(members) + rows[:, where] * weight @ rows[:, where].T)
+        shift = (
+            rows[:, point] @ (vectors / eigenvalues) @ (vectors.T @ (rows[:, where] * weight @ (values - mean[where])))
+        )
+        shrink = eigenvalues**-0.5 if update == "transform" else (1 + 1 / eigenvalues) / 2
+        expected[:, point] = mean[point] + shift + vectors * shrink @ vectors.T @ (ensemble[:, point] - mean[point])
+    np.testing.assert_allclose(state.ensemble, expected, atol=1e-12 / error**2)
+
+
+def test_the_series_has_the_derivative_of_the_factors():
+    rng, model = np.random.default_rng(1), mf.models.StepModel(unchanged, 300)
+    members, observation = rng.normal(size=(6, 300)), mf.Observation(rng.normal(size=300), error=1.0)
+
+    @jax.jit
+    def loss(radius):
+        filter = mf.EnKF(members=6, update="transform", localization=radius, neighbours=9)
+        return jnp.sum(analysed(filter, model, members, observation)[0].ensemble ** 3)
+
+    assert jax.grad(loss)(2.0) == pytest.approx(float(loss(2.0001) - loss(1.9999)) / 2e-4, rel=1e-6)
+
+
+def on_sphere(rng):
+    places = np.c_[rng.uniform(0, 360, 900), np.degrees(np.arcsin(rng.uniform(-1, 1, 900)))]
+    return mf.Fields({"h": mf.Mesh(places, names=["lon", "lat"])})
+
+
+@pytest.mark.parametrize(
+    ("grid", "options"),
+    [
+        (lambda _: mf.Grid((15, 60), boundary="periodic"), {"localization": 0.5, "hybrid": 0.3}),
+        (on_sphere, {"localization": 500, "taper": "gaspari-cohn", "update": "deterministic", "lag": 1}),
+    ],
+)
+def test_a_small_radius_solves_a_band_and_gives_the_answer_of_the_whole_system(grid, options, monkeypatch):
+    rng = np.random.default_rng(2)
+    model = mf.models.StepModel(unchanged, grid(rng))
+    members, values = rng.normal(size=(7, *model.shape)), np.where(rng.random(700) < 0.1, np.nan, rng.normal(size=700))
+    observation = mf.Observation(values, indices=rng.choice(900, 700), error=10 ** rng.uniform(-2, 0, 700))
+    filter = mf.EnKF(members=7, adaptive=True, calibrate=True, **options)
+    assert preparation.prepared(filter, model, observation).localizer(model.grid, observation).band.width < 234
+
+    def outcome(inflation):
+        state, info = analysed(
+            mf.EnKF(members=7, inflation=inflation, adaptive=True, calibrate=True, **options),
+            model,
+            members,
+            observation,
+        )
+        return jnp.sum(info.mean**3), (state.ensemble, state.calibration, state.log_inflation, info.log_likelihood)
+
+    banded = jax.value_and_grad(outcome, has_aux=True)(1.1) if "hybrid" in options else outcome(1.1)
+    monkeypatch.setattr(preparation, "_FEW", 10**6)
+    whole = jax.value_and_grad(outcome, has_aux=True)(1.1) if "hybrid" in options else outcome(1.1)
+    for ours, theirs in zip(jax.tree.leaves(banded), jax.tree.leaves(whole), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+def test_an_analysis_that_would_take_hours_says_so_first(caplog):
+    model, observations = mf.models.StepModel(unchanged, (300, 300)), mf.Observations(np.zeros((20, 30_000)), error=1.0)
+    preparation.prepared(mf.EnKF(members=20, localization=1.0), model, observations)
+    preparation.prepared(mf.EnKF(members=20, localization=100.0, neighbours=50), model, observations)
+    assert not caplog.text
+    preparation.prepared(mf.EnKF(members=20, localization=100.0), model, observations)
+    assert "hours" in caplog.text and "neighbours" in caplog.text
