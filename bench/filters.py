@@ -1,4 +1,4 @@
-"""The default run against its own full-order forecasts, and it and best.toml against the 40-member EnKF."""
+"""The default run against its own full-order forecasts, and it and the examples against the 40-member EnKF."""
 
 from pathlib import Path
 
@@ -31,7 +31,10 @@ def measure():
     # Every filter is timed over the same cycles, right after the spin-up.
     layouts = {"one device": (filter, problem), "all devices": spread_over_devices(filter, problem, None)}
     layouts["enkf"] = spread_over_devices(large, problem, None)
-    layouts["best"] = spread_over_devices(*on_device(mf.build(Path(__file__).parents[1] / "examples/best.toml")), None)
+    for name in ("best", "anchored"):
+        layouts[name] = spread_over_devices(
+            *on_device(mf.build(Path(__file__).parents[1] / f"examples/{name}.toml")), None
+        )
     starts = {
         name: jax.device_get(mf.assimilate(*cell, KEY, state=start(*cell, KEY), cycles=CYCLES).state)
         for name, cell in layouts.items()
@@ -48,6 +51,9 @@ def measure():
     contenders = {name: stretch(cell, starts[name]) for name, cell in layouts.items()}
     for name in ("one device", "all devices"):
         contenders[name, "fom"] = lambda model=layouts[name][1].model: forecasts(model, ensembles)
+    for name, jit in {"mf.jit": mf.jit, "jax.jit": jax.jit}.items():
+        own = jit(lambda *cell: stretch(cell[:2], cell[2])())
+        contenders[name] = lambda own=own: own(filter, problem, first)
     contenders["rom"] = lambda: forecasts(rom.model, reduced)
     times = {name: 1e3 * time / CYCLES for name, time in side_by_side(contenders, repeats=5).items()}
 
@@ -64,5 +70,10 @@ def measure():
         )
     detail = f"{times['enkf']:.0f} ms against {times['all devices']:.1f} per cycle"
     yield row("40-member EnKF over the default run", times["enkf"] / times["all devices"], at_least=6, detail=detail)
-    detail = f"{times['enkf']:.0f} ms against {times['best']:.1f} per cycle"
-    yield row("40-member EnKF over examples/best.toml", times["enkf"] / times["best"], at_least=4, detail=detail)
+    for name, target in {"best": 4, "anchored": 8}.items():
+        detail = f"{times['enkf']:.0f} ms against {times[name]:.1f} per cycle"
+        yield row(
+            f"40-member EnKF over examples/{name}.toml", times["enkf"] / times[name], at_least=target, detail=detail
+        )
+    detail = f"inside jax.jit, {times['jax.jit'] / times['one device']:.2f}×"
+    yield row("Default run inside mf.jit over the plain call", times["mf.jit"] / times["one device"], detail=detail)

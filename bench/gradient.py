@@ -20,5 +20,5 @@ def measure():
     forward, backward = (jax.jit(f).lower(*arguments).compile(compiler_options()) for f in (rmse, jax.grad(rmse)))
     before, slope, after = (seconds(lambda run=run: run(*arguments)) for run in (forward, backward, forward))
     detail = f"{slope:.0f} s against {(before + after) / 2:.1f} s"
-    yield row("Gradient over 350 cycles, over a forward run", 2 * slope / (before + after), at_most=6, detail=detail)
+    yield row("Gradient over 350 cycles, over a forward run", 2 * slope / (before + after), at_most=4.5, detail=detail)
     yield row("Peak memory of that gradient", peak_gigabytes(), "GB", at_most=4)

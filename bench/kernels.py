@@ -1,9 +1,6 @@
-"""Each kernel's arithmetic rate as a share of the machine's matmul rate, and the size of the GPU program."""
-
-import re
+"""Each kernel's arithmetic rate as a share of the machine's matmul rate."""
 
 import jax
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 from timing import in_new_process, row, side_by_side
@@ -33,7 +30,7 @@ def rates():
         "matmul": (lambda x: matmul(x, x), square, 3, 2 * 1024**3),
         "sine transform in x": (lambda x: matmul(x, sines), field.reshape(-1, 64), REPEATS, 2 * 64 * field.size),
         "block solve in y": (lambda x: poisson._blocks_in_y(layout, x), field, REPEATS, 26 * field.size),
-        "stencil": (lambda x: model._rhs(x, x), field, REPEATS, 45 * field.size),
+        "stencil": (lambda x: model._rhs(x.dtype)(x, x), field, REPEATS, 45 * field.size),
         "ROM tendency": (rom.tendency, jnp.ones((44, 50)), REPEATS, 2 * 44 * 50 * (1275 + 50)),
         "POD lift and projection": (
             lambda a: matmul(matmul(a, modes), modes.T),
@@ -54,12 +51,3 @@ def measure():
         yield row(
             f"Share of the matmul rate: {name}", 100 * rate / peak, "%", detail=f"{rate:.0f} of {peak:.0f} GFLOP/s"
         )
-    cell = mf.build()
-    run = jax.jit(lambda key: mf.assimilate(*cell, key))
-    program = jax.export.export(run, platforms=["cuda"])(jax.random.key(0)).mlir_module()
-    counts = {
-        name: len(re.findall(rf"stablehlo\.{name}\b", program)) for name in ("while", "dot_general", "custom_call")
-    }
-    detail = f"{counts['dot_general']} matrix products, {counts['custom_call']} library calls, "
-    detail += f"{program.count('callback')} host callbacks"
-    yield row("Loops in the default run as lowered for CUDA", counts["while"], "", detail=detail)

@@ -90,7 +90,7 @@ def against_cuthbert(problem):
     times = side_by_side({"ours": lambda: mf.assimilate(OURS["EnKF, N = 40"], problem, KEY), **modes}, repeats=15)
     best = min(times[mode] for mode in modes)
     detail = f"{1e6 * times['ours'] / CYCLES:.0f} µs against {1e6 * best / CYCLES:.0f} per cycle, its fastest mode"
-    yield row("Lorenz-96 EnKF, N = 40, against cuthbert", best / times["ours"], at_least=1, detail=detail)
+    yield row("Lorenz-96 EnKF, N = 40, against cuthbert", best / times["ours"], at_least=1.5, detail=detail)
 
 
 def measure():

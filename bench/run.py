@@ -12,7 +12,19 @@ import subprocess
 import sys
 from pathlib import Path
 
-SECTIONS = ("forecast", "filters", "peers", "sweeps", "startup", "gradient", "kernels", "scaling")
+SECTIONS = (
+    "forecast",
+    "filters",
+    "peers",
+    "sweeps",
+    "startup",
+    "gradient",
+    "local",
+    "files",
+    "launches",
+    "kernels",
+    "scaling",
+)
 
 
 def measure(section, out):

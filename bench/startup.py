@@ -11,6 +11,7 @@ from unittest import mock
 from timing import in_new_process, row, seconds
 
 ALLOWED = {"an empty": 10, "a warm": 3}
+IMPORTS = {"an empty": 4, "a warm": 2}
 
 
 def two_calls():
@@ -37,6 +38,7 @@ def in_python(cache):
 
 
 def from_the_shell(cache):
+    importing = seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"]).returncode)
     began = time.perf_counter()
     command = [sys.executable, "-m", "jaxmfenkf", "run", "--json"]
     process = subprocess.Popen(
@@ -45,17 +47,12 @@ def from_the_shell(cache):
     steady = json.loads(process.stdout.read())["seconds"]
     gigabytes = os.wait4(process.pid, 0)[2].ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     whole = time.perf_counter() - began
-    detail = f"{whole:.0f} s in all, {steady:.1f} s of it cycles; {gigabytes:.2f} GB"
-    work = f"Whole command beyond its cycles, {cache} cache"
-    return row(work, whole - steady, "s", at_most=ALLOWED[cache], detail=detail)
+    detail = f"{whole - steady:.1f} s against {importing:.1f}; {gigabytes:.2f} GB"
+    work = f"Whole command beyond its cycles, over importing JAX, {cache} cache"
+    return row(work, (whole - steady) / importing, at_most=IMPORTS[cache], detail=detail)
 
 
 def measure():
     for way in (in_python, from_the_shell):
         with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, JAXMFENKF_CACHE=folder):
             yield from map(way, ALLOWED)
-    yield row(
-        "Starting Python and importing JAX",
-        seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"]).returncode),
-        "s",
-    )

@@ -40,6 +40,10 @@ def fit(months):
     return model, fields.pack({"sst": seasons[-1] + np.concatenate([anomalies, -anomalies])})
 
 
+def make_model():
+    return fit(load())[0]
+
+
 def make_problem(seed=0):
     months = load()
     model, initial = fit(months)

@@ -16,6 +16,7 @@ from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_trac
 from jaxmfenkf.core.loops import scan_packed
 from jaxmfenkf.core.numerics import cast, replace, safe_sqrt
 from jaxmfenkf.filters.base import Filter, first_state
+from jaxmfenkf.filters.checks import warn_of_stuck_parameters
 from jaxmfenkf.filters.cycle import analyse, network_of
 from jaxmfenkf.filters.forecast import forecast
 from jaxmfenkf.filters.preparation import prepared
@@ -62,6 +63,7 @@ def assimilate(
     result = _scan(filter, problem, key, state and replace(state, setting=None), cycles, frozenset(keep), horizon)
     if not is_traced(result):
         warn_of_trouble(jax.device_get(result.history))
+        warn_of_stuck_parameters(result.state, problem.model)
     return result
 
 
@@ -88,6 +90,7 @@ def assimilate_in_chunks(
         remaining = remaining - chunk if np.all(result.history.finite) else 0
         if remaining <= 0:
             warn_of_trouble(jax.tree.map(lambda *pieces: np.concatenate(pieces), *histories))
+            warn_of_stuck_parameters(state, problem.model)
         yield result
 
 

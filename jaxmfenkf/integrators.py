@@ -87,9 +87,9 @@ class RK4(Integrator):
         def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             y, left = carry
             slope, rate = rated(y)
-            later = left - left / _count(jnp.abs(left) * rate / self.cfl)
-            # The step is what was really taken off, so that rounding does not change the total.
-            return _rk4_step(tendency, y, slope, left - later), later
+            # Rounded to what can be taken off exactly, so that the steps add up to the span.
+            step = left - (left - left / _count(jnp.abs(left) * rate / self.cfl))
+            return _rk4_step(tendency, y, slope, step), left - step
 
         # Even no time takes one step, which has the derivative in the duration.
         span = jnp.where(span == 0, span + float(jnp.finfo(span.dtype).eps) ** 4, span)

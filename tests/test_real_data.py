@@ -1,10 +1,14 @@
 """The examples on measured data."""
 
 import runpy
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import KEY, ROOT, summary
+
+import jaxmfenkf as mf
 
 pytestmark = pytest.mark.slow
 
@@ -37,3 +41,13 @@ def test_forty_members_come_close_to_the_exact_filter_on_ostia():
 def test_the_rivers_forecasts_beat_the_model_alone_and_persistence():
     scores = runpy.run_path(str(ROOT / "examples/leaf_river.py"))["main"]()
     assert scores.pop("filter") < min(scores.values())
+
+
+def test_ostia_from_files_alone_is_the_run_from_python(cli):
+    assert cli("examples").exit_code == 0
+    subprocess.run([sys.executable, "ostia_files.py"], cwd="examples", check=True)
+    from_files = summary(cli("run", "examples/ostia.toml", "--json"))
+    problem = runpy.run_path("examples/ostia.py")["make_problem"]()
+    from_python = mf.assimilate(mf.EnKF(members=40, update="transform", inflation=1.3), problem, KEY)
+    assert from_files["counts"]["used"] == from_files["counts"]["withheld"] == 18 * 200
+    assert from_files["rmse"] == pytest.approx(float(from_python.rmse), rel=1e-3)

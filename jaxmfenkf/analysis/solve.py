@@ -113,7 +113,7 @@ def ensemble_system(observed: Float[Array, "rows count"], blocks: tuple[int, ...
             long, root = stacked_qr(tall)
             return long, root, root
         basis = _centred_basis(len(observed), blocks).astype(tall.dtype)
-        long, root = stacked_qr(matmul(tall, basis))
+        long, root = stacked_qr(matmul(basis.T, tall.T).T)
         return long, matmul(basis, root), root
 
     # The Gram matrix squares the condition number, so it serves only while that costs few digits.

@@ -111,6 +111,8 @@ def materialize(x: Array) -> Array:
     in each consumer: nine times for a stencil. It never repeats a division, so divide by a 1 that
     XLA cannot see through and that LLVM then compiles away.
     """
+    if jax.default_backend() != "cpu":
+        return x
     return x / jnp.where(x > jnp.inf, x.dtype.type(2), x.dtype.type(1))
 
 

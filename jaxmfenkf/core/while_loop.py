@@ -102,7 +102,7 @@ class _Linearized:
         def unfinished(carry: tuple[Array, Any, Any]) -> Array:
             return any_in_batch(self.running(carry[1])) & (carry[0] < self.max_steps)
 
-        room = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(self.max_steps, *jnp.shape(x))), start)
+        room = jax.tree.map(lambda x: jnp.empty_like(x, shape=(self.max_steps, *jnp.shape(x))), start)
         count, end, path = lax.while_loop(unfinished, record, (jnp.zeros((), jnp.int32), start, room))
 
         def back(index: Array, carry: tuple[list[Array], Any]) -> tuple[list[Array], Any]:

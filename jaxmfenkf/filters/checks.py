@@ -10,9 +10,9 @@ from jaxmfenkf.core.errors import InputError, is_traced
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.levels.carrying import check_parameters
+from jaxmfenkf.levels.carrying import carrier, check_parameters
 from jaxmfenkf.levels.level import check_round_trip
-from jaxmfenkf.models.base import scalar_parameters
+from jaxmfenkf.models.base import Model, scalar_parameters
 from jaxmfenkf.models.drivers import RESERVED, select
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.problem import Problem
@@ -104,3 +104,18 @@ def warn_of_losses(
             used.sum(),
         )
     return ignored or bool(undefined.any())
+
+
+def warn_of_stuck_parameters(state: FilterState, model: Model) -> None:
+    """A parameter has no dynamics, so once every member is clipped to one bound it never leaves."""
+    if (carried := carrier(model)) is None:
+        return
+    values = np.concatenate([np.asarray(x)[:, -len(carried.names) :] for x in state.ensembles if x.ndim == 2])
+    for name, limits, column in zip(carried.names, carried.limits, values.T, strict=True):
+        if np.ptp(column) == 0 and column[0] in np.asarray(limits, column.dtype):
+            logger.warning(
+                "Every member's %s is at its bound, %g, and so has stopped being estimated. "
+                "Widen the bound, narrow its prior, or start from states nearer to the observations.",
+                name,
+                column[0],
+            )

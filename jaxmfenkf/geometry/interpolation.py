@@ -52,7 +52,8 @@ def _product(first: Stencil, second: Stencil) -> Stencil:
 
 def _between(knots: Column, x: Column, extend: bool) -> Stencil:
     """Linear weights on increasing knots."""
-    slack = 2e-7 * np.abs(knots).max() + 1e-6 * np.ptp(knots)
+    # Tables round their positions, and must not thereby put a station at the edge outside.
+    slack = 2e-7 * np.abs(knots).max() + 1e-3 * np.ptp(knots) / max(len(knots) - 1, 1)
     slack = min(slack, 0.01 * np.ptp(knots) / len(knots)) if len(knots) > 1 else np.inf
     upper = np.clip(np.searchsorted(knots, x), min(1, len(knots) - 1), len(knots) - 1)
     lower = np.maximum(upper - 1, 0)

@@ -35,22 +35,22 @@ class _CarryingMap(StateMap):
         return jnp.concatenate([moved.reshape(*own.shape[:-1], -1), parameters], axis=-1)
 
 
-def _carrier(model: Model) -> Carrying | None:
+def carrier(model: Model) -> Carrying | None:
     if isinstance(model, Carrying):
         return model
-    return _carrier(model.model) if isinstance(model, Wrapper) else None
+    return carrier(model.model) if isinstance(model, Wrapper) else None
 
 
 def carrying_parameters(levels: Sequence[Level], model: Model) -> tuple[Level, ...]:
     """`levels`, fitted to `model` if they were built on it before its parameters joined its state."""
-    carrier = _carrier(model)
-    if carrier is None or levels[0].project.source != carrier.model.shape:
+    carried = carrier(model)
+    if carried is None or levels[0].project.source != carried.model.shape:
         return tuple(levels)
-    count = len(carrier.names)
+    count = len(carried.names)
     return tuple(
         replace(
             level,
-            model=Carrying(level.model, carrier.names, carrier.limits),
+            model=Carrying(level.model, carried.names, carried.limits),
             project=_CarryingMap.of(level.project, count),
             lift=_CarryingMap.of(level.lift, count),
         )
@@ -60,9 +60,9 @@ def carrying_parameters(levels: Sequence[Level], model: Model) -> tuple[Level, .
 
 def check_parameters(levels: Sequence[Level], model: Model) -> None:
     """Warn of a level whose forecasts do not follow the estimated parameters."""
-    names = carrier.names if (carrier := _carrier(model)) else ()
+    names = getattr(carrier(model), "names", ())
     for index, level in enumerate(levels):
-        carried, own = getattr(_carrier(level.model), "names", ()), scalar_parameters(level.model)
+        carried, own = getattr(carrier(level.model), "names", ()), scalar_parameters(level.model)
         if deaf := [name for name in names if (name in carried) != (name in own)]:
             advice = (
                 "Build the level on the model without its parameters, and they are passed down."

@@ -108,3 +108,15 @@ def test_adaptive_inflation_comes_within_a_tenth_of_the_best_fixed_factor_with_a
     best, learned = min(score(inflation=x) for x in (1.1, 1.15, 1.2, 1.25, 1.3, 1.4)), score(adaptive=adaptive)
     print(f"adaptive = {adaptive}: {learned:.3f}, and the best fixed factor {best:.3f}")
     assert learned < 1.1 * best
+
+
+def test_a_parameter_that_sticks_to_its_bound_is_reported(caplog):
+    model = mf.models.StepModel(lambda x, _, rate: 0 * x + rate, 1, parameters={"rate": 0.0})
+    problem = mf.Problem(
+        model, mf.Observations(np.full((2, 1), 9.0), error=0.01), interval=1, initial=np.arange(8.0)[:, None]
+    )
+    for upper in (20, 3):
+        assert "bound" not in caplog.text
+        unsure = mf.estimate_parameters(problem, {"rate": (1, 1)}, bounds={"rate": (0, upper)})
+        mf.assimilate(mf.EnKF(members=8), unsure, jax.random.key(0))
+    assert "rate is at its bound, 3" in caplog.text

@@ -32,6 +32,10 @@ TABLES = {
         "ID;MESS_DATUM;  TT;eor;\n 7;2024030106;   1.0;eor;\n 7;2024030107;-999;eor;\n 7;2024030206; 3.0;eor;\n",
         ["columns.value=TT", "missing=[-999]"],
     ),
+    "a line break in a cell, and totals": (
+        'station,time,value\n"North\npier",2024-03-01 06:00,1\nQuay,2024-03-02 06:00,3\nTotal,,4\nAverage,,2\n',
+        [],
+    ),
     "no header": ("20240301,0600,1\n20240302,0600,3\n", ["header=['date', 'time', 'value']"]),
     "long, with a title": (
         "Station report\n\ntime,quantity,value\n2024-03-01T06:00Z,t,1\n2024-03-01T06:00Z,s,35\n2024-03-02T06:00Z,t,3\n",

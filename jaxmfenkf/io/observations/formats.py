@@ -1,6 +1,9 @@
 """Which reader a file needs, going by its first bytes."""
 
+import re
 from pathlib import Path
+
+import numpy as np
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import check_file
@@ -22,6 +25,7 @@ _UNREAD = {
     b"\x0c\0\0\0obs_sequence": "a binary DART sequence. Write it as ASCII with obs_sequence_tool",
     b"<": "a web page or XML. Did the download fail",
 }
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average|min(imum)?|max(imum)?):?", re.I)
 
 
 def read_table(source: SourceConfig) -> Table:
@@ -34,4 +38,17 @@ def read_table(source: SourceConfig) -> Table:
     for mark, advice in _UNREAD.items():
         if start.startswith(mark):
             raise InputError(f"{path} is {advice}{'?' if 'Did' in advice else '.'}")
-    return next((reader for mark, reader in _READERS.items() if start.startswith(mark)), read_delimited)(path, source)
+    table = next((reader for mark, reader in _READERS.items() if start.startswith(mark)), read_delimited)(path, source)
+    _drop_totals(table)
+    return table
+
+
+def _drop_totals(table: Table) -> None:
+    """The rows that a spreadsheet adds at the foot. A station that is really called so has other rows too."""
+    labels = next(iter(table.columns.values()), np.empty(0))
+    count = 0
+    while count < min(len(labels) - 1, 6) and _TOTAL.fullmatch(str(labels[-1 - count]).strip()):
+        count += 1
+    if count and labels[-1] not in list(labels[:-1]):
+        table.warn(f"from row {table.rows[-count]}, {labels[-count]!r} is taken to sum the table up, and is left out.")
+        table.keep(np.arange(len(labels) - count))

@@ -26,7 +26,7 @@ def read_delimited(path: Path, source: SourceConfig) -> Table:
     text = read_text(path)
     leading = re.match(rf"(?:[{_COMMENTS}][^\n]*\n|\n){{0,20000}}", text)
     count = _TOP_LINES + (leading[0].count("\n") if leading else 0)
-    lines = [line[:_LONGEST_LINE] for line in text[: 10**7].split("\n", count)[:count]]
+    lines = _whole_rows([line[:_LONGEST_LINE] for line in text[: 10**7].split("\n", count)[:count]])
     separator, joined, header = _dialect(path, lines, source)
     names = unique_names(path, header, source)
     body = text.split("\n", header.first.line)[-1].rstrip("\n ")
@@ -42,6 +42,16 @@ def read_delimited(path: Path, source: SourceConfig) -> Table:
     kind = f"text with {_SEPARATORS[separator]}" + ("" if header.rows else " and no header")
     named = dict(zip(names, columns, strict=True))
     return Table(path, kind, source, named, header.first.line + 1 + rows, units, preamble=preamble, separator=separator)
+
+
+def _whole_rows(lines: list[str]) -> list[str]:
+    """A row with a line break in a quoted cell is put on its first line, and leaves the others blank."""
+    for number, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*$', line):
+            later = lines[number + 1 : number + 10]
+            if size := next((size for size, other in enumerate(later, 1) if other.count('"') % 2), 0):
+                lines[number : number + size + 1] = [" ".join([line, *later[:size]]), *[""] * size]
+    return lines
 
 
 def unique_names(path: Path, header: Header, source: SourceConfig) -> list[str]:

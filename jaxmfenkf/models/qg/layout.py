@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -62,7 +63,7 @@ class Layout:
         start = like.shape[1] * like.shape[2] + 1
         # Fused into the padding, the stencil would not be vectorized. A zero read off it keeps them apart.
         run = materialize(run)
-        zero = (run[0] > jnp.inf).astype(run.dtype)
+        zero = (run[0] > jnp.inf if jax.default_backend() == "cpu" else np.False_).astype(run.dtype)
         packed = lax.pad(run, zero, [(start, like.size - start - run.size, 0)]).reshape(like.shape)
         return jnp.where((np.arange(self.nx + 1) > 0)[None, None], packed, 0)
 

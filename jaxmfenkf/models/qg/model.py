@@ -1,5 +1,7 @@
 """The barotropic quasi-geostrophic double gyre."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -95,7 +97,7 @@ class QG(Model):
         """ψ_t."""
         psi = self._checked(psi)
         packed = self._layout.pack(psi)
-        return self._layout.unpack(self._invert(self._rhs(packed, self._curl(packed))), psi.shape)
+        return self._layout.unpack(self._invert(self._rhs(psi.dtype)(packed, self._curl(packed))), psi.shape)
 
     @compiled
     def vorticity(self, psi: Fields) -> Fields:
@@ -125,14 +127,16 @@ class QG(Model):
         return lax.map(lambda group: self._advance_together(group, duration), groups).reshape(psi.shape)
 
     def _advance_together(self, psi: Fields, duration: Scalar) -> Fields:
+        rhs = self._rhs(psi.dtype)
+
         # Stepping ω rather than ψ saves a Laplacian in every stage.
         def rated(omega: Packed) -> tuple[Packed, Scalar]:
             flow = self._invert(omega)
-            return self._rhs(flow, omega), self._rate(lax.stop_gradient(flow))
+            return rhs(flow, omega), self._rate(lax.stop_gradient(flow))
 
         def tendency(omega: Packed) -> Packed:
             omega = materialize(omega)
-            return self._rhs(self._invert(omega), omega)
+            return rhs(self._invert(omega), omega)
 
         omega = self.integrator.integrate(tendency, self._curl(self._layout.pack(psi)), duration, rated)
         return self._layout.unpack(self._invert(omega), psi.shape)
@@ -143,12 +147,14 @@ class QG(Model):
     def _curl(self, psi: Packed) -> Packed:
         return materialize(self._layout.embed(-self._layout.laplacian(psi), psi))
 
-    def _rhs(self, psi: Packed, omega: Packed) -> Packed:
+    def _rhs(self, dtype: np.dtype) -> Callable[[Packed, Packed], Packed]:
+        """ω_t from ψ and ω. Its coefficients are worked out here, outside the loop over steps."""
         layout = self._layout
-        beta, viscosity = (1 / jnp.asarray(number, psi.dtype) for number in (self.rossby, self.reynolds))
-        wind = np.zeros((layout.rows, 1, self.nx + 1), psi.dtype)
+        beta, viscosity = (1 / jnp.asarray(number, dtype) for number in (self.rossby, self.reynolds))
+        wind = np.zeros((layout.rows, 1, self.nx + 1), dtype)
         wind[1 : self.ny + 1, :, 1:] = np.sin(np.pi * (self.grid.coordinates()["y"] - 1))[:, None, None]
-        return transport(layout, psi, omega, beta, viscosity) + beta * wind
+        forcing = beta * wind
+        return lambda psi, omega: transport(layout, psi, omega, beta, viscosity) + forcing
 
     def _rate(self, psi: Packed) -> Scalar:
         """A bound on the fastest mode: advection, viscosity, and the gravest Rossby wave."""

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,8 +19,10 @@ _CACHED_ENTRIES = 2**21
 
 
 def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
-    """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is four matrix products, for accelerators."""
-    blocks, dense = (functools.partial(_solve, layout, in_y) for in_y in (_blocks_in_y, _dense_in_y))
+    """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is all matrix products, for accelerators."""
+    blocks = functools.partial(_solve, layout, _blocks_in_y)
+    dense = _with_runs_as_members(functools.partial(_solve, layout, _dense_in_y))
+    solve: Callable[[Packed], Packed]
     if solver == "auto":
         solve = functools.partial(lax.platform_dependent, cpu=blocks, default=dense)
     else:
@@ -28,6 +31,18 @@ def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
     return lax.custom_linear_solve(
         lambda psi: layout.embed(-layout.laplacian(psi), psi), omega, lambda _, rhs: solve(rhs), symmetric=True
     )
+
+
+def _with_runs_as_members(solve: Callable[[Packed], Packed]) -> Callable[[Packed], Packed]:
+    """Under `vmap`, a leading axis would cost two transposes in every solve."""
+    together = jax.custom_batching.custom_vmap(solve)
+
+    @together.def_vmap
+    def rule(runs: int, _: object, omega: Packed) -> tuple[Packed, bool]:
+        by_row = omega.swapaxes(0, 1)
+        return together(lax.collapse(by_row, 1, 3)).reshape(by_row.shape).swapaxes(0, 1), True
+
+    return together
 
 
 def laplacian_spectrum(size: int, spacing: float) -> Float[np.ndarray, " size"]:

@@ -10,9 +10,12 @@ from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.io.states import read_states
 from jaxmfenkf.levels.grid import grid_level
+from jaxmfenkf.models.sharded import Sharded
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.workflows.build import filter_of
 from jaxmfenkf.workflows.offline.job import Job, Outcome, no_model
+
+_WORTH_SHARING = 20_000
 
 
 def _filter(job: Job, fields: Fields) -> Filter:
@@ -35,7 +38,8 @@ def analyse_whole(job: Job) -> Outcome:
     filter, snapshots = _filter(job, fields), job.config.problem.snapshots
     parts = [np.stack([part.packed(member) for member in part.members], dtype=precision) for part in job.parts]
     climate = None if snapshots is None else read_states(snapshots, fields)
-    problem = Problem(no_model(fields), initial=parts[0], snapshots=climate, precision=precision)
+    model = Sharded(no_model(fields)) if fields.size >= _WORTH_SHARING and jax.device_count() > 1 else no_model(fields)
+    problem = Problem(model, initial=parts[0], snapshots=climate, precision=precision)
     check_memory(filter, problem, "This analysis", count=job.observation.count)
     state = filter.init(problem, job.key).with_parts(parts)  # type: ignore[arg-type]
     if job.memory is not None:
