@@ -96,10 +96,10 @@ def _two_layer(side, steps):
 
 
 def two_layer(seed):
-    """pyqg-jax's two layers on 64² points, with the upper potential vorticity observed at 121 every two days."""
-    model, every = _two_layer(64, 16), np.arange(64**2).reshape(64, 64)[::6, ::6].ravel()
-    problem = twin(model, 1.0, seed, 900, 15, indices=every, error=2.0)
-    return problem, {"good": spectral_level(model, _two_layer(40, 6)), "poor": spectral_level(model, _two_layer(24, 4))}
+    """pyqg-jax's two layers on 48² points, with the upper potential vorticity observed at 256 every two days."""
+    model, every = _two_layer(48, 12), np.arange(48**2).reshape(48, 48)[::3, ::3].ravel()
+    problem = twin(model, 1.0, seed, 700, 15, indices=every, error=1.0)
+    return problem, {"good": spectral_level(model, _two_layer(36, 5)), "poor": spectral_level(model, _two_layer(24, 4))}
 
 
 def gyre(seed):

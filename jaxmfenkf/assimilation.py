@@ -55,6 +55,11 @@ def assimilate(
             long chaotic run explodes. None gives that exact derivative. Values are not affected.
         state: continue from this state. With the same key, the result is that of an unbroken run.
         cycles: how many to run; by default all that remain.
+
+    Example:
+        >>> result = assimilate(EnKF(members=30), presets.lorenz96(), jax.random.key(0))  # doctest: +SKIP
+        >>> result.mean.shape  # doctest: +SKIP
+        (350, 40)
     """
     if horizon is not None:
         check_count("horizon", horizon, 1)
@@ -76,7 +81,11 @@ def assimilate_in_chunks(
     keep: Collection[str] = ("mean", "uncertainty"),
     state: FilterState | None = None,
 ) -> Iterator[Result]:
-    """`assimilate`, handed over `chunk` cycles at a time from one compilation. It stops after a divergence."""
+    """`assimilate`, handed over `chunk` cycles at a time from one compilation. It stops after a divergence.
+
+    Args:
+        filter, problem, key, keep, state: as for `assimilate`.
+    """
     check_count("chunk", chunk, 1)
     remaining = _check(filter, problem, keep, state, None)
     run_chunk = _chunk_runner(filter, problem, chunk, keep)

@@ -68,16 +68,27 @@ def effective_members(
     """M_X: the size of the EnKF whose mean has the MFEnKF's sampling error.
 
     The variances are the traces of the covariances of X, of Z, and of the ancillary times the gain, SU.
+
+    Args:
+        members, ancillary_members: N_X and N_U.
     """
     error = total_variance / members + (1 / ancillary_members - 1 / members) * ancillary_variance
     return principal_variance / error
 
 
 def multifidelity_cost(members: int, ancillary_members: int, relative_cost: float) -> float:
-    """The cost of a forecast in runs of the full model, if a reduced run costs `relative_cost` of one."""
+    """The cost of a forecast in runs of the full model, if a reduced run costs `relative_cost` of one.
+
+    Args:
+        members, ancillary_members: N_X and N_U.
+    """
     return members + (members + ancillary_members) * relative_cost
 
 
 def break_even_cost(members: int, ancillary_members: int, effective_members: float) -> float:
-    """The relative cost of a reduced run below which the MFEnKF is cheaper than the EnKF that it matches."""
+    """The relative cost of a reduced run below which the MFEnKF is cheaper than the EnKF that it matches.
+
+    Args:
+        members, ancillary_members: N_X and N_U.
+    """
     return (effective_members - members) / (members + ancillary_members)

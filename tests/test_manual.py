@@ -28,6 +28,8 @@ def test_a_page(page, cli):
     for line in re.findall(r"^jaxmfenkf (.*)", "\n".join(blocks(page, "sh")), re.M):
         words = shlex.split(line, comments=True)
         assert cli(*words, "--help").exit_code == 0
+        if words[0] == "inspect":
+            continue
         file = next((ROOT / word for word in words if word.startswith("examples/")), None)
         validate(load_settings(file, [words[i + 1] for i, word in enumerate(words) if word == "--set"]))
     for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

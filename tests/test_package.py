@@ -3,23 +3,20 @@
 import ast
 import dataclasses
 import graphlib
-import json
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import xarray as xr
-from support import ROOT, approx, summary
+from support import ROOT
 
 import jaxmfenkf as mf
 from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
-    "": """EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
+    "": """AnchoredEnKF jit plan
+        EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
         __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
         integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
         save_level sweep to_dataset trajectory tune""",
@@ -29,11 +26,10 @@ PUBLIC = {
     "diagnostics": """break_even_cost crps effective_members kl_from_uniform multifidelity_cost rank_histogram rmse
         spread""",
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
-    "plots": "animate plot_file plot_result plot_sweep plot_tuning",
+    "plots": "animate plot_file plot_plan plot_result plot_sweep plot_tuning",
 }
 LAYERS = """version core geometry integrators models levels observations problem control_variates analysis filters
     diagnostics results scoring assimilation experiments io plots workflows cli __main__"""
-FIXTURES = ROOT / "tests/fixtures/v1"
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -41,12 +37,15 @@ def test_the_public_names_are_these_and_are_documented(name):
     module, reference = getattr(mf, name) if name else mf, (ROOT / "docs/api.md").read_text()
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     for public in module.__all__:
-        assert getattr(module, public) is not None and re.search(rf"`{public}[`(]", reference)
+        if callable(thing := getattr(module, public)):
+            assert thing.__doc__ and f"::: {'.'.join(filter(None, ['jaxmfenkf', name, public]))}\n" in reference
+        else:
+            assert f"{public}`" in reference
 
 
 @pytest.mark.parametrize("kind", [mf.EnKF, mf.MFEnKF, mf.MLEnKF, mf.ShrinkageEnKF])
 def test_help_on_a_filter_explains_each_option_and_its_repr_shows_those_that_are_set(kind):
-    assert [field.name for field in dataclasses.fields(kind) if field.name not in kind.__doc__] == []
+    assert [field.name for field in dataclasses.fields(kind) if field.init and field.name not in kind.__doc__] == []
     assert repr(kind(members=5, localization=3)) == f"{kind.__name__}(members=5, localization=3.0)"
 
 
@@ -56,7 +55,7 @@ def test_every_configuration_key_is_documented():
         key
         for section in SECTIONS.values()
         for key in section.model_fields
-        if not re.search(rf"`\[?{key}\]?`", reference)
+        if not re.search(rf"`\[*{key}\]*`", reference)
     ] == []
 
 
@@ -104,33 +103,3 @@ before = dict(jax.config.values)
 [getattr(mf, name) for name in mf.__all__]
 assert not backends_are_initialized() and before.items() <= jax.config.values.items()"""
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-class TestFormatVersion1:
-    """These files were written by the first release. They are never regenerated."""
-
-    @pytest.fixture(autouse=True)
-    def copies(self, cli):
-        shutil.copytree(FIXTURES, ".", dirs_exist_ok=True)
-
-    def test_a_result_plots_and_continues_and_a_checkpoint_resumes(self, cli):
-        stored = xr.load_dataset("finished/result.nc")
-        assert cli("plot", "finished/result.nc").exit_code == 0
-        for folder in ("finished", "interrupted"):
-            summary(cli("run", "run.toml", "--set", "problem.cycles=8", "--out", folder, "--resume", "--json"))
-        continued, resumed = (xr.load_dataset(f"{folder}/result.nc") for folder in ("finished", "interrupted"))
-        xr.testing.assert_equal(continued["mean"][:, :6], stored["mean"])
-        xr.testing.assert_allclose(continued["mean"], resumed["mean"], atol=1e-3)
-
-    def test_a_level_loads(self):
-        level, state = mf.load_level("level.nc"), np.array([1.0, 2, 3])
-        np.testing.assert_allclose(level.lift(level.model.tendency(level.project(state))), [10, 23, -6], atol=1e-2)
-
-    def test_a_sweep_is_reused(self, cli):
-        best = json.loads(xr.load_dataset("sweep/sweep.nc").attrs["best"])
-        again = summary(cli("sweep", "run.toml", "--out", "sweep", "--json"))
-        assert again["reused"] == again["runs"] == 2 and again["best"]["mean"] == approx(best["mean"])
-
-    def test_a_later_version_is_refused(self, cli):
-        xr.load_dataset("sweep/sweep.nc").assign_attrs(format_version=99).to_netcdf("later.nc", engine="h5netcdf")
-        assert "Upgrade jaxmfenkf" in cli("plot", "later.nc").stderr

@@ -48,6 +48,8 @@ def test_ostia_from_files_alone_is_the_run_from_python(cli):
     subprocess.run([sys.executable, "ostia_files.py"], cwd="examples", check=True)
     from_files = summary(cli("run", "examples/ostia.toml", "--json"))
     problem = runpy.run_path("examples/ostia.py")["make_problem"]()
-    from_python = mf.assimilate(mf.EnKF(members=40, update="transform", inflation=1.3), problem, KEY)
+    from_python = mf.assimilate(
+        mf.EnKF(members=40, update="deterministic", inflation=1.2, localization=1000), problem, KEY
+    )
     assert from_files["counts"]["used"] == from_files["counts"]["withheld"] == 18 * 200
     assert from_files["rmse"] == pytest.approx(float(from_python.rmse), rel=1e-3)

@@ -94,8 +94,9 @@ def run(
         if failure
         else f"RMSE {number(summary['rmse'])}, spread {number(summary['spread'])}",
         f"{summary['cycles']} cycles, {len(summary['seeds'])} seed(s), {summary['seconds']:.1f} s per run",
-        f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected",
     ]
+    if not checked.observations:
+        lines.append(f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected")
     shown = [key for key in summary if key.startswith("parameter_") or key.endswith(("_rmse", "_spread"))]
     lines += [f"{key}: {number(summary[key])}" for key in shown if key != "mean_rmse"]
     lines += source_lines(summary["sources"]) if checked.observations and "sources" in summary else []

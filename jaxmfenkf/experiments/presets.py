@@ -33,6 +33,13 @@ def double_gyre(
 
     The truth ran on a 255×511 grid. That of seed 0, for up to 350 cycles, comes with the package; any other is
     simulated once, which takes minutes, and cached. The model's arguments change the filter's model only.
+
+    Args:
+        cycles: the length of the run.
+        spinup: the first cycles, which scores leave out.
+        seed: which truth and which observation noise.
+        precision: "float32" or "float64"; by default JAX's.
+        nx, ny, reynolds, rossby: of the model.
     """
     check_count("cycles", cycles, 1)
     model, shipped = models.QG(nx, ny, reynolds, rossby), read_bundle()
@@ -71,6 +78,13 @@ def lorenz96(
     """The set-up of Sakov and Oke (2008), as in DAPPER: all variables observed every 0.05, with R = I.
 
     The truth has forcing 8 whatever the model's. Expect 0.22 from `EnKF(members=40, inflation=1.06)`.
+
+    Args:
+        cycles: the length of the run.
+        spinup: the first cycles, which scores leave out.
+        seed: which truth and which observation noise.
+        precision: "float32" or "float64"; by default JAX's.
+        size, forcing: of the model.
     """
     nature, model = models.lorenz96(size), models.lorenz96(size, forcing)
     return _lorenz(nature, model, np.eye(1, size)[0], 0.001, 0.05, 1.0, cycles, spinup, seed, precision)
@@ -89,6 +103,13 @@ def lorenz63(
     """The set-up of Sakov, Oliver and Bertino (2012), as in DAPPER: all observed every 0.25, with R = 2I.
 
     The truth has the usual parameters whatever the model's. Expect 0.56 from `EnKF(members=100, inflation=1.01)`.
+
+    Args:
+        cycles: the length of the run.
+        spinup: the first cycles, which scores leave out.
+        seed: which truth and which observation noise.
+        precision: "float32" or "float64"; by default JAX's.
+        sigma, rho, beta: of the model.
     """
     nature, model = models.lorenz63(), models.lorenz63(sigma, rho, beta)
     return _lorenz(nature, model, np.array([1.509, -1.531, 25.46]), 2.0, 0.25, 2.0, cycles, spinup, seed, precision)

@@ -56,6 +56,11 @@ def observe(model: Model, truth: Float[ArrayLike, "frames ..."], *, seed: int = 
 
     `network` is any of `field`, `indices`, `points`, `operator`, `transform`, `error` and `covariance`, as for one
     `Observation`. A longer truth with the same seed extends the same observations.
+
+    Args:
+        model: gives the grid.
+        truth: (cycles + 1, *shape), frame 0 at the start.
+        seed: of the noise.
     """
     grid = model.grid
     frames = np.asarray(grid.as_states(truth, "truth"))[1:]

@@ -26,6 +26,9 @@ class Mesh(PlainGeometry):
     """Variables at scattered points, (variables, axes). Observations take the nearest one.
 
     Localization radii are in the units of `points`. Inside `Fields`, a mesh is interpolated linearly.
+
+    Args:
+        names: of the axes, such as ["lon", "lat"].
     """
 
     points: Float[Array, "state axes"]

@@ -26,7 +26,11 @@ _CLASSES = {
 
 
 def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a POD level, a QG grid level, or a learned version of either, to a NetCDF file."""
+    """Write a POD level, a QG grid level, or a learned version of either, to a NetCDF file.
+
+    Args:
+        overwrite: replace a file that is at `path` already.
+    """
     import xarray as xr
 
     if Path(path).exists() and not overwrite:

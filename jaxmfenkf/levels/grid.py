@@ -21,9 +21,14 @@ def grid_level(
     """The same dynamics on a coarser grid.
 
     Args:
+        model: the one above this level.
+        members, inflation: of its ancillary ensemble.
         coarsen: how many times wider the spacing is; it need not be whole.
         coarse: your own coarse model over the same domain, instead. With `Fields` it has the same names on any
             grids, and its coasts may differ.
+
+    Example:
+        >>> grid_level(QG(), coarsen=2, members=20)  # doctest: +SKIP
     """
     model = model.model if isinstance(model, Carrying) else model
     grid = model.grid

@@ -81,6 +81,11 @@ def learned_level(
     """`level`, corrected so that its forecasts over `interval` follow those of `model`, the model above it.
 
     A fifth of the snapshots is held out, and the network that does best on them is kept.
+
+    Args:
+        snapshots: states of that model, (count, *shape).
+        key: draws the first weights.
+        steps: of training.
     """
     states = np.asarray(model.grid.as_states(snapshots, "snapshots"))
     check_states("snapshots", states, model.shape)

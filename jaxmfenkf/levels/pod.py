@@ -83,6 +83,9 @@ def pod_level(
     spread and each value weighted by its area, so that units do not matter.
 
     Args:
+        snapshots: states of the model, (count, *shape).
+        rank: how many modes to keep.
+        members, inflation: of its ancillary ensemble.
         inner_product: a name that the model knows, or a function x ↦ Mx over a stack of NumPy states.
         method: "galerkin" projects the model's `tendency`, exactly, if that is quadratic.
             "inference" fits the operators to forecasts of the snapshots, for any model.

@@ -52,7 +52,11 @@ class Carrying(Wrapper):
 
 
 class Augmented(Carrying):
-    """The state is `model`'s, flattened, followed by the parameters `names`, which forecasts leave alone."""
+    """The state is `model`'s, flattened, followed by the parameters `names`, which forecasts leave alone.
+
+    Args:
+        bounds: `(lower, upper)` for some of the names, with None for no bound.
+    """
 
     def __init__(self, model: Model, names: Sequence[str], bounds: Bounds | None = None):
         if not scalar_parameters(model):

@@ -170,7 +170,12 @@ def _draw_innovations(axes: Axes, run: Any) -> None:
 
 
 def animate(dataset: Any, *, every: int = 5) -> Any:
-    """A Matplotlib animation of a two-dimensional run's fields. In a notebook, show its `to_jshtml()`."""
+    """A Matplotlib animation of a two-dimensional run's fields. In a notebook, show its `to_jshtml()`.
+
+    Args:
+        dataset: an opened `result.nc`, or what `to_dataset` returns.
+        every: cycles between frames.
+    """
     from matplotlib.animation import FuncAnimation
 
     run, figure = dataset.isel(seed=0), new_figure(10, 3.9)

@@ -37,7 +37,14 @@ _NOT_BUILT = ("members", "inflation", "beside")
 
 
 def build(config: Source = None) -> tuple[Filter, Problem]:
-    """The filter and the problem that a TOML file or a mapping describes; by default the paper's."""
+    """The filter and the problem that a TOML file or a mapping describes; by default the paper's.
+
+    Args:
+        config: a path, or nested or dotted keys.
+
+    Example:
+        >>> filter, problem = build({"problem.model": "lorenz96", "filter.kind": "enkf"})  # doctest: +SKIP
+    """
     return Builder().cell(validate(load_settings(config)))
 
 

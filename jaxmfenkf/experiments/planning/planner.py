@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate
 from jaxmfenkf.core.errors import InputError, check_count, check_range
-from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.planning import pilot
 from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget, with_levels
 from jaxmfenkf.experiments.planning.report import Candidate, Plan
@@ -161,7 +161,7 @@ class _Race:
             settings |= {} if getattr(start, name) is None else {name: float(getattr(start, name))}
         if start.localization is None and grid.metric.periods:
             with contextlib.suppress(InputError):  # Observations with no positions cannot be localized.
-                self.problem.observations.record(1).positions(grid)  # type: ignore[union-attr]
+                cast(self.problem.observations.record(1), self.problem.precision).positions(grid)  # type: ignore[union-attr]
                 columns = [column for column, _ in grid.metric.horizontal().periods or grid.metric.periods]
                 width = float(np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).max())
                 settings |= {"localization": float(f"{width / 12:.3g}")} if width else {}

@@ -33,6 +33,8 @@ class QG(Model):
     The state is the streamfunction ψ on the interior points, (ny, nx).
 
     Args:
+        nx, ny: the numbers of interior points.
+        reynolds, rossby: Re and Ro.
         integrator: by default RK4 with each step chosen from the flow.
         poisson: "blocks", "matmul", or "auto" for the first on a CPU and the second elsewhere.
         speed_limit: a flow with |u| + |v| above this has blown up. Its forecast is NaN, at once.
