@@ -75,6 +75,12 @@ def test_the_best_filter_beats_forty_members_and_knows_its_error(large_enkf, tmp
     assert 0.8 <= best["spread"] / best["rmse"] <= 1.25
 
 
+def test_one_anchored_member_is_enough_and_knows_its_error(tmp_path):
+    anchored = command(tmp_path, "run", ROOT / "examples/anchored.toml", overrides=[SEEDS])
+    assert anchored["rmse"] <= 0.190
+    assert 0.9 <= anchored["spread"] / anchored["rmse"] <= 1.1
+
+
 @pytest.fixture(scope="module")
 def landscape(tmp_path_factory):
     """The best cell of a sweep on the tuner's seed, scored on the fresh seeds that the tuned filter is scored on."""
