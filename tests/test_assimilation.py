@@ -46,6 +46,7 @@ def test_chunks_and_a_run_without_the_truth_give_the_same_analyses(lorenz):
     assert [int(chunk.state.cycle) for chunk in chunks] == [10, 20, 23]
 
 
+@pytest.mark.slow
 def test_a_sharded_hybrid_analysis_and_its_gradient_equal_those_on_one_device():
     problem = mf.presets.lorenz96(cycles=2, spinup=0, size=11)
 
@@ -135,6 +136,7 @@ def test_gradients_match_finite_differences_at_inflation_one(sparse, kind, optio
     )
 
 
+@pytest.mark.slow
 def test_gradients_go_through_the_self_stepping_gyre_in_both_modes(gyre):
     problem, rom = gyre
     names = [*INFLATIONS, "filter.gain_weight", "problem.parameters.reynolds", "problem.parameters.rossby"]

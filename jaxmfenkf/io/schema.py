@@ -194,7 +194,7 @@ class FilterConfig(Section):
     @model_validator(mode="after")
     def _require_a_spread(self) -> Self:
         if self.members < 2 and self.kind != "anchored":
-            raise ValueError('members must be at least 2. Only kind "anchored" works with 1.')
+            raise ValueError('members = 1: it should be at least 2, unless the kind is "anchored".')
         return self
 
 

@@ -134,9 +134,8 @@ def test_one_member_estimates_a_bounded_parameter_of_fields_and_has_a_gradient()
         ).mean[-1, -1]
 
     value, slope = jax.jvp(rate, [jnp.asarray(1.05)], [jnp.asarray(1.0)])
-    assert value == pytest.approx(3, abs=0.05) and slope == pytest.approx(
-        (rate(1.0501) - rate(1.0499)) / 2e-4, rel=1e-3
-    )
+    assert value == pytest.approx(3, abs=0.05)
+    assert slope == pytest.approx(float(rate(1.0501) - rate(1.0499)) / 2e-4, rel=1e-3)
 
 
 def test_it_runs_continues_and_sweeps_from_a_configuration(cli):

@@ -1,5 +1,7 @@
 """Against the exact Kalman filter and smoother, and the paper's theorems."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -51,7 +53,7 @@ def test_the_transform_is_the_kalman_filter_and_its_smoother_is_rauch_tung_strie
 
 @pytest.mark.parametrize("levels", [1, 2, 3])
 def test_the_noise_covariance_of_each_approach(levels):
-    variate = Variate([None] * levels, 0.5, signed=False)
+    variate = Variate([SimpleNamespace(beside=False)] * levels, 0.5, signed=False)
 
     def total_variance(sizes):
         """Of η_Z = η_X − Σ 2^−ℓ (η_Û − η_U), where a control shares its draw with the ensemble above."""

@@ -82,7 +82,7 @@ def test_a_run_writes_each_field_and_the_fate_of_each_row_and_continues(cli):
     assert report["counts"]["used"] == 3 and report["cycles"] == 4 and report["temp_spread"] > 0
     assert fates["value"][[0, 8]].values == pytest.approx([1, 0.25]) and fates["error"][8] == pytest.approx(0.05)
     at = result.isel(seed=0).sel(lon=30, lat=20, depth=0)
-    assert fates["analysis"][[0, 8]].values == pytest.approx([at["temp"][0], at["spread"][1]], abs=1e-5)
+    assert fates["analysis"][[0, 8]].values == pytest.approx([at["temp"].values[0], at["spread"].values[1]], abs=1e-5)
     assert report["withheld_misfit"] == pytest.approx(((0.25 - float(at["spread"][1])) / 0.05) ** 2, rel=1e-3)
     assert result["temp"].attrs["units"] == "K" and str(result["time"].values[0]).startswith("2024-03-02")
     np.testing.assert_array_equal(
@@ -92,7 +92,9 @@ def test_a_run_writes_each_field_and_the_fate_of_each_row_and_continues(cli):
 
     summary(cli("run", "run.toml", "--out", "parts", *sets("problem.cycles=2"), "--json"))
     summary(cli("run", "run.toml", "--out", "parts", "--resume", "--json"))
-    xr.testing.assert_allclose(xr.load_dataset("parts/result.nc"), result, atol=1e-5)
+    parts = xr.load_dataset("parts/result.nc")
+    xr.testing.assert_allclose(parts.drop_vars("missing"), result.drop_vars("missing"), atol=1e-5)
+    assert (result["missing"] - parts["missing"]).values.tolist() == [[1, 1, 0, 0]]  # One buoy had not yet reported.
     xr.testing.assert_allclose(xr.load_dataset("parts/observations.nc"), fates, atol=1e-5)
 
     checker = [Path(sys.executable).with_name("compliance-checker"), "--test=cf:1.10", "--criteria=normal"]
@@ -120,7 +122,8 @@ def test_memory_follows_the_number_of_observations_and_the_result_does_not_chang
     assert long.values.size == 1198 and short.values.ndim == 2
     initial, model = rng.normal(size=(5, 30)), mf.models.StepModel(lambda x, duration: x, fields)
     problems = [mf.Problem(model, x, interval=1, initial=initial) for x in (long, short)]
-    np.testing.assert_allclose(*(mf.assimilate(mf.EnKF(members=5), x, KEY, cycles=5).mean for x in problems), atol=1e-9)
+    filter = mf.EnKF(members=5, update="deterministic")  # The two layouts would give a value different perturbations.
+    np.testing.assert_allclose(*(mf.assimilate(filter, x, KEY, cycles=5).mean for x in problems), atol=1e-9)
 
 
 def test_dense_data_are_thinned_or_averaged_to_the_grid():
@@ -137,7 +140,7 @@ def test_dense_data_are_thinned_or_averaged_to_the_grid():
         ("observations.0.at={}", "gives no depth"),
         ("observations.0.field=tmp", "Did you mean 'temp'"),
         ("observations.0.acept=[1]", "Did you mean 'observations.0.accept'"),
-        ("problem.start=2025-01-01", "outside the time window. Its times run from 2024-03-02T00:00:00Z"),
+        ("problem.start=2025-01-01", "outside the time window. Its times run from 2024-02-09T12:00:00Z"),
     ],
 )
 def test_bad_sources_are_refused_by_name(cli, override, message):

@@ -33,12 +33,11 @@ def test_the_papers_experiment_runs_and_plots(cli):
     [
         (["filter.inflaton=1.1"], "Did you mean 'filter.inflation'"),
         (["filter.rank=5"], "Did you mean filter.levels.0.rank"),
-        (["filter.members=1"], "filter.members = 1: it should be at least 2"),
+        (["filter.members=1"], 'filter.members = 1: it should be at least 2, unless the kind is "anchored"'),
         (["filter.members=4.5"], "valid integer"),
         (["filter.kind=enfk"], "Did you mean 'enkf'"),
         (["filter.levels.0.rank=701"], "above the number of snapshots, 700"),
         (["filter.levels.3.rank=5"], "there is no '3'"),
-        (["filter.members=1"], 'Only kind "anchored" works with 1'),
         (["problem.spinup=350"], "spinup = 350 leaves none"),
         (["problem.truth=wrong.npy"], "wrong.npy: the array has shape (5, 63, 127)"),
         (["problem.truth=absent.nc"], "no such file"),
