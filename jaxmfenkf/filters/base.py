@@ -1,6 +1,8 @@
 """The interface that all filters share."""
 
+import dataclasses
 from collections.abc import Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,10 @@ from jaxmfenkf.problem import Problem
 
 class Filter(Options):
     """The methods of every filter."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with other arguments."""
+        return dataclasses.replace(self, **changes)
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> FilterState:
         """The first state. Each ensemble is its own random draw from the problem's initial states."""

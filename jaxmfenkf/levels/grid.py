@@ -78,7 +78,10 @@ def _axis_matrices(fine: Grid, coarse: Grid, axis: int) -> tuple[Matrix, Matrix]
 
 def _fields_level(fine: Fields, coarse: Model | None, members: int, inflation: ArrayLike) -> Level:
     if coarse is None or not isinstance(coarse.grid, Fields):
-        raise InputError("A grid level of Fields needs `coarse`: your model again, on Fields with coarser grids.")
+        raise InputError(
+            "A grid level of Fields needs `coarse`: your model again, on Fields with coarser grids. In a "
+            'configuration, use kind = "custom" with a factory that calls grid_level(problem.model, coarse=...).'
+        )
     project, lift = maps_between(fine.atlas, coarse.grid.atlas)
     inherited = fine.atlas.bounds | coarse.grid.atlas.bounds
     if inherited != coarse.grid.atlas.bounds and "grid" in vars(coarse):

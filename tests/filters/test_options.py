@@ -127,3 +127,12 @@ def test_calibration_counts_the_climatological_part_of_a_hybrid():
 def test_bad_options_are_named(options, message):
     with pytest.raises(mf.InputError, match=message):
         mf.MFEnKF(**{"members": 4} | options)
+
+
+def test_a_copy_with_other_settings_keeps_the_rest_and_is_checked():
+    level = mf.Level(mf.presets.lorenz96(cycles=2, spinup=0).model, project=np.eye(40), lift=np.eye(40), members=5)
+    filter = mf.AnchoredEnKF(members=1, levels=[level], localization=3.0).replace(inflation=1.2)
+    assert (filter.inflation, filter.localization, filter.levels[0].members) == (1.2, 3, 5)
+    assert isinstance(filter, mf.AnchoredEnKF)
+    with pytest.raises(mf.InputError, match="inflation"):
+        filter.replace(inflation=-1)
