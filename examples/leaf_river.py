@@ -14,7 +14,7 @@ import numpy as np
 import jaxmfenkf as mf
 
 TO_MM_A_DAY = 86.4 / 1944  # from m³/s, over 1944 km²
-CHOOSING = 1461  # The first four years chose the settings below. The other six are scored.
+CHOOSING = 1461  # The first four years chose `doubt` and `error`. The other six are scored.
 PRIORS = {"capacity": (400, 80), "shape": (0.4, 0.15), "split": (0.8, 0.1), "quick": (0.45, 0.05), "slow": (0.02, 0.01)}
 BOUNDS = {"capacity": (50, 900), "shape": (0.05, 2), "split": (0, 1), "quick": (0.1, 0.9), "slow": (0.001, 0.1)}
 STORES = ("soil", "first", "second", "third", "ground", "flow")
@@ -43,7 +43,7 @@ def hymod(state, duration, *, key, rain, evaporation, capacity, shape, split, qu
     return new | {"ground": (1 - slow) * held, "flow": flow + slow * held}
 
 
-def make_problem(doubt=0.3, error=0.1):
+def make_problem(doubt=0.45, error=0.05):
     discharge, evaporation, rain = load()
     fields = mf.Fields(dict.fromkeys(STORES, ()), bounds=dict.fromkeys(STORES, (0, None)))
     parameters = {name: float(mean) for name, (mean, _) in PRIORS.items()} | {"doubt": doubt}
