@@ -12,8 +12,8 @@ from jaxmfenkf.analysis.solve import Evidence
 from jaxmfenkf.core.numerics import matmul, member_sum
 
 _PRIOR_VARIANCE, _LARGEST_STEP, _LARGEST_FACTOR = 0.004, 0.02, 1.5
-# One variable hears from few observations, so it must be quicker to learn, and it forgets where none speaks.
-_LOCAL_VARIANCE, _LOCAL_STEP, _LOCAL_MEMORY = 0.05, 0.05, 0.995
+# One variable hears from few observations, so it must be quicker to learn, and it forgets their noise.
+_LOCAL_VARIANCE, _LOCAL_STEP, _FADING = 0.05, 0.05, 0.005
 
 
 def _stepped(log_factor: Array, score: Array, information: Array, variance: float, largest: float) -> Array:
@@ -36,14 +36,22 @@ def marginal_evidence(prior: Prior, innovation: Float[Array, " count"]) -> Float
 def adapt_locally(
     log_factors: Float[Array, "..."], gain: Gain, prior: Prior, innovation: Float[Array, " count"], rows: Rows
 ) -> Float[Array, "..."]:
-    """Each variable weighs the observations by its taper to them, and by its squared correlation with them."""
+    """Each variable weighs the observations by its taper to them, and by its squared correlation with them.
+
+    An observed variable's factor fades toward the mean factor of those observed, and any other's toward 1.
+    """
     evidence, observed = marginal_evidence(prior, innovation), _unit_columns(prior.observed)
 
     def nearby(pick: Callable[[Array], Array], taper: Array, rows: Array) -> Array:
-        return matmul(pick(evidence), taper * matmul(pick(observed).T, rows) ** 2)
+        weights, own = taper * matmul(pick(observed).T, rows) ** 2, pick(evidence)
+        # At this power, correlations by chance add up to nothing.
+        return jnp.concatenate([matmul(own, weights), matmul((own[1:] > 0).astype(own.dtype), weights**4)])
 
-    score, information = gain.visit(nearby, _unit_columns(rows)).reshape(2, *log_factors.shape)
-    return _stepped(_LOCAL_MEMORY * log_factors, score, information, _LOCAL_VARIANCE, _LOCAL_STEP)
+    score, information, ties = gain.visit(nearby, _unit_columns(rows)).reshape(3, *log_factors.shape)
+    ties = jnp.minimum(ties, 1)
+    usual = jnp.sum(ties * log_factors) / jnp.maximum(jnp.sum(ties), 1)
+    faded = log_factors + _FADING * (ties * usual - log_factors)
+    return _stepped(faded, score, information, _LOCAL_VARIANCE, _LOCAL_STEP)
 
 
 def _unit_columns(rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:

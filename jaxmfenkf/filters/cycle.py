@@ -16,6 +16,7 @@ from jaxmfenkf.analysis.increments import increments_of
 from jaxmfenkf.analysis.network import Network, survey
 from jaxmfenkf.analysis.prediction import predict
 from jaxmfenkf.analysis.prior import Prior
+from jaxmfenkf.analysis.reining import rein_in
 from jaxmfenkf.analysis.report import Estimates, StepInfo, report
 from jaxmfenkf.analysis.rotation import draw_rotations, rotate
 from jaxmfenkf.analysis.solve import Evidence
@@ -69,7 +70,7 @@ def analyse(
     if filter.outlier_threshold is not None:
         ensembles = inflation.held(ensembles, forecasts[::2], jnp.any(prediction.usable & ~noise.used))
     rotations = draw_rotations(ensembles, active, rotation_key) if filter.rotate else []
-    ensembles = filter.redrawn(variate, rotate(ensembles, rotations))
+    ensembles = filter.redrawn(variate, rein_in(variate, rotate(ensembles, rotations)))
     ensembles[0] = jnp.where(moves, ensembles[0], forecasts[0])
     ensembles, mean = constrain_analysis(ensembles, mean, grids)
     parts_after = constrain(interleave(ensembles, controls_of(levels, ensembles, on_total)), grids)
