@@ -42,8 +42,9 @@ def score(filter, problem, key, cycles=None):
     return float(np.nan_to_num(result.misfit**0.5 if problem.truth is None else result.rmse, nan=math.inf))
 
 
-def length(problem):
-    return 1461 if problem.truth is None else CYCLES
+def length(problem, budget):
+    """Trials are short to save time. With two layers and few members, short ones miss a slow divergence."""
+    return 1461 if problem.truth is None else 300 if (len(problem.model.shape), budget) == (3, 4) else CYCLES
 
 
 def tuned_rival(problem, budget):
@@ -52,7 +53,7 @@ def tuned_rival(problem, budget):
     trials, scores = search(start), []
     settings = next(trials)
     while settings and len(scores) < TRIALS:
-        scores.append((score(design.filter(START, [], settings), problem, 0, length(problem)), settings))
+        scores.append((score(design.filter(START, [], settings), problem, 0, length(problem, budget)), settings))
         try:
             settings = trials.send(scores[-1][0])
         except StopIteration:
@@ -61,8 +62,8 @@ def tuned_rival(problem, budget):
 
 
 def planned(problem, level, cost, budget):
-    options = {"budget": budget, "costs": [cost], "trials": TRIALS, "cycles": length(problem), "progress": False}
-    plan = mf.plan(mf.MFEnKF(members=2, levels=[level]), problem, jax.random.key(0), **options)
+    options = {"budget": budget, "costs": [cost], "trials": TRIALS, "cycles": length(problem, budget)}
+    plan = mf.plan(mf.MFEnKF(members=2, levels=[level]), problem, jax.random.key(0), progress=False, **options)
     print(plan, flush=True)
     return plan.candidates[0][:2]
 

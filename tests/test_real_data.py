@@ -46,7 +46,7 @@ def test_the_rivers_forecasts_beat_the_model_alone_and_persistence():
 def test_ostia_from_files_alone_is_the_run_from_python(cli):
     assert cli("examples").exit_code == 0
     subprocess.run([sys.executable, "ostia_files.py"], cwd="examples", check=True)
-    from_files = summary(cli("run", "examples/ostia.toml", "--json"))
+    from_files = summary(cli("run", "examples/ostia.toml", "--set", "run.precision=float64", "--json"))
     problem = runpy.run_path("examples/ostia.py")["make_problem"]()
     from_python = mf.assimilate(
         mf.EnKF(members=40, update="deterministic", inflation=1.2, localization=1000), problem, KEY

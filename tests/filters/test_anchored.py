@@ -87,6 +87,17 @@ def test_levels_side_by_side_count_by_how_well_they_follow_the_full_model(kind, 
     np.testing.assert_allclose(info.mean, prior + kalman_gain(cov) @ (VALUES - prior[SEEN]), atol=1e-7)
 
 
+@pytest.mark.parametrize("width", [0.1, 100])
+def test_a_useless_level_keeps_at_most_twice_the_spread_of_a_good_one(width):
+    levels = [mf.Level(still(SIZE), project=np.eye(SIZE), lift=np.eye(SIZE), members=12, beside=True)] * 2
+    x, u, v = np.random.default_rng(0).normal(size=(3, 12, SIZE))
+    parts = [x, x, u, -x, width * v]
+    good, useless = analysed(mf.AnchoredEnKF(members=12, levels=levels), parts, np.full(4, np.nan))[0].ancillaries
+    np.testing.assert_allclose(centred(good), centred(u), atol=1e-9)
+    expected = centred(v) * np.minimum(width, 2 * u.std(axis=0) / v.std(axis=0))
+    np.testing.assert_allclose(centred(useless), expected, atol=1e-6)
+
+
 def same(model, members):
     return mf.Level(model, project=np.eye(40), lift=np.eye(40), members=members, inflation=1.02, beside=True)
 

@@ -116,7 +116,7 @@ def _by_content(table: Table, names: list[str]) -> dict[str, str]:
         for own, numbers, (low, high) in zip(names[index:-1], samples[index:], limits, strict=False):
             if (
                 numbers is None
-                or not np.all((numbers >= low) & (numbers <= high) & (numbers % 1 == 0))
+                or not np.all((numbers >= low) & (numbers <= high) & (numbers == np.round(numbers)))
                 or not own.isdigit()
             ):
                 break

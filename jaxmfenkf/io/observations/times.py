@@ -146,6 +146,7 @@ def _decimal_years(years: np.ndarray) -> np.ndarray:
     return np.round(start + years % 1 * (end - start))
 
 
+@np.errstate(invalid="ignore")
 def from_digits(numbers: np.ndarray) -> np.ndarray:
     """Such as 202403311800, or NaN."""
     digits = np.floor(np.log10(np.clip(numbers, 1, 1e15))) + 1
