@@ -1,10 +1,10 @@
 """Planned filters against a localized hybrid EnKF of equal cost that was tuned with the truth.
 
     python bench/planning.py costs    # on a quiet machine
-    python bench/planning.py search   # about an hour; it resumes, and a problem's name limits it to that
+    python bench/planning.py search   # about two hours; it resumes, and a problem's name limits it to that
     python bench/planning.py table    # on a quiet machine: times the filters, and prints the table
 
-Both are chosen on one truth, with at most TRIALS runs, and scored on another with three fresh keys.
+Both are chosen on one truth, with the same limit on their runs, and scored on another with three fresh keys.
 """
 
 import json
@@ -23,7 +23,7 @@ from jaxmfenkf.experiments.planning.designs import Design
 from jaxmfenkf.experiments.planning.pilot import measure_costs
 from jaxmfenkf.experiments.planning.search import search
 
-BUDGETS, TRIALS, CYCLES = (4, 12), 50, 140
+BUDGETS = (4, 12)
 FOLDER, START = Path("results/planning"), mf.EnKF(members=2)
 
 
@@ -42,18 +42,20 @@ def score(filter, problem, key, cycles=None):
     return float(np.nan_to_num(result.misfit**0.5 if problem.truth is None else result.rmse, nan=math.inf))
 
 
-def length(problem, budget):
-    """Trials are short to save time. With two layers and few members, short ones miss a slow divergence."""
-    return 1461 if problem.truth is None else 300 if (len(problem.model.shape), budget) == (3, 4) else CYCLES
+def effort(problem, budget):
+    """To save time, less than `plan` takes by default, except for two layers with few members, which need it all."""
+    if (len(problem.model.shape), budget) == (3, 4):
+        return {"trials": 100, "cycles": 300}
+    return {"trials": 50, "cycles": 1461 if problem.truth is None else 140}
 
 
 def tuned_rival(problem, budget):
     design, start = Design("enkf", (budget,), (), budget), {"inflation": 1.04, "hybrid": 1e-3}
     start |= {"localization": max(problem.model.shape) / 12} if problem.model.grid.metric.periods else {}
-    trials, scores = search(start), []
+    trials, scores, most = search(start), [], effort(problem, budget)
     settings = next(trials)
-    while settings and len(scores) < TRIALS:
-        scores.append((score(design.filter(START, [], settings), problem, 0, length(problem, budget)), settings))
+    while settings and len(scores) < most["trials"]:
+        scores.append((score(design.filter(START, [], settings), problem, 0, most["cycles"]), settings))
         try:
             settings = trials.send(scores[-1][0])
         except StopIteration:
@@ -62,8 +64,8 @@ def tuned_rival(problem, budget):
 
 
 def planned(problem, level, cost, budget):
-    options = {"budget": budget, "costs": [cost], "trials": TRIALS, "cycles": length(problem, budget)}
-    plan = mf.plan(mf.MFEnKF(members=2, levels=[level]), problem, jax.random.key(0), progress=False, **options)
+    options = {"budget": budget, "costs": [cost], "progress": False} | effort(problem, budget)
+    plan = mf.plan(mf.MFEnKF(members=2, levels=[level]), problem, jax.random.key(0), **options)
     print(plan, flush=True)
     return plan.candidates[0][:2]
 
