@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_range
+from jaxmfenkf.core.numerics import Frozen
 from jaxmfenkf.core.while_loop import while_loop
 
 __all__ = ["ARK4", "RK4"]
@@ -23,7 +24,7 @@ RatedTendency = Callable[[Array], tuple[Array, Scalar]]
 _SLACK = 1e-4
 
 
-class Integrator(eqx.Module):
+class Integrator(Frozen):
     @abc.abstractmethod
     def integrate(
         self, tendency: Tendency, state: Array, duration: ArrayLike, rated: RatedTendency | None = None

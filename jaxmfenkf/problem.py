@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range, check_states, is_traced
-from jaxmfenkf.core.numerics import as_leaf, cast, flatten, replace, resolve_dtype
+from jaxmfenkf.core.numerics import Frozen, as_leaf, cast, flatten, replace, resolve_dtype
 from jaxmfenkf.geometry.bounds import Bounds
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.models.augmented import Augmented
@@ -25,7 +25,7 @@ States = ArrayLike | Mapping[str, ArrayLike]
 MOST_CYCLES = 10**7
 
 
-class Problem(eqx.Module):
+class Problem(Frozen):
     """What a filter is run on. With `Fields`, states may be a dict, a Dataset or packed arrays.
 
     Args:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxmfenkf.analysis.report import Ledger
 from jaxmfenkf.core.errors import is_traced
-from jaxmfenkf.core.numerics import safe_sqrt
+from jaxmfenkf.core.numerics import Frozen, safe_sqrt
 from jaxmfenkf.filters.state import FilterState
 
 Series = Float[Array, " cycles"]
@@ -65,7 +65,7 @@ class History(NamedTuple):
     withheld_misfit: Series | None = None
 
 
-class Result(eqx.Module):
+class Result(Frozen):
     """Row i of each array belongs to `history.cycle[i]`. Scores leave out the spin-up, and are NaN after a blow-up.
 
     Attributes:

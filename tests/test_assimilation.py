@@ -1,4 +1,7 @@
+import gc
+import pickle
 import re
+import weakref
 
 import chex
 import equinox as eqx
@@ -23,6 +26,16 @@ def gyre():
     problem = mf.presets.double_gyre(cycles=3, spinup=0, nx=7, ny=15)
     problem = problem.replace(snapshots=problem.snapshots[::20])
     return problem, mf.pod_level(problem.model, problem.snapshots, rank=4, members=5, inflation=1.05)
+
+
+def test_copies_and_old_states_are_freed(lorenz):
+    enkf, observation = mf.EnKF(members=5), mf.Observation(np.zeros(2), indices=[0, 1])
+    state = enkf.analyse(enkf.init(lorenz, KEY), observation, KEY)[0]
+    copies = [replace(state, cycle=1), pickle.loads(pickle.dumps(state)), pickle.loads(pickle.dumps(lorenz)), state]
+    references = [weakref.ref(copy) for copy in copies]
+    del copies, state
+    gc.collect()
+    assert [reference() is None for reference in references] == [True] * 4
 
 
 def test_vmap_over_seeds_and_inflation_equals_single_runs(lorenz):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxmfenkf.core.linalg import whitener
-from jaxmfenkf.core.numerics import matmul, safe_sqrt
+from jaxmfenkf.core.numerics import Frozen, matmul, safe_sqrt
 from jaxmfenkf.geometry.boxes import Reach
 from jaxmfenkf.geometry.crowding import Band
 from jaxmfenkf.geometry.metric import Metric, Positions
@@ -74,7 +74,7 @@ def _closed_gaussian(metric: Metric, a: Positions, b: Positions, radius: Scalar)
     return jnp.where(product < 4e-18, 0, product)
 
 
-class Localization(eqx.Module):
+class Localization(Frozen):
     """How far an observation reaches.
 
     Attributes:

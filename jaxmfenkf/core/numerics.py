@@ -22,7 +22,18 @@ einsum = functools.partial(jnp.einsum, precision=PRECISION)
 matmul = functools.partial(jnp.matmul, precision=PRECISION)
 
 
-class Module(eqx.Module):
+def _blank(kind: type[T]) -> T:
+    return object.__new__(kind)
+
+
+class Frozen(eqx.Module):
+    """Copied and unpickled without Equinox's `__new__`, which keeps an object alive until its `__init__` has run."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (type(self),), self.__getstate__()
+
+
+class Module(Frozen):
     """Hashed by identity, though it holds arrays, so that `jax.jit` takes it and its methods as functions."""
 
     def __hash__(self) -> int:

@@ -7,12 +7,12 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxmfenkf.analysis.smoother import Past
 from jaxmfenkf.analysis.variate import interleave
-from jaxmfenkf.core.numerics import Ensemble, replace
+from jaxmfenkf.core.numerics import Ensemble, Frozen, replace
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.problem import Problem
 
 
-class Setting(eqx.Module):
+class Setting(Frozen):
     """The parts of a problem that a filter may see. The truth is not among them."""
 
     model: Model
@@ -27,7 +27,7 @@ class Setting(eqx.Module):
         return cls(problem.model, problem.model_noise, snapshots, problem.inputs, problem.interval)
 
 
-class FilterState(eqx.Module):
+class FilterState(Frozen):
     """
     Attributes:
         ensemble: the principal ensemble, of the full model.

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_states
-from jaxmfenkf.core.numerics import cast, einsum, map_states, matmul, replace
+from jaxmfenkf.core.numerics import Frozen, cast, einsum, map_states, matmul, replace
 from jaxmfenkf.levels.level import Level, unforced
 from jaxmfenkf.models.base import Model, Wrapper
 
 
-class Correction(eqx.Module):
+class Correction(Frozen):
     """Two layers from a forecast and its change to a correction: 3×3 convolutions on a 2-D grid, else dense.
 
     The last layer starts at zero, so an untrained network corrects nothing.

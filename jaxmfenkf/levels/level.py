@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_range, is_traced
-from jaxmfenkf.core.numerics import Ensemble, as_leaf, as_pytree, flatten, replace
+from jaxmfenkf.core.numerics import Ensemble, Frozen, as_leaf, as_pytree, flatten, replace
 from jaxmfenkf.levels.maps import ComposedMap, FunctionMap, MatrixMap, StateMap
 from jaxmfenkf.models.base import Model
 
@@ -21,7 +21,7 @@ logger = logging.getLogger("jaxmfenkf")
 _LARGEST_REBASE = 2**29
 
 
-class Level(eqx.Module):
+class Level(Frozen):
     """A cheaper model, tied to the one above it.
 
     Args:

@@ -5,6 +5,8 @@ member is read once and stored by column, each tile of columns goes through the 
 is put together again. All three steps are dask tasks, which meet in files.
 """
 
+import contextlib
+import ctypes
 import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -136,20 +138,28 @@ def _write(work: _Work, path: Path) -> dict[str, int]:
     )
 
 
+def _run(task: Callable[[_Work, Any], Any], work: _Work, item: Any) -> Any:
+    result = task(work, item)
+    # glibc keeps freed buffers apart for each thread, and they add up to more than the tiles at work.
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    return result
+
+
 def _each(task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], client: Any, label: str | None) -> list:
     import dask
     from dask.callbacks import Callback
 
     with tqdm(total=len(items), desc=label, disable=label is None) as bar:
         if client is None:
-            tasks = [dask.delayed(lambda item=item: task(work, item), pure=False)() for item in items]
+            tasks = [dask.delayed(lambda item=item: _run(task, work, item), pure=False)() for item in items]
             with Callback(posttask=lambda *_: bar.update()):
                 return list(dask.compute(*tasks, scheduler="threads", num_workers=_THREADS))
         from distributed import as_completed
 
         # In a list, or dask would take the dataclass apart.
         shared = client.submit(next, iter([work]), pure=False)
-        futures = [client.submit(task, shared, item, pure=False) for item in items]
+        futures = [client.submit(_run, task, shared, item, pure=False) for item in items]
         for _ in as_completed(futures, loop=client.loop):
             bar.update()
         return client.gather(futures)
