@@ -20,6 +20,8 @@ from jaxmfenkf.geometry.metric import Metric
 _PLACES, _SITES, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
 # Up to this many pairs, comparing them all is quicker, and quicker to compile.
 _ALL_PAIRS = 2**18
+# Every box of places is compared with every box of sites. Beyond this many sites, larger boxes are quicker.
+_MANY_SITES = 2**15
 
 
 def _smallest(values: Float[Array, "... n"], count: int) -> tuple[Array, Array]:
@@ -61,8 +63,9 @@ def nearest(
 
         return lax.map(of_place, places, batch_size=min(len(places), max(1, _ALL_PAIRS // len(sites))))
 
-    labels = jnp.pad(labels, (0, -len(labels) % _SITES), constant_values=-1).reshape(-1, _SITES)
-    sites, factors = jax.tree.map(lambda x: in_groups(x, _SITES), (sites, factors))
+    box_places, box_sites, at_once = (128, 32, 8) if len(sites) > _MANY_SITES else (_PLACES, _SITES, _BOXES_AT_ONCE)
+    labels = jnp.pad(labels, (0, -len(labels) % box_sites), constant_values=-1).reshape(-1, box_sites)
+    sites, factors = jax.tree.map(lambda x: in_groups(x, box_sites), (sites, factors))
     centres, halves = extent(sites)
     least_factors = jax.tree.map(lambda x: x.min(axis=1), factors)
     boxes = len(labels)
@@ -71,25 +74,25 @@ def nearest(
         own = jax.tree.map(
             lambda x: x[jnp.minimum(chosen, boxes - 1)].reshape(-1, *x.shape[2:]), (labels, sites, factors)
         )
-        return jnp.where(jnp.repeat(chosen < boxes, _SITES), own[0], -1), own[1], own[2]
+        return jnp.where(jnp.repeat(chosen < boxes, box_sites), own[0], -1), own[1], own[2]
 
     def of_box(places: Float[Array, "few axes"]) -> Int[Array, "few k"]:
         centre, half = (x[None] for x in extent(places))
         least = reach.squared(centre, centres, least_factors, margin=-(half + halves))
         least = jnp.where(labels[:, 0] >= 0, least, jnp.inf)
         apart = jnp.where(labels[:, 0] >= 0, reach.squared(centre, centres, least_factors), jnp.inf)
-        first = opened(_smallest(apart, min(boxes, count // _SITES + 5))[1])
+        first = opened(_smallest(apart, min(boxes, count // box_sites + 5))[1])
         furthest = jnp.where(first[0] >= 0, reach.squared(centre, first[1], first[2], margin=half), jnp.inf)
         needed = least <= 1.001 * jnp.minimum(_smallest(furthest, count)[0][-1], limit)
         passed = jnp.cumsum(needed, dtype=jnp.int32)
 
         def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, best, found = carry
-            ranks = done + 1 + jnp.arange(_BOXES_AT_ONCE, dtype=jnp.int32)
+            ranks = done + 1 + jnp.arange(at_once, dtype=jnp.int32)
             new = opened(jnp.searchsorted(passed, ranks, method="compare_all"))
             best, where = _smallest(jnp.hstack([best, nearness(places, *new).astype(best.dtype)]), count)
             kept = jnp.take_along_axis(found, jnp.minimum(where, count - 1), axis=1)
-            return done + _BOXES_AT_ONCE, best, jnp.where(where < count, kept, new[0][jnp.maximum(where - count, 0)])
+            return done + at_once, best, jnp.where(where < count, kept, new[0][jnp.maximum(where - count, 0)])
 
         shape = (len(places), count)
         start = (jnp.zeros((), jnp.int32), jnp.full(shape, jnp.inf, jnp.float32), jnp.full(shape, -1, jnp.int32))
@@ -97,7 +100,7 @@ def nearest(
         return jnp.where(best < jnp.inf, found, -1)
 
     route = jnp.argsort(curve(metric, places))
-    found = _over_boxes(of_box, in_groups(places[route], _PLACES)).reshape(-1, count)[: len(places)]
+    found = _over_boxes(of_box, in_groups(places[route], box_places)).reshape(-1, count)[: len(places)]
     return jnp.zeros_like(found).at[route].set(found, unique_indices=True)
 
 
