@@ -42,6 +42,8 @@ TABLES = {
         ["where={quantity='t'}"],
     ),
     "24:00 in a zone": ("date,time,value\n2024-02-29,24:00,1\n2024-03-01,24:00,3\n", ["zone='UTC-6'"]),
+    "its own zone comes first": ("time,value\n2024-03-01T06:00Z,1\n2024-03-02T06:00Z,3\n", ["zone='UTC-6'"]),
+    "24:00 after a date": ("time,value\n2024-02-29 24:00,1\n2024-03-02 00:00,3\n", ["zone='UTC-6'"]),
     "offsets": ("time,value\n2024-03-01 08:00 UTC+2,1\n2024-03-02T11:30+05:30,3\n", []),
     "decimal commas": ("Datum;Zeit;Wert\n01.03.2024;06:00;0,5\n02.03.2024;06:00;3,5\n", ["date_order='day-first'"]),
     "day of the year": ("year doy hour value\n2024 61 6 1\n2024 62 6 3\n", []),
@@ -98,7 +100,7 @@ def test_workbooks_and_parquet(tmp_path):
     assert read(workbook(tmp_path / "serial.xlsx", [45352.25, 45353.25])) == EXPECTED
     local = pd.to_datetime(times).tz_localize("UTC").tz_convert("Asia/Tokyo")
     pd.DataFrame({"time": local, "value": [1.0, 3.0]}).to_parquet(tmp_path / "t.parquet")
-    assert read(tmp_path / "t.parquet") == EXPECTED
+    assert read(tmp_path / "t.parquet") == read(tmp_path / "t.parquet", "zone='UTC+9'") == EXPECTED
 
 
 def test_a_workbook_that_unzips_to_too_much_is_refused(tmp_path):

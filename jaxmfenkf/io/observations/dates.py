@@ -23,6 +23,22 @@ def seconds_of(instants: np.ndarray) -> np.ndarray:
     return (instants - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
+def plain_instants(cells: pd.Series) -> tuple[np.ndarray, bool] | None:
+    """The instants and whether they are in UTC, if all cells are a date and time in the same ISO form. It is quick."""
+    first = cells.iloc[0]
+    if not (isinstance(first, str) and (form := _ISO.fullmatch(first)) and form[1]):
+        return None
+    import pyarrow as pa
+    import pyarrow.compute
+
+    with contextlib.suppress(pa.ArrowException):
+        text = pa.array(cells)
+        if len(pyarrow.compute.utf8_length(text).drop_null().unique()) == 1:
+            instants = text.cast(pa.timestamp("us", form[4] and "UTC")).cast(pa.timestamp("us"))
+            return instants.to_numpy(zero_copy_only=False), bool(form[4])
+    return None
+
+
 def text_dates(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since 1970, and whether each row states its own zone, which is then applied."""
     column = table.columns[name]

@@ -18,7 +18,7 @@ def read_parquet(path: Path, source: SourceConfig) -> Table:
         file = pq.ParquetFile(stream)
         check_rows(path, file.metadata.num_rows)
         check_size(path, 8 * file.metadata.num_rows * file.metadata.num_columns, ARRAY_LIMIT)
-        stored, columns, units = file.read(), {}, {}
+        stored, columns, units, zoned = file.read(), {}, {}, []
         for field, column in zip(stored.schema, stored.columns, strict=True):
             if pa.types.is_nested(field.type):
                 continue
@@ -33,5 +33,5 @@ def read_parquet(path: Path, source: SourceConfig) -> Table:
             elif unit := (field.metadata or {}).get(b"units", b"").decode() or bracketed(name):
                 units[name] = unit
             if getattr(field.type, "tz", None):
-                units[name] = "UTC"
-    return Table(path, "Parquet", source, columns, np.arange(1, stored.num_rows + 1), units)
+                zoned.append(name)
+    return Table(path, "Parquet", source, columns, np.arange(1, stored.num_rows + 1), units, zoned=zoned)

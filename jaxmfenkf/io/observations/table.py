@@ -74,6 +74,7 @@ class Table:
         roles: the column for each role, where the format or the user says.
         preamble: the lines above the header.
         keys: what the answers to a question are called in a configuration, before their names.
+        zoned: the columns of instants that stated their own zone, and are in UTC.
         notes: what was assumed, for `inspect`.
     """
 
@@ -89,6 +90,7 @@ class Table:
     separator: str = ","
     mark: str = "."
     keys: str = ""
+    zoned: Collection[str] = ()
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def fail(self, index: Any, message: str) -> NoReturn:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import read_text
+from jaxmfenkf.io.observations.dates import plain_instants
 from jaxmfenkf.io.observations.header import Header, Row, count_values, find_header
 from jaxmfenkf.io.observations.table import BLANKS, Table, clean
 from jaxmfenkf.io.schema import SourceConfig
@@ -29,19 +30,33 @@ def read_delimited(path: Path, source: SourceConfig) -> Table:
     lines = _whole_rows([line[:_LONGEST_LINE] for line in text[: 10**7].split("\n", count)[:count]])
     separator, joined, header = _dialect(path, lines, source)
     names = unique_names(path, header, source)
-    body = text.split("\n", header.first.line)[-1].rstrip("\n ")
+    body = _from_line(text, header.first.line)
     body = _DATE_THEN_CLOCK.sub("T", body) if joined else body
     as_text = source.decimal == "," or (separator != "," and re.search(r"\d,\d", body) is not None)
-    columns = _read_regular(body, separator, len(names), as_text)
-    if columns is None:
+    frame, zoned = _read_regular(body, separator, len(names), as_text), []
+    if frame is None:
         columns, rows = _read_by_row(path, body, separator, len(names), header)
     else:
-        rows = np.arange(len(columns[0]))
+        columns, rows = [], np.arange(len(frame))
+        for name, (_, cells) in zip(names, frame.items(), strict=False):
+            dated = None if source.time_format else plain_instants(cells)
+            columns.append(dated[0] if dated else cells.to_numpy(None if cells.dtype.kind in "fiu" else object))
+            zoned += [name] if dated and dated[1] else []
     units = {name: header.units[old] for name, old in zip(names, header.names, strict=False) if old in header.units}
     preamble = lines[: (header.rows or [header.first])[0].line]
     kind = f"text with {_SEPARATORS[separator]}" + ("" if header.rows else " and no header")
-    named = dict(zip(names, columns, strict=True))
-    return Table(path, kind, source, named, header.first.line + 1 + rows, units, preamble=preamble, separator=separator)
+    named, rows = dict(zip(names, columns, strict=True)), header.first.line + 1 + rows
+    return Table(path, kind, source, named, rows, units, preamble=preamble, separator=separator, zoned=zoned)
+
+
+def _from_line(text: str, line: int) -> str:
+    """Without the blanks at the end. One slice, as each copy of a large text takes as long as parsing a column."""
+    start, stop = 0, len(text)
+    for _ in range(line):
+        start = text.index("\n", start) + 1
+    while (tail := text[max(start, stop - 4096) : stop])[-1:] in ("\n", " "):
+        stop -= len(tail) - len(tail.rstrip("\n "))
+    return text[start:stop]
 
 
 def _whole_rows(lines: list[str]) -> list[str]:
@@ -101,7 +116,7 @@ def _dialect(path: Path, lines: list[str], source: SourceConfig) -> tuple[str, b
     return max(found, key=lambda pair: pair[0])[1]
 
 
-def _read_regular(body: str, separator: str, width: int, as_text: bool) -> list[np.ndarray] | None:
+def _read_regular(body: str, separator: str, width: int, as_text: bool) -> pd.DataFrame | None:
     """By pandas, which is quick, if every line is a whole row. It would fill a short one without a word."""
     data = body.encode()
     letters = np.frombuffer(data, np.uint8)
@@ -115,10 +130,14 @@ def _read_regular(body: str, separator: str, width: int, as_text: bool) -> list[
         if quoted[starts[1:] - 1].any() or quoted[-1]:
             return None
         marks &= ~quoted | (letters == 34)
-    counts = np.diff(np.searchsorted(np.flatnonzero(marks), starts), append=np.count_nonzero(marks)) + (
-        separator != " "
-    )
-    if np.ptp(counts) or counts[0] < width or np.isin(letters[starts], list(_COMMENTS.encode())).any():
+    places = np.flatnonzero(marks)
+    each, spare = divmod(len(places), len(starts))
+    count = each + (separator != " ")
+    if spare or count < max(2, width):
+        return None
+    if np.any(places[::each] < starts) or np.any(places[each - 1 : -1 : each] >= starts[1:]):
+        return None
+    if np.isin(letters[starts], list(_COMMENTS.encode())).any():
         return None
     try:
         with warnings.catch_warnings():
@@ -136,11 +155,11 @@ def _read_regular(body: str, separator: str, width: int, as_text: bool) -> list[
         return None
     # Empty rows and repeated headers, which leave no column all numbers, are for the careful reader.
     numeric = frame.select_dtypes("number")
-    if frame.shape != (len(starts), counts[0]) or frame.iloc[:, width:].notna().any(axis=None):
+    if frame.shape != (len(starts), count) or frame.iloc[:, width:].notna().any(axis=None):
         return None
     if (numeric.isna().all(axis=1).any() and frame.isna().all(axis=1).any()) or not numeric.notna().any(axis=None):
         return None
-    return [x.to_numpy() if x.dtype.kind in "fiu" else x.to_numpy(object) for _, x in frame.iloc[:, :width].items()]
+    return frame
 
 
 def _read_by_row(

@@ -67,7 +67,7 @@ def read_times(table: Table, dated: bool) -> Times | None:
         elif table.is_text(name) or table.columns[name].dtype.kind != "M":
             seconds, zoned = text_dates(table, name)
         else:
-            seconds = seconds_of(table.columns[name])
+            seconds, zoned = seconds_of(table.columns[name]), zoned | (name in table.zoned)
     if not whole_time and not np.any(seconds % 86400 > 0):
         into_day, zoned_clock = _time_of_day(table)
         seconds, zoned = seconds + into_day, zoned | zoned_clock
