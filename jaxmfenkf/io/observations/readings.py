@@ -78,13 +78,16 @@ def _without_fills(table: Table, name: str) -> np.ndarray:
 
 def _suspect(values: np.ndarray, table: Table) -> tuple[float, int] | None:
     """A usual fill value, or a round one that recurs, if it lies far from all the rest."""
-    distinct = pd.unique(values[~np.isnan(values)])
-    for value in (distinct.min(), distinct.max()) if len(distinct) else ():
-        rest = distinct[distinct != value]
-        gap, extent = (np.abs(rest - value).min(), np.ptp(rest)) if len(rest) else (np.inf, 0)
+    known = values[~np.isnan(values)]
+    for value in (known.min(), known.max()) if len(known) else ():
         usual = abs(value) >= 1e20 or np.isclose(value, _FILLS + _HIGH_FILLS, rtol=1e-7).any()
         nines = re.fullmatch(r"-?99+(\.9*)?", f"{value:g}") is not None
-        round_one = value < 0 and value % 100 == 0 and np.sum(values == value) > 2 and len(rest) > 2
+        round_one = value < 0 and value % 100 == 0 and np.sum(known == value) > 2
+        if not (usual or nines or round_one):
+            continue
+        rest = pd.unique(known[known != value])
+        gap, extent = (np.abs(rest - value).min(), np.ptp(rest)) if len(rest) else (np.inf, 0)
+        round_one = round_one and len(rest) > 2
         if (usual and gap > 0.05 * abs(value)) or ((nines or round_one) and gap > max(extent / 2, abs(value) / 2)):
             return float(value), int(np.argmax(values == value))
     return None

@@ -120,11 +120,12 @@ def _read_regular(body: str, separator: str, width: int, as_text: bool) -> pd.Da
     """By pandas, which is quick, if every line is a whole row. It would fill a short one without a word."""
     data = body.encode()
     letters = np.frombuffer(data, np.uint8)
-    starts = np.concatenate([[0], np.flatnonzero(letters == 10) + 1])
+    marks = letters == 10
+    starts = np.concatenate([[0], np.flatnonzero(marks) + 1])
     if separator == " ":
         marks = (letters > 32) & np.concatenate([[True], letters[:-1] <= 32])
     else:
-        marks = letters == ord(separator)
+        np.equal(letters, ord(separator), out=marks)
     if '"' in body:
         quoted = np.bitwise_xor.accumulate(letters == 34)
         if quoted[starts[1:] - 1].any() or quoted[-1]:
