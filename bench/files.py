@@ -92,7 +92,7 @@ def measure():
         yield row(work, large / small, at_most=13, detail=f"{large:.1f} s and {peak:.2f} GB")
     with tempfile.TemporaryDirectory() as folder:
         times = table(Path(folder))
-    detail = f"{times['ours']:.1f} s against {times['pandas']:.1f}"
+    detail = f"{times['ours']:.2f} s against {times['pandas']:.2f}"
     yield row("Reading 1,000,000 rows over pandas.read_csv", times["ours"] / times["pandas"], at_most=3, detail=detail)
     (small, _), (large, peak) = tiled(100_000), tiled(400_000)
     yield row(

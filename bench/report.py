@@ -23,7 +23,7 @@ def write(folder, sections):
         if row in aimed:
             target = f"≥ {row['at_least']}{unit}" if row["at_least"] else f"≤ {row['at_most']}{unit}"
             target += ", **missed**" * (margin(row) < 1)
-        value = row["value"] if isinstance(row["value"], int) else f"{row['value']:.3g}"
+        value = f"{row['value']:,.0f}" if row["value"] >= 100 else f"{row['value']:.3g}"
         lines.append(f"| {row['work']} | {value}{unit.rstrip()} | {target} | {row['detail']} |")
     write_text(folder / "performance.md", "\n".join(lines) + "\n")
 
