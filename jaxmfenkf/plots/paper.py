@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmfenkf.plots.style import COLOURS, around_zero, draw_field, largest, line_style, logarithmic, new_figure
@@ -39,9 +41,9 @@ def plot_forecast(runs: dict[str, np.ndarray], grid: Any) -> Figure:
 
 
 def plot_comparison(datasets: dict[str, Any]) -> Figure:
-    figure = new_figure(10, 7.5)
-    panels = figure.subplots(2, 2)
     means = {label: dataset["rmse"].mean("seed", skipna=False) for label, dataset in datasets.items()}
+    figure = new_figure(max(10, 3 + 1.15 * max(map(len, means.values()))), 7.5)
+    panels = figure.subplots(2, 2)
     scale = colour_scale(*means.values())
     for axes, (label, table) in zip(panels.flat, means.items(), strict=True):
         image = draw_heat_map(axes, table, scale)
@@ -68,28 +70,26 @@ def plot_histograms(datasets: dict[str, Any]) -> Figure:
     multi, single = (datasets[name].mean("seed", skipna=False) for name in ("MFEnKF", "EnKF"))
     ensembles = {"principal": "kl_principal", "control": "kl_control_0", "ancillary": "kl_ancillary_0"}
     panels = figure.subplots(1, 3, sharey=True)
+    inflations = multi["filter.inflation"].values
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(inflations)))
     for axes, (title, name) in zip(panels, ensembles.items(), strict=True):
-        curves = {
-            f"MFEnKF, α_X = {float(x):g}": (multi.sel({"filter.inflation": x}), name) for x in multi["filter.inflation"]
-        }
-        curves["EnKF, 60 members"] = (single, "kl_principal")
-        for index, (label, (runs, divergence)) in enumerate(curves.items()):
-            inflations = runs[runs["rmse"].dims[0]].values
-            failed = ", ".join(f"{x:g}" for x in inflations[runs["rmse"].isnull().values])
-            style = line_style(index) | ({"color": "k"} if runs is single else {})
-            axes.plot(
-                runs[divergence], runs["rmse"], label=label + (f" (diverged at {failed})" if failed else ""), **style
-            )
-            for end in (0, -1):
-                place = (float(runs[divergence][end]), float(runs["rmse"][end]))
-                axes.annotate(f"{inflations[end]:g}", place, xytext=(3, 3), textcoords="offset points", fontsize=7)
-        axes.margins(0.12)
-        axes.set(title=f"{title} ensemble", xlabel="KL divergence from uniform (nats)")
+        for inflation, colour in zip(inflations, colours, strict=True):
+            runs = multi.sel({"filter.inflation": inflation})
+            _draw_reliability(axes, runs[name], runs["rmse"], f"MFEnKF, α_X = {inflation:g}", colour)
+        _draw_reliability(axes, single["kl_principal"], single["rmse"], "EnKF, 60 members", COLOURS[1])
+        axes.set(title=f"{title} ensemble", xlabel="KL divergence from uniform (nats)", xscale="log")
     panels[0].set_ylabel("RMSE (model units)")
     figure.legend(
         *panels[0].get_legend_handles_labels(),
         loc="outside right center",
         fontsize="small",
-        title="Points: α_U, or the EnKF's α",
+        title=f"Points grow with α_U, or the\nEnKF's α, from {inflations[0]:g} to {inflations[-1]:g}",
     )
     return figure
+
+
+def _draw_reliability(axes: Axes, divergence: xr.DataArray, rmse: xr.DataArray, label: str, colour: Any) -> None:
+    """One curve, with a point for each inflation."""
+    failed = ", ".join(f"{x:g}" for x in rmse[rmse.dims[0]].values[rmse.isnull().values])
+    axes.plot(divergence, rmse, color=colour, linewidth=1, label=label + (f" (diverged at {failed})" if failed else ""))
+    axes.scatter(divergence, rmse, s=np.linspace(2, 7, len(rmse)) ** 2, color=colour, linewidths=0)

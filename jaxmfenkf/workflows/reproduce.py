@@ -58,7 +58,7 @@ def reproduce(
         if not (out / _slug(next(iter(_GRIDS[name](full))))).is_dir():
             refuse_to_overwrite([out / f"{name}.csv", out / f"{name}.png"], overwrite)
         grids = {label: _merged(grid, settings) for label, grid in _GRIDS[name](full).items()}
-        _state_cost(list(grids.values()), Builder().problem(config))
+        _state_cost(list(grids.values()), Builder().problem(config), config.run.devices)
         datasets = {label: sweep(grid, out=out / _slug(label), scheduler=scheduler) for label, grid in grids.items()}
         table = pd.concat([_averaged(dataset).assign(filter=label) for label, dataset in datasets.items()])
         table = table[["filter", *table.columns.drop(["filter", "diverged"]), "diverged"]]
@@ -159,7 +159,7 @@ def _slug(label: str) -> str:
     return "-".join(label.lower().replace(",", "").replace("=", "").split())
 
 
-def _state_cost(grids: list[Settings], problem: Any) -> None:
+def _state_cost(grids: list[Settings], problem: Any, devices: int | None) -> None:
     """Time one forecast, and scale it by the members and cycles of the whole grid."""
     cells = [(cell, len(grid.seeds)) for grid in map(SweepGrid.of, grids) for cell in grid.cells]
     runs = sum(seeds for _, seeds in cells)
@@ -174,7 +174,7 @@ def _state_cost(grids: list[Settings], problem: Any) -> None:
         "Finished runs are kept, so it can be interrupted and resumed.",
         runs,
         f"{forecasts:,}",
-        math.ceil(seconds / 60 / jax.local_device_count()),
+        math.ceil(seconds / 60 / min(devices or math.inf, jax.local_device_count())),
         extra={"label": "Cost"},
     )
 

@@ -3,6 +3,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
+from matplotlib.legend import Legend
 from support import summary
 
 from jaxmfenkf.workflows import reproduce
@@ -35,3 +37,5 @@ def test_each_figure_has_the_papers_grid_and_shows_a_diverged_cell(name, runs, c
     assert f"Cost: This is {runs} runs" in outcome.stderr
     assert (first["rmse"], first["diverged"]) == (None, 1) and Path(f"results/{name}/{name}.csv").exists()
     assert any("diverged" in text.get_text() for text in figures[0].findobj(lambda x: hasattr(x, "get_text")))
+    keys = [key for legend in figures[0].findobj(Legend) for key in legend.legend_handles]
+    assert len({(to_hex(key.get_color()), key.get_marker()) for key in keys}) == len(keys)
