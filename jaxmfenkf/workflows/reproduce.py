@@ -160,15 +160,16 @@ def _slug(label: str) -> str:
 
 
 def _state_cost(grids: list[Settings], problem: Any, devices: int | None) -> None:
-    """Time one forecast, and scale it by the members and cycles of the whole grid."""
+    """Time a few forecasts, and scale them by the members and cycles of the whole grid."""
     cells = [(cell, len(grid.seeds)) for grid in map(SweepGrid.of, grids) for cell in grid.cells]
     runs = sum(seeds for _, seeds in cells)
     forecasts = problem.cycles * sum(seeds * cell.filter.members for cell, seeds in cells)
-    sample = problem.snapshots[:: len(problem.snapshots) // 8][:8]
+    # Members share the steps of the fastest, so each ensemble is of one state, as a filter's nearly is.
+    ensembles = [np.stack([state] * 4) for state in problem.snapshots[:: len(problem.snapshots) // 8]]
     for _ in range(2):
         began = time.perf_counter()
-        problem.model.advance(sample, DAY).block_until_ready()
-    seconds = (time.perf_counter() - began) / len(sample) * (forecasts + 2 * runs * problem.cycles)
+        jax.block_until_ready([problem.model.advance(members, DAY) for members in ensembles])
+    seconds = (time.perf_counter() - began) / sum(map(len, ensembles)) * (forecasts + 2 * runs * problem.cycles)
     logger.warning(
         "This is %d runs and %s one-day forecasts of the full model: roughly %d minutes here, plus compilation. "
         "Finished runs are kept, so it can be interrupted and resumed.",
