@@ -85,6 +85,8 @@ class Problem(Frozen):
         if observations is not None:
             self._check_timeline(observations)
         given: Any = {} if inputs is None else inputs
+        if not hasattr(given, "keys"):
+            raise InputError("inputs must be a dict by the names that the model takes, such as {'rain': rows}.")
         self.inputs = cast({name: self._input(name, given[name]) for name in given}, dtype)
         first: dict[str, Any] = {"time": np.zeros((), dtype), **{name: rows[0] for name, rows in self.inputs.items()}}
         spans = np.diff(self.times, prepend=0)

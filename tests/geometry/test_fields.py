@@ -211,6 +211,7 @@ def test_mistakes_are_named_with_their_fix():
         "Are lon and lat swapped": lambda: problem(lon=10.0, lat=100.0),
         "masks of ssh differ: state 1": lambda: problem(initial=holed),
         "takes 'rain'.*inputs=": lambda: problem(model=mf.models.StepModel(lambda x, duration, rain: x, fields)),
+        "inputs must be a dict": lambda: mf.Problem(still(fields), initial=states, inputs=np.ones((3, 2))),
         "crossed.*Write them as": lambda: mf.Fields.from_xarray(states, bounds={"ssh": (1, 0)}),
     }
     for message, call in faults.items():
