@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Scalar
 
 from jaxmfenkf.analysis.gains.base import Gain, Rows
@@ -40,14 +41,14 @@ def adapt_locally(
 
     An observed variable's factor fades toward the mean factor of those observed, and any other's toward 1.
     """
-    evidence, observed = marginal_evidence(prior, innovation), _unit_columns(prior.observed)
 
-    def nearby(pick: Callable[[Array], Array], taper: Array, rows: Array) -> Array:
+    def nearby(evidence: Array, observed: Array, pick: Callable[[Array], Array], taper: Array, rows: Array) -> Array:
         weights, own = taper * matmul(pick(observed).T, rows) ** 2, pick(evidence)
         # At this power, correlations by chance add up to nothing.
         return jnp.concatenate([matmul(own, weights), matmul((own[1:] > 0).astype(own.dtype), weights**4)])
 
-    score, information, ties = gain.visit(nearby, _unit_columns(rows)).reshape(3, *log_factors.shape)
+    visit = Partial(nearby, marginal_evidence(prior, innovation), _unit_columns(prior.observed))
+    score, information, ties = gain.visit(visit, _unit_columns(rows)).reshape(3, *log_factors.shape)
     ties = jnp.minimum(ties, 1)
     usual = jnp.sum(ties * log_factors) / jnp.maximum(jnp.sum(ties), 1)
     faded = log_factors + _FADING * (ties * usual - log_factors)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxmfenkf.analysis.banded import BandedSystem
@@ -39,16 +40,17 @@ class BandedGain(TaperedGain):
         solved = self.banded.solve(self._in_blocks(self.prior.whitened(innovations).rows.T))
         solved = solved.reshape(-1, len(innovations.rows))[jnp.argsort(self.order)]
 
-        def term(near: Array, places: Array, columns: Array) -> Array:
-            covariance = self._covariance(columns, places, self.seen[near], self.positions[near])
-            return matmul(covariance, jnp.where(near[:, None] >= 0, solved[near], 0))
+        def on_share(seen: Array, sites: Array, used: Array, solved: Array, places: Array, columns: Array) -> Array:
+            def term(near: Array, places: Array, columns: Array) -> Array:
+                covariance = self._covariance(columns, places, seen[near], sites[near])
+                return matmul(covariance, jnp.where(near[:, None] >= 0, solved[near], 0))
 
-        def on_share(places: Array, columns: Array) -> Array:
             support = self.localization.support(self.model.grid.metric)
-            return sum_within_reach(*support, places, self.positions, self.prior.noise.used, term, columns)
+            return sum_within_reach(*support, places, sites, used, term, columns)
 
         places = self.model.grid.nodes().astype(rows.dtype)
-        return in_shares(self.model, on_share, places, self.prior.stacked(rows, climate).T).T
+        summed = Partial(on_share, self.seen, self.positions, self.prior.noise.used, solved)
+        return in_shares(self.model, summed, places, self.prior.stacked(rows, climate).T).T
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
         return self.banded.evidence(self._in_blocks(self.prior.noise.whiten(innovation[None]).T))

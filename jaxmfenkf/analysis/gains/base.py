@@ -21,4 +21,4 @@ class Gain(Protocol):
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence: ...
 
     def visit(self, function: Visit, rows: Rows) -> Float[Array, "results state"]:
-        """`function` over the whole state, a piece at a time."""
+        """`function` over the whole state, a piece at a time. Bind the arrays that it picks from with `Partial`."""

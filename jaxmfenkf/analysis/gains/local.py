@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmfenkf.analysis import polynomial
 from jaxmfenkf.analysis.adaptive import marginal_evidence
@@ -17,9 +18,11 @@ from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_system
 from jaxmfenkf.core.loops import in_groups
 from jaxmfenkf.core.numerics import materialize, matmul, safe_sqrt
+from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.geometry.neighbours import nearest
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.sharded import in_shares
+from jaxmfenkf.observations.noise import Noise
 
 # From each patch's neighbours, its taper to them, and its variables' columns.
 OnPatches = Callable[
@@ -44,8 +47,9 @@ class LocalGain:
             reach = localization.reach(self.metric, len(values), prior.network.placeless)
             ties, limit = [prior.noise.deviation, values], 1.001 * TAPERS[localization.taper].reach ** 2
             limit *= 1 if localization.vertical is None else 2
-            found = (self.positions, prior.noise.used, ties, localization.neighbours, limit)
-            self.neighbours = in_shares(model, lambda centres: nearest(reach, centres, *found), self.centres)
+            sites = {"sites": self.positions, "usable": prior.noise.used, "tie_breaks": ties}
+            search = Partial(nearest, reach, **sites, count=localization.neighbours, limit=limit)
+            self.neighbours = in_shares(model, search, self.centres)
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
         prior, means, square_root = self.prior, innovations.means, self.square_root
@@ -54,7 +58,7 @@ class LocalGain:
         seen = [prior.stacked(prior.observed, prior.network.observed_climate), innovations.rows]
         seen = [(noise.standardize(x) if noise.correlation is None else x).T for x in seen]
 
-        def whitened(near: Array | None, taper: Array) -> list[Array]:
+        def whitened(seen: list[Array], noise: Noise, near: Array | None, taper: Array) -> list[Array]:
             own = [x if near is None else x[near] for x in seen]
             if noise.correlation is None:
                 return [x * materialize(safe_sqrt(taper))[:, None] for x in own]
@@ -70,16 +74,15 @@ class LocalGain:
         # A GPU is quicker with a few batched factorizations than with many small products.
         by_series = members.shape[1] <= _FEW_VARIABLES and len(members) >= _MANY and jax.default_backend() == "cpu"
 
-        def on_patches(near: Array | None, taper: Array, own: Array) -> Array:
-            observed, innovations = jax.vmap(whitened)(near, taper)
+        def on_patches(whiten: Callable, near: Array | None, taper: Array, own: Array) -> Array:
+            observed, innovations = jax.vmap(whiten)(near, taper)
             own = jnp.pad(own, ((0, 0), (0, 0), (0, observed.shape[2] - len(rows))))
             if by_series:
                 return polynomial.increments(observed, innovations, own, means, square_root, by_factors)
             return by_factors(observed, innovations, own)
 
-        return self._over_patches(
-            on_patches, rows, sum(x.shape[1] for x in seen), _CACHED_ENTRIES if by_series else SLAB_ENTRIES
-        )
+        height, entries = sum(x.shape[1] for x in seen), _CACHED_ENTRIES if by_series else SLAB_ENTRIES
+        return self._over_patches(Partial(on_patches, Partial(whitened, seen, noise)), rows, height, entries)
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
         """Local analyses imply no covariance for the whole domain, and the ensemble's own has too few directions.
@@ -90,19 +93,13 @@ class LocalGain:
         return Evidence(EnsembleGain(self.prior, False).evidence(innovation).deviance, score, information)
 
     def visit(self, function: Visit, rows: Rows) -> Array:
-        def on_patch(near: Array | None, taper: Array, rows: Array) -> Array:
+        def on_patch(function: Visit, near: Array | None, taper: Array, rows: Array) -> Array:
             return function(lambda columns: columns if near is None else columns[:, near], taper[:, None], rows.T)
 
-        return self._over_patches(jax.vmap(on_patch), rows, len(rows), SLAB_ENTRIES)
+        def on_patches(function: Visit, *patches: Array | None) -> Array:
+            return jax.vmap(Partial(on_patch, function))(*patches)
 
-    def _taper(self, centre: Float[Array, " axes"], near: Int[Array, " few"] | None) -> Float[Array, " few"]:
-        def pick(array: Array) -> Array:
-            return array if near is None or array.ndim == 0 else array[near]
-
-        radius, placeless = jax.tree.map(pick, (self.localization.radius, self.prior.network.placeless))
-        taper = self.localization.weights(self.metric, pick(self.positions), centre[None], radius)
-        taper = taper if placeless is None else jnp.where(placeless, 1, taper)
-        return taper if near is None else jnp.where(near >= 0, taper, 0)
+        return self._over_patches(Partial(on_patches, function), rows, len(rows), SLAB_ENTRIES)
 
     def _over_patches(
         self, on_patches: OnPatches, rows: Rows, height: int, entries: int
@@ -110,21 +107,40 @@ class LocalGain:
         """In batches of about `entries` numbers, for a function that reads `height` of them for each observation."""
         members, order = self.patches
 
-        @jax.checkpoint
-        def on_batch(patches: tuple[Array, Array | None, Array]) -> Array:
-            centres, near, own = patches
-            return on_patches(near, jax.vmap(self._taper)(centres, near), own)
-
         count = len(self.positions) if self.neighbours is None else self.neighbours.shape[1]
         correlated = 0 if self.prior.noise.correlation is None else count**2
         footprint = correlated + height * (count + len(rows) + members.shape[1])
 
-        def on_share(patches: tuple[Array, Array | None, Array]) -> Array:
+        def on_share(on_patches: OnPatches, taper: Callable, patches: tuple[Array, Array | None, Array]) -> Array:
+            @jax.checkpoint
+            def on_batch(patches: tuple[Array, Array | None, Array]) -> Array:
+                centres, near, own = patches
+                return on_patches(near, jax.vmap(taper)(centres, near), own)
+
             size = len(patches[0])
             if (batches := -(-size // max(1, entries // footprint))) == 1:
                 return on_batch(patches)
             patches = jax.tree.map(lambda x: in_groups(x, -(-size // batches)), patches)
             return lax.collapse(lax.map(on_batch, patches), 0, 2)[:size]
 
-        results = in_shares(self.model, on_share, (self.centres, self.neighbours, rows.T[members]))
+        taper = Partial(_taper, self.localization, self.metric, self.positions, self.prior.network.placeless)
+        patches = (self.centres, self.neighbours, rows.T[members])
+        results = in_shares(self.model, Partial(on_share, on_patches, taper), patches)
         return results.swapaxes(1, 2).reshape(-1, results.shape[1])[order].T
+
+
+def _taper(
+    localization: Localization,
+    metric: Metric,
+    positions: Float[Array, "count axes"],
+    placeless: Bool[Array, " count"] | None,
+    centre: Float[Array, " axes"],
+    near: Int[Array, " few"] | None,
+) -> Float[Array, " few"]:
+    def pick(array: Array) -> Array:
+        return array if near is None or array.ndim == 0 else array[near]
+
+    radius, placeless = jax.tree.map(pick, (localization.radius, placeless))
+    taper = localization.weights(metric, pick(positions), centre[None], radius)
+    taper = taper if placeless is None else jnp.where(placeless, 1, taper)
+    return taper if near is None else jnp.where(near >= 0, taper, 0)
