@@ -65,10 +65,11 @@ def increments(
             return jnp.concatenate([both[:, :means, : own.shape[1]], both[:, means:, -own.shape[1] :]], axis=1)
 
         too_many_terms = ~(bound <= (_BOUNDS[-1] if square_root else _BOUNDS[-1] / 4))
-        return branch(too_many_terms, otherwise, by_series, observed, innovations, own)
+        return branch(too_many_terms, otherwise, by_series, observed, innovations, own).ravel()
 
-    quickest.defjvp(lambda primals, tangents: jax.jvp(otherwise, primals, tangents))
-    return quickest(observed, innovations, own)
+    # Under `vmap`, JAX assumes that a function and its derivative put the batch on the same axis. Flat, they do.
+    quickest.defjvp(lambda primals, tangents: jax.jvp(lambda *x: otherwise(*x).ravel(), primals, tangents))
+    return quickest(observed, innovations, own).reshape(len(own), -1, own.shape[1])
 
 
 def _apply_gains(

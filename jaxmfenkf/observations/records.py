@@ -51,7 +51,7 @@ class Observation(Measurements):
             return grid.own.positions(jnp.nan_to_num(self.points))  # type: ignore[arg-type]
         if self.indices is None and self.operator is not None:
             raise InputError("Localization needs to know where the observations are. Give `points` with `operator`.")
-        nodes = grid.nodes().astype(self.values.dtype)
+        nodes = grid.nodes().astype(jax.dtypes.canonicalize_dtype(self.values.dtype))
         return nodes[: self.count] if self.indices is None else nodes[self.indices]
 
     def networks(self, grid: Geometry) -> Iterator[Float[np.ndarray, "count axes"]]:

@@ -59,6 +59,21 @@ def test_the_series_has_the_derivative_of_the_factors():
     assert jax.grad(loss)(2.0) == pytest.approx(float(loss(2.0001) - loss(1.9999)) / 2e-4, rel=1e-6)
 
 
+def test_the_series_has_that_derivative_for_each_lag_of_a_smoother():
+    rng, model = np.random.default_rng(1), mf.models.StepModel(unchanged, 300)
+    problem = mf.Problem(
+        model, mf.Observations(rng.normal(size=(3, 300))), initial=rng.normal(size=(5, 300)), interval=1
+    )
+
+    @jax.jit
+    def loss(inflation):
+        filter = mf.EnKF(members=5, inflation=inflation, localization=2.0, neighbours=9, lag=2)
+        return jnp.sum(mf.assimilate(filter, problem, KEY).smoothed ** 2 * jnp.arange(300)[None])
+
+    expected = [loss(1.1), (loss(1.1001) - loss(1.0999)) / 2e-4]
+    np.testing.assert_allclose(jax.value_and_grad(loss)(1.1), expected, rtol=1e-6)
+
+
 def on_sphere(rng):
     places = np.c_[rng.uniform(0, 360, 900), np.degrees(np.arcsin(rng.uniform(-1, 1, 900)))]
     return mf.Fields({"h": mf.Mesh(places, names=["lon", "lat"])})
@@ -93,6 +108,17 @@ def test_a_small_radius_solves_a_band_and_gives_the_answer_of_the_whole_system(g
     whole = jax.value_and_grad(outcome, has_aux=True)(1.1) if "hybrid" in options else outcome(1.1)
     for ours, theirs in zip(jax.tree.leaves(banded), jax.tree.leaves(whole), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+def test_a_hybrid_smoother_is_the_same_with_a_band(monkeypatch):
+    rng, model = np.random.default_rng(3), mf.models.StepModel(unchanged, 900)
+    states, observations = rng.normal(size=(7, 900)), mf.Observations(rng.normal(size=(2, 600)))
+    problem = mf.Problem(model, observations, initial=states, snapshots=states, interval=1)
+    filter = mf.EnKF(members=5, localization=1.0, taper="gaspari-cohn", hybrid=0.3, lag=1)
+    assert preparation.prepared(filter, model, observations).localizer(model.grid, observations).band
+    banded = mf.assimilate(filter, problem, KEY).smoothed
+    monkeypatch.setattr(preparation, "_FEW", 10**6)
+    np.testing.assert_allclose(banded, mf.assimilate(filter, problem, KEY).smoothed, atol=1e-10)
 
 
 def test_an_analysis_that_would_take_hours_says_so_first(caplog):

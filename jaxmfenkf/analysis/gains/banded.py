@@ -49,8 +49,9 @@ class BandedGain(TaperedGain):
             return sum_within_reach(*support, places, sites, used, term, columns)
 
         places = self.model.grid.nodes().astype(rows.dtype)
-        summed = Partial(on_share, self.seen, self.positions, self.prior.noise.used, solved)
-        return in_shares(self.model, summed, places, self.prior.stacked(rows, climate).T).T
+        columns = self.prior.stacked(rows, climate).T
+        summed = Partial(on_share, self.seen[:, : columns.shape[1]], self.positions, self.prior.noise.used, solved)
+        return in_shares(self.model, summed, places, columns).T
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
         return self.banded.evidence(self._in_blocks(self.prior.noise.whiten(innovation[None]).T))
