@@ -50,12 +50,17 @@ def unchanged(state, duration):
     return state
 
 
+def filter_and_problem(members, grid=None, observations=None, **options):
+    options = {"update": "transform", "localization": RADIUS, "neighbours": NEIGHBOURS} | options
+    model = mf.models.StepModel(unchanged, grid or members.shape[1:])
+    model = mf.models.Sharded(model) if jax.device_count() > 1 else model
+    problem = mf.Problem(model, observations=observations, initial=members, interval=1)
+    return mf.EnKF(members=MEMBERS, taper="gaspari-cohn", **options), problem
+
+
 def ours(members, observation, grid=None, **options):
     jax.config.update("jax_enable_x64", True)
-    options = {"update": "transform", "localization": RADIUS, "neighbours": NEIGHBOURS} | options
-    filter = mf.EnKF(members=MEMBERS, taper="gaspari-cohn", **options)
-    model = mf.models.StepModel(unchanged, grid or members.shape[1:])
-    problem = mf.Problem(mf.models.Sharded(model) if jax.device_count() > 1 else model, initial=members, interval=1)
+    filter, problem = filter_and_problem(members, grid, **options)
     state = filter.init(problem, KEY)
     return lambda: filter.analyse(state, observation, KEY)[0].ensemble
 
@@ -74,6 +79,15 @@ def on_sphere(count):
     return ours(rng.normal(size=(MEMBERS, count)), observation, fields, localization=RADIUS * (5.1e8 / count) ** 0.5)
 
 
+def moving(side):
+    """A whole run of two cycles on the grid, with as many observations as there, at new random points in each."""
+    jax.config.update("jax_enable_x64", True)
+    rng, shape = np.random.default_rng(0), (2, side**2 // 9)
+    observations = mf.Observations(rng.normal(size=shape), points=rng.uniform(0, side - 1, (*shape, 2)), error=ERROR)
+    filter, problem = filter_and_problem(job(side)[0], observations=observations)
+    return lambda: mf.assimilate(filter, problem, KEY).mean
+
+
 def against_baseline(side):
     members, indices, values = job(side)
     return side_by_side({"ours": on_grid(side), "baseline": lambda: baseline(members, indices, values)}, repeats=3)
@@ -85,8 +99,8 @@ def alone(side):
 
 def growth(kind, sizes):
     tapered = {"update": "deterministic", "neighbours": None}
-    make = {"grid": on_grid, "sphere": on_sphere, "tapered": lambda side: on_grid(side, **tapered)}[kind]
-    return list(side_by_side({size: make(size) for size in sizes}, repeats=1).values())
+    make = {"grid": on_grid, "sphere": on_sphere, "moving": moving, "tapered": lambda side: on_grid(side, **tapered)}
+    return list(side_by_side({size: make[kind](size) for size in sizes}, repeats=1).values())
 
 
 def measure():
@@ -96,7 +110,8 @@ def measure():
         ratio = times["baseline"] / times["ours"]
         yield row(f"Local analysis of {side}² points over NumPy's, one core", ratio, at_least=2.5, detail=detail)
     yield row("The same on all cores over one", times["ours"] / in_new_process("local", "alone(304)"), at_least=1.7)
-    for kind, sizes in {"grid": (100, 316, 1000), "sphere": (10**4, 10**5, 10**6)}.items():
+    sides = (100, 316, 1000)
+    for kind, sizes in {"grid": sides, "sphere": (10**4, 10**5, 10**6), "moving": sides}.items():
         small, middle, large = in_new_process("local", f"growth({kind!r}, {sizes})")
         detail = f"{middle / small:.1f}× from 10,000; {large:.0f} s"
         yield row(f"Local analysis, 1,000,000 points over 100,000, {kind}", large / middle, at_most=13, detail=detail)
