@@ -208,7 +208,7 @@ def _scan(
     def advance(state: FilterState, turn: Turn) -> tuple[FilterState, Result]:
         cycle, time, (forecast_key, analysis_key) = turn
         if horizon is not None:
-            cut = (cycle - 1) % horizon == 0
+            cut = (cycle > 1) & ((cycle - 1) % horizon == 0)
             state = jax.tree.map(lambda x: jnp.where(cut, lax.stop_gradient(x), x), state)
         duration = observations.record(cycle).duration
         span = setting.interval or 0.0 if duration is None else duration

@@ -168,6 +168,19 @@ def test_the_horizon_cuts_the_derivative_and_not_the_value(sparse):
     assert cut == approx(exact, rel=1e-12) and np.any(whole) and not np.any(none)
 
 
+def test_a_run_within_the_horizon_has_the_exact_derivative_in_its_initial_states(sparse):
+    problem = sparse[0]
+    initial = problem.snapshots[:5]
+    direction = np.random.default_rng(0).normal(size=initial.shape)
+
+    def last_error(step):
+        moved = replace(problem, initial=initial + step * direction)
+        return mf.assimilate(mf.EnKF(members=5), moved, KEY, cycles=3).history.error[-1]
+
+    difference = (last_error(1e-6) - last_error(-1e-6)) / 2e-6
+    assert abs(difference) > 1e-3 and jax.grad(last_error)(0.0) == approx(difference, rel=1e-6)
+
+
 def test_float64_needs_x64():
     jax.config.update("jax_enable_x64", False)
     try:
