@@ -57,6 +57,19 @@ def check_localization(filter: Options, grid: Geometry, observations: Measuremen
         logger.warning("localization does nothing here, since no variable of the state has a place.")
 
 
+def check_shrinkage_target(filter: Options, problem: Problem) -> None:
+    observations, snapshots = problem.observations, problem.snapshots
+    if observations is None or snapshots is None or filter.localization is not None or observations.radius is not None:
+        return
+    if len(snapshots) <= observations.count:
+        logger.warning(
+            "The covariance of %d snapshots is singular at %d observations, so shrinkage gives it far too much weight. "
+            "Set localization, or give many more snapshots than observations.",
+            len(snapshots),
+            observations.count,
+        )
+
+
 def _check_inputs(filter: Options, problem: Problem) -> None:
     models = {"The model": problem.model} | {
         f"The model of levels.{i}": x.model for i, x in enumerate(filter.hierarchy)

@@ -12,12 +12,14 @@ from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.checks import check_shrinkage_target
 from jaxmfenkf.filters.options import Options, leaf, static
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.crowding import Band
 from jaxmfenkf.levels.level import Level, chain
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
+from jaxmfenkf.problem import Problem
 
 
 class EnKF(Filter):
@@ -138,6 +140,10 @@ class ShrinkageEnKF(Filter):
     def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
         plain = super().localizer(grid, observations)
         return plain and replace(plain, of_ensemble=False)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        check_shrinkage_target(self, problem)
 
     @property
     def needs_climate(self) -> bool:

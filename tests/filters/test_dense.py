@@ -159,6 +159,17 @@ def test_shrinkage_is_rao_blackwellized_ledoit_wolf(members):
     close(filter.analyse(state, observation, KEY)[1].mean, x.mean(0) + K @ (observation.values - H @ x.mean(0)))
 
 
+@pytest.mark.parametrize(("snapshots", "radius", "singular"), [(9, None, True), (10, None, False), (9, 3.0, False)])
+def test_shrinkage_toward_a_singular_target_is_reported(snapshots, radius, singular, caplog):
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(snapshots, SIZE))
+    observations = mf.Observations(rng.normal(size=(2, 9)), indices=NODES[:9], error=1.0)
+    problem = mf.Problem(linear_model(np.eye(SIZE)), observations, snapshots=states, interval=1)
+    mf.ShrinkageEnKF(members=4, localization=radius).check(problem)
+    assert (np.linalg.matrix_rank((covariance(states) * taper(radius))[:9, :9]) < 9) == singular
+    assert ("singular" in caplog.text) == singular
+
+
 @pytest.mark.parametrize("neighbours", [None, 3])
 def test_the_letkf_is_one_etkf_for_each_variable(neighbours):
     filter = mf.EnKF(members=5, update="transform", localization=2.0, neighbours=neighbours)
