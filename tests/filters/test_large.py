@@ -112,7 +112,7 @@ def test_a_small_radius_solves_a_band_and_gives_the_answer_of_the_whole_system(g
 
 def test_a_hybrid_smoother_is_the_same_with_a_band(monkeypatch):
     rng, model = np.random.default_rng(3), mf.models.StepModel(unchanged, 900)
-    states, observations = rng.normal(size=(7, 900)), mf.Observations(rng.normal(size=(2, 600)))
+    states, observations = rng.normal(size=(7, 900)), mf.Observations(rng.normal(size=(2, 900)))
     problem = mf.Problem(model, observations, initial=states, snapshots=states, interval=1)
     filter = mf.EnKF(members=5, localization=1.0, taper="gaspari-cohn", hybrid=0.3, lag=1)
     assert preparation.prepared(filter, model, observations).localizer(model.grid, observations).band
