@@ -59,9 +59,10 @@ def check_localization(filter: Options, grid: Geometry, observations: Measuremen
 
 def check_shrinkage_target(filter: Options, problem: Problem) -> None:
     observations, snapshots = problem.observations, problem.snapshots
-    if observations is None or snapshots is None or filter.localization is not None or observations.radius is not None:
+    if observations is None or snapshots is None or len(snapshots) > observations.count:
         return
-    if len(snapshots) <= observations.count:
+    localization = filter.localizer(problem.model.grid, observations)
+    if localization is None or localization.radius is None:
         logger.warning(
             "The covariance of %d snapshots is singular at %d observations, so shrinkage gives it far too much weight. "
             "Set localization, or give many more snapshots than observations.",
