@@ -1,6 +1,6 @@
 """Places and sites sorted along a Z-order curve and cut into boxes, so that a search can pass over most of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,16 +36,17 @@ class Reach(NamedTuple):
         )
 
 
-def curve(metric: Metric, positions: Float[Array, "count axes"]) -> Int[Array, " count"]:
+def curve(metric: Metric, positions: Float[Array | np.ndarray, "count axes"]) -> Int[Array, " count"]:
+    xp: Any = np if isinstance(positions, np.ndarray) else jnp
     columns = [column for column, _ in metric.horizontal().periods or metric.periods][:3]
     if not columns:
-        return jnp.zeros(len(positions), jnp.int32)
+        return xp.zeros(len(positions), xp.int32)
     box = np.array(metric.box or [(0, 1)] * positions.shape[1], float)[columns]
     bits = min(30 // len(columns), 22)
     scale = (2**bits - 1) / max(np.ptp(box, axis=1).max(), 1e-30)
-    key = jnp.zeros(len(positions), jnp.int32)
+    key = xp.zeros(len(positions), xp.int32)
     for axis, column in enumerate(columns):
-        cells = jnp.clip((positions[:, column] - float(box[axis, 0])) * float(scale), 0, 2**bits - 1).astype(jnp.int32)
+        cells = xp.clip((positions[:, column] - float(box[axis, 0])) * float(scale), 0, 2**bits - 1).astype(xp.int32)
         for bit in range(bits):
             key |= ((cells >> bit) & 1) << (bit * len(columns) + len(columns) - 1 - axis)
     return key

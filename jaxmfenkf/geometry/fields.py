@@ -13,6 +13,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.atlas import Atlas
 from jaxmfenkf.geometry.base import Geometry, Patches, patches_of
 from jaxmfenkf.geometry.bounds import UNBOUNDED, Bounds, clip
+from jaxmfenkf.geometry.boxes import curve
 from jaxmfenkf.geometry.cf import Masks, layouts_of
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.geometry.layout import Layout, layout_of
@@ -171,7 +172,9 @@ class Fields(Geometry):
             if self.metric.vertical not in (None, *dict(self.metric.periods)) and not by_level:
                 positions[:, -1] = 0
             keys.append(positions if name in self.atlas.placed else np.full((layout.size, positions.shape[1]), np.nan))
-        return patches_of(np.concatenate(keys))
+        places = np.concatenate(keys)
+        # Along the curve, successive patches read the same observations, which then stay in the processor's cache.
+        return patches_of(np.column_stack([places, curve(self.metric, np.nan_to_num(places))]))
 
     def __repr__(self) -> str:
         shapes = (f"{name}: {'×'.join(map(str, x.shape)) or 'number'}" for name, x in self.atlas.layouts.items())
