@@ -1,6 +1,7 @@
 """What one cycle would ask of an A100, counted in the program that XLA's GPU compiler makes. It needs no GPU.
 
 It does need JAX's CUDA plugin, in JAX's own version, and ptxas: pip install jax-cuda13-plugin jax-cuda13-pjrt.
+Without a GPU, set JAX_PLATFORMS=cpu.
 A launch is a fusion, a copy or a library call. A wait is a condition that the host must read. Loops of unknown
 length count as STEPS steps, and a conditional as its larger branch, even if that is rare. This is no timing.
 """
