@@ -62,8 +62,8 @@ def coarse_level(problem, members=40):
 
 
 def unobserved_rmse(problem, estimates):
-    sites = problem.observations.sites
-    observed = np.take_along_axis(sites.nodes, sites.weights.argmax(axis=1)[:, None], axis=1)
+    locations = problem.observations.locations
+    observed = np.take_along_axis(locations.nodes, locations.weights.argmax(axis=1)[:, None], axis=1)
     return float(np.sqrt(np.mean(np.delete(estimates - problem.truth[1:], observed, axis=1) ** 2)))
 
 

@@ -50,7 +50,7 @@ def assimilate(
     Args:
         key: draws the first ensembles and all later noise.
         keep: what to store for every cycle besides the scores: "mean", "uncertainty", "ensembles", "ranks",
-            and "observations" for each value's forecast, spread, analysis and fate.
+            and "observations" for each value's forecast, spread, analysis and status.
         horizon: derivatives forget the state after every this many cycles, because the exact derivative of a
             long chaotic run explodes. None gives that exact derivative. Values are not affected.
         state: continue from this state. With the same key, the result is that of an unbroken run.
@@ -199,7 +199,7 @@ def _scan(
             ensembles=state.ensemble if "ensembles" in keep else None,
             lagged=info.smoothed if "mean" in keep and filter.lag else None,
             history=score(problem, state.ensemble, info, observation, cycle, filter.lag, "ranks" in keep, precision),
-            observations=info.ledger if "observations" in keep else None,
+            observations=info.feedback if "observations" in keep else None,
             state=None,  # type: ignore[arg-type]
             spinup=problem.spinup,
             lag=filter.lag,

@@ -174,7 +174,7 @@ def _noise(given: States | None, model: Model) -> Float[Array, "..."] | None:
     for name in () if hasattr(given, "data_vars") else given:
         check_choice("The field in model_noise", name, fields.names)
     sizes = {name: given.get(name, 0.0) for name in fields.names}
-    layouts = fields.atlas.layouts
+    layouts = fields.domain.layouts
     return fields.pack({name: x if np.ndim(x) else x * np.ones(layouts[name].shape) for name, x in sizes.items()})
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jaxmfenkf.analysis.report import Ledger
+from jaxmfenkf.analysis.report import Feedback
 from jaxmfenkf.core.errors import is_traced
 from jaxmfenkf.core.numerics import Frozen, safe_sqrt
 from jaxmfenkf.filters.state import FilterState
@@ -74,7 +74,7 @@ class Result(Frozen):
         ensembles: the principal analysis ensembles, if they were asked for.
         lagged: the smoother's estimate for `lag` cycles earlier; `smoothed` is the same, aligned with `mean`.
         state: the filter's last state, from which a run can continue.
-        observations: each value's `forecast`, `spread`, `analysis` and `fate`, if they were asked for.
+        observations: each value's `forecast`, `spread`, `analysis` and `status`, if they were asked for.
     """
 
     mean: Float[Array, "cycles ..."] | None
@@ -85,7 +85,7 @@ class Result(Frozen):
     state: FilterState
     spinup: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
-    observations: Ledger | None = None
+    observations: Feedback | None = None
 
     def _average(self, series: Series, delay: int = 0) -> Scalar:
         scored = self.history.cycle > self.spinup + delay

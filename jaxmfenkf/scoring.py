@@ -13,7 +13,7 @@ from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.numerics import Ensemble, flatten, safe_sqrt
 from jaxmfenkf.filters.checks import warn_of_losses
 from jaxmfenkf.geometry.fields import Fields
-from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.observations.angles import near
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
@@ -46,18 +46,18 @@ def score(
 
     def by_field(function: Callable[[slice], Any]) -> dict[str, Array] | None:
         own = grid.own
-        return {name: function(part) for name, part in own.atlas.slices.items()} if isinstance(own, Fields) else None
+        return {name: function(part) for name, part in own.domain.slices.items()} if isinstance(own, Fields) else None
 
     def error(estimate: Array, frame: Array, part: slice = whole) -> Array | None:
         if problem.truth is None:
             return None
         return diagnostics.rmse(estimate.reshape(-1)[part], problem.truth[frame].reshape(-1)[part])
 
-    def count(fate: Fate) -> Array | None:
+    def count(status: Status) -> Array | None:
         return (
             None
-            if observation.sites is None and observation.status is None
-            else jnp.sum(info.ledger.fate == fate, dtype=jnp.int32)
+            if observation.locations is None and observation.given_status is None
+            else jnp.sum(info.feedback.status == status, dtype=jnp.int32)
         )
 
     crps, ranks = None, None
@@ -70,8 +70,8 @@ def score(
         crps = jnp.where(present.any(), scores.sum() / jnp.maximum(present.sum(), 1).astype(scores.dtype), jnp.nan)
 
     withheld_misfit = None
-    if observation.status is not None and observation.error is not None:
-        miss = jnp.where(info.ledger.fate == Fate.WITHHELD, observation.values - info.ledger.analysis, 0)
+    if observation.given_status is not None and observation.error is not None:
+        miss = jnp.where(info.feedback.status == Status.WITHHELD, observation.values - info.feedback.analysis, 0)
         miss = miss if observation.period is None else near(miss, 0 * miss, observation.period)
         withheld_misfit = jnp.sum((miss / observation.error) ** 2)
 
@@ -88,11 +88,11 @@ def score(
         **{name: getattr(info, name) for name in (*reported, "failed_member", "undefined", "blind")},
         crps=crps,
         ranks=ranks,
-        outside=count(Fate.OUTSIDE),
-        masked=count(Fate.MASKED),
+        outside=count(Status.OUTSIDE),
+        masked=count(Status.MASKED),
         largest_spread=safe_sqrt(jnp.max(variance * precision)),
         field_errors=None if problem.truth is None else by_field(lambda part: error(info.mean, cycle, part)),
-        withheld=None if withheld_misfit is None else count(Fate.WITHHELD),
+        withheld=None if withheld_misfit is None else count(Status.WITHHELD),
         withheld_misfit=withheld_misfit,
         field_spreads=by_field(lambda part: safe_sqrt(variance[part].mean())),
     )

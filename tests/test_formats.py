@@ -51,13 +51,13 @@ class TestFormatVersion2:
         shutil.copytree(FIXTURES / "v2", ".", dirs_exist_ok=True)
 
     def test_a_result_continues_and_a_checkpoint_resumes(self, cli):
-        stored, ledger = (xr.load_dataset(f"finished/{name}.nc") for name in ("result", "observations"))
+        stored, feedback = (xr.load_dataset(f"finished/{name}.nc") for name in ("result", "observations"))
         for folder in ("finished", "interrupted"):
             summary(cli("run", "run.toml", "--set", "problem.cycles=6", "--out", folder, "--resume", "--json"))
-            result, fates = (xr.load_dataset(f"{folder}/{name}.nc") for name in ("result", "observations"))
+            result, statuses = (xr.load_dataset(f"{folder}/{name}.nc") for name in ("result", "observations"))
             xr.testing.assert_equal(result["level"][:, :4], stored["level"])
-            np.testing.assert_array_equal(fates["analysis"][:4], ledger["analysis"][:4])
-            np.testing.assert_allclose(fates["analysis"][4:], [2.0, 2.1], atol=0.5)
+            np.testing.assert_array_equal(statuses["analysis"][:4], feedback["analysis"][:4])
+            np.testing.assert_allclose(statuses["analysis"][4:], [2.0, 2.1], atol=0.5)
 
     def test_a_level_loads_and_a_sweep_is_reused(self, cli):
         level = mf.load_level("level.nc")

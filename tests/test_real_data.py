@@ -15,10 +15,10 @@ pytestmark = pytest.mark.slow
 
 def exact_kalman(problem):
     """Damped persistence is linear. Its covariance is kept as a factor, in the span of the shocks and the start."""
-    fields, parameters, sites = problem.model.grid, problem.model.parameters, problem.observations.sites
+    fields, parameters, locations = problem.model.grid, problem.model.parameters, problem.observations.locations
     seasons, shocks = (fields.pack({"sst": parameters[name]}) for name in ("seasons", "shocks"))
     damping, start = float(parameters["damping"]), np.asarray(problem.initial, float)
-    observed = sites.nodes[np.arange(200), sites.weights.argmax(axis=1)]
+    observed = locations.nodes[np.arange(200), locations.weights.argmax(axis=1)]
     anomaly, covariance, means = start.mean(axis=0) - seasons[-1], np.cov(start.T), []
     for cycle, values in enumerate(problem.observations.values):
         anomaly, covariance = damping * anomaly, damping**2 * covariance + shocks.T @ shocks

@@ -11,18 +11,23 @@ from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence
 from jaxmfenkf.core.numerics import Ensemble, flatten, safe_sqrt
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
 
 
-class Ledger(NamedTuple):
-    """For each observation: what the forecast expected and its spread, H of the analysis, and a `Fate`."""
+class Feedback(NamedTuple):
+    """For each observation: what the forecast expected and its spread, H of the analysis, and a `Status`."""
 
     forecast: Float[Array, "*cycles count"]
     spread: Float[Array, "*cycles count"]
     analysis: Float[Array, "*cycles count"]
-    fate: Int[Array, "*cycles count"]
+    status: Int[Array, "*cycles count"]
+
+    @property
+    def fate(self) -> Int[Array, "*cycles count"]:
+        """An earlier name of `status`."""
+        return self.status
 
 
 class StepInfo(NamedTuple):
@@ -55,7 +60,7 @@ class StepInfo(NamedTuple):
     failed_member: Int[Array, ""]
     undefined: Int[Array, ""]
     blind: Int[Array, ""]
-    ledger: Ledger
+    feedback: Feedback
 
 
 class Estimates(NamedTuple):
@@ -86,7 +91,7 @@ def report(
     finite = jnp.isfinite(flatten(forecast).sum(axis=1))
     rounding = (2 * jnp.finfo(misfit.dtype).eps * prediction.expected) ** 2
     analysis = observation.predict(estimates.mean[None], grid)[0]
-    fate = jnp.where(present & ~noise.used, Fate.OUTLIER, observation.fate).astype(jnp.int8)
+    status = jnp.where(present & ~noise.used, Status.OUTLIER, observation.status).astype(jnp.int8)
     return StepInfo(
         *estimates,
         predicted=prediction.raw,
@@ -100,5 +105,5 @@ def report(
         failed_member=jnp.where(finite.all(), -1, jnp.argmin(finite)).astype(jnp.int32),
         undefined=jnp.sum(present & ~prediction.usable & finite.all(), dtype=jnp.int32),
         blind=jnp.sum(noise.used & (variances <= rounding), dtype=jnp.int32),
-        ledger=Ledger(prediction.expected, safe_sqrt(variances), analysis, fate),
+        feedback=Feedback(prediction.expected, safe_sqrt(variances), analysis, status),
     )

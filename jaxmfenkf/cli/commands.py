@@ -26,7 +26,7 @@ Overrides = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default, under results/.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that are already there.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run wrote there.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")]
 
 
@@ -84,10 +84,7 @@ def run(
             raise InputError("--resume needs --out, the folder of the run to continue.")
         from jaxmfenkf.workflows.run import run
 
-        summary = run(checked, folder, resume=resume, overwrite=overwrite)
-        draw(folder / "result.nc", folder / "summary.png")
-        if (checked.observations or checked.problem.observations) and "counts" in summary:
-            draw(folder / "observations.nc", folder / "observations.png")
+        summary = run(checked, folder, resume=resume, overwrite=overwrite, source=config, draw=draw)
     counts, failure = summary["observations"], summary["diverged_at"]
     lines = [
         f"Diverged in cycle {failure}."
@@ -155,7 +152,7 @@ def tune(
         checked = validate(_settings(config, overrides))
         from jaxmfenkf.workflows.tune import tune
 
-        summary = tune(checked, folder, overwrite=overwrite)
+        summary = tune(checked, folder, overwrite=overwrite, source=config)
     lines = [f"{key} = {value:.4g}" for key, value in summary["parameters"].items()]
     for name in ("rmse", "misfit"):
         before, after = (summary[f"{name}_{when}"] for when in ("before", "after"))
@@ -184,7 +181,7 @@ def plan(
         checked = validate(_settings(config, overrides))
         from jaxmfenkf.workflows.plan import plan
 
-        summary, report = plan(checked, folder, budget, overwrite=overwrite)
+        summary, report = plan(checked, folder, budget, overwrite=overwrite, source=config)
     show(summary, as_json, [report])
 
 
@@ -205,9 +202,7 @@ def analyse(
         set_up_jax(double=True, client=bool(scheduler))
         from jaxmfenkf.workflows.offline.command import analyse
 
-        summary = analyse(settings, folder, overwrite=overwrite, scheduler=scheduler)
-        for name in ("observations", "analysis"):
-            draw(folder / f"{name}.nc", folder / f"{name}.png")
+        summary = analyse(settings, folder, overwrite=overwrite, scheduler=scheduler, source=config, draw=draw)
     when = "" if summary["time"] is None else f" at {summary['time']}"
     lines = [f"Analysed {', '.join(summary['fields'])} in {summary['members']} members{when}"]
     show(summary, as_json, lines + source_lines(summary["sources"]))

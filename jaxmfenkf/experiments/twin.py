@@ -66,7 +66,7 @@ def observe(model: Model, truth: Float[ArrayLike, "frames ..."], *, seed: int = 
     frames = np.asarray(grid.as_states(truth, "truth"))[1:]
     check_states("truth", frames, model.shape)
     record: Any = locate(Observation(np.zeros(_count(grid, frames[0], network)), **network), grid)
-    on_host = record.points is None and record.sites is None and record.linear
+    on_host = record.points is None and record.locations is None and record.linear
     exact = np.asarray(record.predict(frames if on_host else jax.device_put(frames), model.grid), float)
     noise = np.random.default_rng([seed, 1]).normal(size=exact.shape)
     noise = noise * record.error if record.covariance is None else noise @ np.linalg.cholesky(record.covariance).T
@@ -83,5 +83,5 @@ def _count(grid: Geometry, state: Float[np.ndarray, "..."], network: Mapping[str
         if given is not None:
             return len(given)
     if isinstance(grid.own, Fields) and field in grid.own.names:
-        return grid.own.atlas.layouts[field].size  # type: ignore[index]
+        return grid.own.domain.layouts[field].size  # type: ignore[index]
     return grid.field_size

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Module, as_leaf
+from jaxmfenkf.geometry.locations import Locations
 from jaxmfenkf.geometry.metric import Metric
-from jaxmfenkf.geometry.sites import Sites
 
 
 class Patches(NamedTuple):
@@ -122,7 +122,7 @@ class PlainGeometry(Geometry):
         """Flat indices and weights that interpolate to `positions`."""
 
     @abc.abstractmethod
-    def locate(self, points: Float[np.ndarray, "count axes"]) -> Sites | None:
+    def locate(self, points: Float[np.ndarray, "count axes"]) -> Locations | None:
         """The same on the host, or None if `stencil` is as good."""
 
     def outside(self, points: Float[np.ndarray, "count axes"]) -> tuple[int, str] | None:

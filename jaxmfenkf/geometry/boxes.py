@@ -1,4 +1,4 @@
-"""Places and sites sorted along a Z-order curve and cut into boxes, so that a search can pass over most of them."""
+"""Places and locations sorted along a Z-order curve and cut into boxes, so that a search can pass over most of them."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""How many sites can lie near one place."""
+"""How many locations can lie near one place."""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +12,14 @@ from jaxmfenkf.geometry.metric import Metric
 _CELLS_PER_REACH = 8
 
 
-def most_within_reach(metric: Metric, sites: Float[np.ndarray, "count axes"], reach: float) -> int:
+def most_within_reach(metric: Metric, locations: Float[np.ndarray, "count axes"], reach: float) -> int:
     """An upper bound, from a tree. Chords are shorter than arcs, so it holds on the sphere too."""
     from scipy.spatial import KDTree
 
-    if not metric.periods or not len(sites) or reach == math.inf:
-        return len(sites)
+    if not metric.periods or not len(locations) or reach == math.inf:
+        return len(locations)
     columns, periods = (np.array(x) for x in zip(*metric.periods, strict=True))
-    points = np.asarray(sites, float)[:, columns]
+    points = np.asarray(locations, float)[:, columns]
     points -= np.where(periods < math.inf, 0, points.min(axis=0) - 2 * reach)
     sizes = np.where(periods < math.inf, periods, points.max(axis=0) + 4 * reach)
     tree = KDTree(points % sizes % sizes, boxsize=sizes, balanced_tree=False)
@@ -41,21 +41,21 @@ def most_within_reach(metric: Metric, sites: Float[np.ndarray, "count axes"], re
 
 
 class Band(NamedTuple):
-    """Sorted by their `rank` along this column, sites more than `width` apart in the order are out of reach."""
+    """Sorted by their `rank` along this column, locations more than `width` apart in the order are out of reach."""
 
     column: int
     width: int
 
-    def rank(self, metric: Metric, sites: Any) -> Any:
+    def rank(self, metric: Metric, locations: Any) -> Any:
         """The coordinate; round a ring, the gap from its origin. It never changes by more than the distance."""
-        along, period = sites[:, self.column], dict(metric.periods)[self.column]
+        along, period = locations[:, self.column], dict(metric.periods)[self.column]
         return along if period == math.inf else abs(along % period - period / 2)
 
 
 def narrowest_band(metric: Metric, networks: Sequence[Float[np.ndarray, "count axes"]], reach: float) -> Band:
-    def width(column: int, sites: np.ndarray) -> int:
-        ranks = np.sort(Band(column, 0).rank(metric, np.asarray(sites, float)))
+    def width(column: int, locations: np.ndarray) -> int:
+        ranks = np.sort(Band(column, 0).rank(metric, np.asarray(locations, float)))
         return int(np.max(np.searchsorted(ranks, ranks + 1.001 * reach) - np.arange(len(ranks)), initial=1))
 
-    bands = [Band(column, max(width(column, sites) for sites in networks)) for column, _ in metric.periods]
+    bands = [Band(column, max(width(column, locations) for locations in networks)) for column, _ in metric.periods]
     return min(bands, key=lambda band: band.width)

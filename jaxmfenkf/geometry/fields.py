@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.geometry.atlas import Atlas
 from jaxmfenkf.geometry.base import Geometry, Patches, patches_of
 from jaxmfenkf.geometry.bounds import UNBOUNDED, Bounds, clip
 from jaxmfenkf.geometry.boxes import curve
 from jaxmfenkf.geometry.cf import Masks, layouts_of
+from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.geometry.layout import Layout, layout_of
 from jaxmfenkf.geometry.mesh import Mesh
@@ -40,7 +40,7 @@ class Fields(Geometry):
         21
     """
 
-    atlas: Atlas = eqx.field(static=True)
+    domain: Domain = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     node_positions: Float[Array, "state axes"]
@@ -53,10 +53,10 @@ class Fields(Geometry):
     ):
         if not isinstance(fields, Mapping) or not fields or hasattr(fields, "data_vars"):
             raise InputError('Fields takes a dict such as {"soil": Grid(20)}. For a Dataset, use Fields.from_xarray.')
-        self.atlas = Atlas({name: _as_layout(name, place) for name, place in fields.items()}, bounds)
-        self.shape, self.names = (self.atlas.size,), tuple(fields)
-        self.node_positions = np.concatenate([self.atlas.node_positions(name) for name in fields])  # type: ignore[assignment]
-        masks: list[Any] = [None if layout.wet.all() else layout.wet for layout in self.atlas.layouts.values()]
+        self.domain = Domain({name: _as_layout(name, place) for name, place in fields.items()}, bounds)
+        self.shape, self.names = (self.domain.size,), tuple(fields)
+        self.node_positions = np.concatenate([self.domain.node_positions(name) for name in fields])  # type: ignore[assignment]
+        masks: list[Any] = [None if layout.wet.all() else layout.wet for layout in self.domain.layouts.values()]
         self.kept = tuple(None if wet is None else np.flatnonzero(wet).astype(np.int32) for wet in masks)  # type: ignore[misc]
         self.slots = tuple(
             None if wet is None else np.where(wet, np.cumsum(wet, dtype=np.int32).reshape(wet.shape) - 1, -1)  # type: ignore[misc]
@@ -82,25 +82,25 @@ class Fields(Geometry):
 
     @property
     def metric(self) -> Metric:
-        return self.atlas.metric
+        return self.domain.metric
 
     @property
     def placeless(self) -> Int[np.ndarray, " few"]:
-        parts = [np.arange(x.start, x.stop) for name, x in self.atlas.slices.items() if name not in self.atlas.placed]
+        parts = [np.arange(x.start, x.stop) for name, x in self.domain.slices.items() if name not in self.domain.placed]
         return np.concatenate([np.zeros(0, int), *parts])
 
     @property
     def bounded(self) -> bool:
-        return bool(self.atlas.bounds)
+        return bool(self.domain.bounds)
 
     def nodes(self) -> Float[Array, "state axes"]:
         return jnp.asarray(self.node_positions)
 
     def pack(self, states: "Mapping[str, ArrayLike] | xr.Dataset") -> Float[Array, "... state"]:
         """A dict or Dataset with any leading axes, as (..., size) without its masked points."""
-        arrays = arrays_of(states, self.atlas.layouts)
+        arrays = arrays_of(states, self.domain.layouts)
         for name, values in arrays.items():
-            check_masks(name, values, self.atlas.layouts[name])
+            check_masks(name, values, self.domain.layouts[name])
         return self.gather(arrays)
 
     def unpack(self, flat: Float[ArrayLike, "... state"], fill: float = np.nan) -> Named:
@@ -111,8 +111,8 @@ class Fields(Geometry):
                 f"unpack takes (..., {self.size}), not {packed.shape}. With parameters, use model.split first."
             )
         library, named = jnp if isinstance(packed, jax.Array) else np, {}
-        for (name, layout), slots in zip(self.atlas.layouts.items(), self.slots, strict=True):
-            own = packed[..., self.atlas.slices[name]]
+        for (name, layout), slots in zip(self.domain.layouts.items(), self.slots, strict=True):
+            own = packed[..., self.domain.slices[name]]
             if slots is not None:
                 wet = (slots >= 0).reshape((1,) * (own.ndim - 1) + layout.shape)
                 own = library.where(wet, own[..., slots], fill)
@@ -122,7 +122,7 @@ class Fields(Geometry):
     def gather(self, arrays: Named) -> Float[Array, "... state"]:
         """`pack`, with no look at the values."""
         library, pieces = jnp if any(isinstance(x, jax.Array) for x in arrays.values()) else np, []
-        for (name, layout), kept in zip(self.atlas.layouts.items(), self.kept, strict=True):
+        for (name, layout), kept in zip(self.domain.layouts.items(), self.kept, strict=True):
             values = arrays[name].reshape(*arrays[name].shape[: arrays[name].ndim - len(layout.shape)], layout.wet.size)
             pieces.append(values if kept is None else values[..., kept])
         try:
@@ -141,7 +141,7 @@ class Fields(Geometry):
                 f"{source} returned a {type(result).__name__}. It must return a dict of {', '.join(self.names)}."
             )
         try:
-            state = self.gather(arrays_of(result, self.atlas.layouts))
+            state = self.gather(arrays_of(result, self.domain.layouts))
         except InputError as error:
             raise InputError(f"{source} must return the fields that it was given. {error}") from None
         return super().as_state(state, source)
@@ -159,25 +159,25 @@ class Fields(Geometry):
         if not self.bounded:
             return states
         pieces = [
-            clip(states[..., own], self.atlas.bounds.get(name, UNBOUNDED)) for name, own in self.atlas.slices.items()
+            clip(states[..., own], self.domain.bounds.get(name, UNBOUNDED)) for name, own in self.domain.slices.items()
         ]
         return (np if isinstance(states, np.ndarray) else jnp).concatenate(pieces, axis=-1)
 
     def patches(self, side: int, by_level: bool) -> Patches:
         keys = []
-        for name, layout in self.atlas.layouts.items():
-            positions = self.atlas.node_positions(name)
-            if side > 1 and name in self.atlas.placed:
-                positions[:, : len(self.metric.horizontal().periods)] = _block_corners(self.atlas, name, side)
+        for name, layout in self.domain.layouts.items():
+            positions = self.domain.node_positions(name)
+            if side > 1 and name in self.domain.placed:
+                positions[:, : len(self.metric.horizontal().periods)] = _block_corners(self.domain, name, side)
             if self.metric.vertical not in (None, *dict(self.metric.periods)) and not by_level:
                 positions[:, -1] = 0
-            keys.append(positions if name in self.atlas.placed else np.full((layout.size, positions.shape[1]), np.nan))
+            keys.append(positions if name in self.domain.placed else np.full((layout.size, positions.shape[1]), np.nan))
         places = np.concatenate(keys)
         # Along the curve, successive patches read the same observations, which then stay in the processor's cache.
         return patches_of(np.column_stack([places, curve(self.metric, np.nan_to_num(places))]))
 
     def __repr__(self) -> str:
-        shapes = (f"{name}: {'×'.join(map(str, x.shape)) or 'number'}" for name, x in self.atlas.layouts.items())
+        shapes = (f"{name}: {'×'.join(map(str, x.shape)) or 'number'}" for name, x in self.domain.layouts.items())
         return f"Fields({', '.join(shapes)}; {self.size} values)"
 
 
@@ -191,12 +191,12 @@ def _as_layout(name: str, place: Grid | Mesh | Layout | int | Sequence[int]) -> 
     return layout_of(place if isinstance(place, Grid | Mesh) else Grid(place))
 
 
-def _block_corners(atlas: Atlas, name: str, side: int) -> Float[np.ndarray, "wet axes"]:
+def _block_corners(domain: Domain, name: str, side: int) -> Float[np.ndarray, "wet axes"]:
     """For each value, the horizontal position of the first node of its block of `side` nodes each way."""
-    layout = atlas.layouts[name]
+    layout = domain.layouts[name]
     if len(layout.horizontal_dims) < len(layout.horizontal):
         raise InputError(f"patch above 1 needs a structured grid, and {name} is on a mesh.")
     indices = zip(layout.dims, np.nonzero(layout.wet), strict=True)
     first = tuple(index // side * side if dim in layout.horizontal_dims else index for dim, index in indices)
-    positions = atlas.positions(name, {own: layout.everywhere(own)[first] for own in layout.space_names}, layout.size)
-    return positions[:, : len(atlas.metric.horizontal().periods)]
+    positions = domain.positions(name, {own: layout.everywhere(own)[first] for own in layout.space_names}, layout.size)
+    return positions[:, : len(domain.metric.horizontal().periods)]

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.geometry.base import Geometry, Patches, PlainGeometry
+from jaxmfenkf.geometry.locations import Locations
 from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.geometry.sites import Sites
 
 
 class Grid(PlainGeometry):
@@ -99,7 +99,7 @@ class Grid(PlainGeometry):
             weights.append(weight)
         return jnp.stack(indices, axis=1), jnp.stack(weights, axis=1)
 
-    def locate(self, points: Float[np.ndarray, "count axes"]) -> Sites | None:
+    def locate(self, points: Float[np.ndarray, "count axes"]) -> Locations | None:
         """Only coordinates so large that float32 would move them need the host."""
         reach = max(max(np.abs(ends)) / spacing for ends, spacing in zip(self.bounds(), self.spacing, strict=True))
         if reach < 2 * max(*self.shape, 500):
@@ -107,7 +107,7 @@ class Grid(PlainGeometry):
         positions = (points - np.array([self.origin])) / np.array([self.spacing])
         with jax.ensure_compile_time_eval():
             nodes, weights = jax.device_get(self.stencil(jnp.asarray(positions)))
-        return Sites(nodes, weights, positions, np.zeros(len(points), np.int8))  # type: ignore[arg-type]
+        return Locations(nodes, weights, positions, np.zeros(len(points), np.int8))  # type: ignore[arg-type]
 
     @property
     def metric(self) -> Metric:

@@ -7,8 +7,8 @@ from jaxtyping import Float, Int
 
 from jaxmfenkf.geometry.cells import Stencil, among_nodes, at_nearest, in_cells, quadrilaterals
 from jaxmfenkf.geometry.layout import Layout
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.roles import vertical_kind
-from jaxmfenkf.geometry.sites import Fate
 
 Column = Float[np.ndarray, " count"]
 
@@ -19,7 +19,7 @@ _LEAST_WET = 0.25 - 1e-9
 def interpolate(
     layout: Layout, points: Mapping[str, Column], count: int, *, extend: bool = False
 ) -> tuple[Int[np.ndarray, "count k"], Float[np.ndarray, "count k"], Int[np.ndarray, " count"]]:
-    """Flat indices into the whole field, their weights, and each point's fate.
+    """Flat indices into the whole field, their weights, and each point's status.
 
     `points` is keyed by the layout's own coordinates. With `extend`, the field goes on unchanged past the ends
     of its axes, and any wet corner will do.
@@ -37,9 +37,9 @@ def interpolate(
     wet = np.where(layout.wet.reshape(-1)[nodes], weights, 0)
     whole, kept = weights.sum(axis=1), wet.sum(axis=1)
     ashore = kept < (1e-9 if extend else _LEAST_WET) * whole
-    fate = np.select([~inside, ashore], [Fate.OUTSIDE, Fate.MASKED], Fate.USED).astype(np.int8)
-    scale = np.where(fate == Fate.USED, whole / np.where(kept > 0, kept, 1), 0)
-    return nodes, np.nan_to_num(wet * scale[:, None]), fate
+    status = np.select([~inside, ashore], [Status.OUTSIDE, Status.MASKED], Status.USED).astype(np.int8)
+    scale = np.where(status == Status.USED, whole / np.where(kept > 0, kept, 1), 0)
+    return nodes, np.nan_to_num(wet * scale[:, None]), status
 
 
 def _product(first: Stencil, second: Stencil) -> Stencil:

@@ -13,9 +13,9 @@ from jaxmfenkf.core.errors import InputError, is_traced
 from jaxmfenkf.core.numerics import as_leaf
 from jaxmfenkf.geometry.base import PlainGeometry
 from jaxmfenkf.geometry.cells import spacing_at, tree_of
+from jaxmfenkf.geometry.locations import Locations, Status
 from jaxmfenkf.geometry.metric import Metric, box_of
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.geometry.sites import Fate, Sites
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -69,7 +69,7 @@ class Mesh(PlainGeometry):
         nearest = jnp.argmin(self.metric.squared_chord(positions[:, None], self.nodes()[None]), axis=1)[:, None]
         return nearest, jnp.ones(nearest.shape, positions.dtype)
 
-    def locate(self, points: Float[np.ndarray, "count axes"]) -> Sites:
+    def locate(self, points: Float[np.ndarray, "count axes"]) -> Locations:
         """A point in a hole or a bay of the mesh is outside it."""
         nodes = np.asarray(self.points, float)
         distinct, first, repeats = np.unique(nodes, axis=0, return_index=True, return_counts=True)
@@ -81,8 +81,10 @@ class Mesh(PlainGeometry):
                 "If they are different quantities, use mf.Fields and name the field, or give `indices`.",
                 distinct[nearest[np.argmax(repeats[nearest] > 1)]].tolist(),
             )
-        fate = np.where(
-            distance > _FURTHEST * spacing_at(tree, distinct[nearest]) + 1e-6 * np.ptp(nodes), Fate.OUTSIDE, Fate.USED
+        status = np.where(
+            distance > _FURTHEST * spacing_at(tree, distinct[nearest]) + 1e-6 * np.ptp(nodes),
+            Status.OUTSIDE,
+            Status.USED,
         )
         where = (first[nearest, None].astype(np.int32), np.ones((len(points), 1)), points - nodes.min(axis=0))
-        return Sites(*where, fate.astype(np.int8))  # type: ignore[arg-type,call-arg]
+        return Locations(*where, status.astype(np.int8))  # type: ignore[arg-type,call-arg]

@@ -1,7 +1,7 @@
-"""The sites near each place, found by cells in compiled code, so that a network may move or lose values.
+"""The locations near each place, found by cells in compiled code, so that a network may move or lose values.
 
-A box of places looks only into the boxes of sites that can hold one of its neighbours. Ties go to the earlier on the
-curve, whatever the given order.
+A box of places looks only into the boxes of locations that can hold one of its neighbours. Ties go to the earlier on
+the curve, whatever the given order.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,11 +17,11 @@ from jaxmfenkf.core.while_loop import while_loop
 from jaxmfenkf.geometry.boxes import Factors, Reach, curve, extent
 from jaxmfenkf.geometry.metric import Metric
 
-_PLACES, _SITES, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
+_PLACES, _LOCATIONS, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
 # Up to this many pairs, comparing them all is quicker, and quicker to compile.
 _ALL_PAIRS = 2**18
-# Every box of places is compared with every box of sites. Beyond this many sites, larger boxes are quicker.
-_MANY_SITES = 2**15
+# Every box of places is compared with every box of locations. Beyond this many locations, larger boxes are quicker.
+_MANY_LOCATIONS = 2**15
 
 
 def _smallest(values: Float[Array, "... n"], count: int) -> tuple[Array, Array]:
@@ -33,55 +33,61 @@ def _smallest(values: Float[Array, "... n"], count: int) -> tuple[Array, Array]:
 def nearest(
     reach: Reach,
     places: Float[Array, "places axes"],
-    sites: Float[Array, "count axes"],
+    locations: Float[Array, "count axes"],
     usable: Bool[Array, " count"],
     tie_breaks: Sequence[Float[Array, " count"]],
     count: int,
     limit: float,
 ) -> Int[Array, "places k"]:
-    """The `count` nearest usable sites of each place whose squared nearness is within `limit`, or −1 for none."""
+    """The `count` nearest usable locations of each place whose squared nearness is within `limit`, or −1 for none."""
     metric = reach.metric
-    places, sites, tie_breaks, factors = lax.stop_gradient((places, sites, tie_breaks, (reach.across, reach.upward)))
-    order = jnp.lexsort([*reversed(tie_breaks), *sites.T[::-1], curve(metric, sites), ~usable]).astype(jnp.int32)
-    # Unusable sites come last and sit on the last usable one, so that they widen no box.
+    places, locations, tie_breaks, factors = lax.stop_gradient(
+        (places, locations, tie_breaks, (reach.across, reach.upward))
+    )
+    order = jnp.lexsort([*reversed(tie_breaks), *locations.T[::-1], curve(metric, locations), ~usable]).astype(
+        jnp.int32
+    )
+    # Unusable locations come last and sit on the last usable one, so that they widen no box.
     taken = order[jnp.minimum(jnp.arange(len(order)), jnp.maximum(usable.sum() - 1, 0))]
-    labels, sites, factors = (
+    labels, locations, factors = (
         jnp.where(usable[order], order, -1),
-        sites[taken],
+        locations[taken],
         jax.tree.map(lambda x: x[taken], factors),
     )
 
-    def nearness(places: Array, labels: Array, sites: Array, factors: Factors) -> Array:
-        squared = reach.squared(places[:, None], sites[None], jax.tree.map(lambda x: x[None], factors))
+    def nearness(places: Array, labels: Array, locations: Array, factors: Factors) -> Array:
+        squared = reach.squared(places[:, None], locations[None], jax.tree.map(lambda x: x[None], factors))
         return jnp.where((labels[None] >= 0) & (squared <= limit), squared, jnp.inf)
 
-    if len(places) * len(sites) <= _ALL_PAIRS or len(sites) <= count + _SITES * _BOXES_AT_ONCE:
+    if len(places) * len(locations) <= _ALL_PAIRS or len(locations) <= count + _LOCATIONS * _BOXES_AT_ONCE:
 
         def of_place(place: Array) -> Array:
-            found, where = _smallest(nearness(place[None], labels, sites, factors)[0], count)
+            found, where = _smallest(nearness(place[None], labels, locations, factors)[0], count)
             return jnp.where(found < jnp.inf, labels[where], -1)
 
-        return lax.map(of_place, places, batch_size=min(len(places), max(1, _ALL_PAIRS // len(sites))))
+        return lax.map(of_place, places, batch_size=min(len(places), max(1, _ALL_PAIRS // len(locations))))
 
-    box_places, box_sites, at_once = (128, 32, 8) if len(sites) > _MANY_SITES else (_PLACES, _SITES, _BOXES_AT_ONCE)
-    labels = jnp.pad(labels, (0, -len(labels) % box_sites), constant_values=-1).reshape(-1, box_sites)
-    sites, factors = jax.tree.map(lambda x: in_groups(x, box_sites), (sites, factors))
-    centres, halves = extent(sites)
+    box_places, box_locations, at_once = (
+        (128, 32, 8) if len(locations) > _MANY_LOCATIONS else (_PLACES, _LOCATIONS, _BOXES_AT_ONCE)
+    )
+    labels = jnp.pad(labels, (0, -len(labels) % box_locations), constant_values=-1).reshape(-1, box_locations)
+    locations, factors = jax.tree.map(lambda x: in_groups(x, box_locations), (locations, factors))
+    centres, halves = extent(locations)
     least_factors = jax.tree.map(lambda x: x.min(axis=1), factors)
     boxes = len(labels)
 
     def opened(chosen: Int[Array, " few"]) -> tuple[Array, Array, Factors]:
         own = jax.tree.map(
-            lambda x: x[jnp.minimum(chosen, boxes - 1)].reshape(-1, *x.shape[2:]), (labels, sites, factors)
+            lambda x: x[jnp.minimum(chosen, boxes - 1)].reshape(-1, *x.shape[2:]), (labels, locations, factors)
         )
-        return jnp.where(jnp.repeat(chosen < boxes, box_sites), own[0], -1), own[1], own[2]
+        return jnp.where(jnp.repeat(chosen < boxes, box_locations), own[0], -1), own[1], own[2]
 
     def of_box(places: Float[Array, "few axes"]) -> Int[Array, "few k"]:
         centre, half = (x[None] for x in extent(places))
         least = reach.squared(centre, centres, least_factors, margin=-(half + halves))
         least = jnp.where(labels[:, 0] >= 0, least, jnp.inf)
         apart = jnp.where(labels[:, 0] >= 0, reach.squared(centre, centres, least_factors), jnp.inf)
-        first = opened(_smallest(apart, min(boxes, count // box_sites + 5))[1])
+        first = opened(_smallest(apart, min(boxes, count // box_locations + 5))[1])
         furthest = jnp.where(first[0] >= 0, reach.squared(centre, first[1], first[2], margin=half), jnp.inf)
         needed = least <= 1.001 * jnp.minimum(_smallest(furthest, count)[0][-1], limit)
         passed = jnp.cumsum(needed, dtype=jnp.int32)
@@ -112,19 +118,19 @@ def sum_within_reach(
     metric: Metric,
     reach: Scalar,
     places: Float[Array, "places axes"],
-    sites: Float[Array, "count axes"],
+    locations: Float[Array, "count axes"],
     usable: Bool[Array, " count"],
     term: Callable[[Int[Array, " few"], Array, Array], Float[Array, "some results"]],
     columns: Float[Array, "places rows"],
 ) -> Float[Array, "places results"]:
-    """The sum of `term(sites' numbers, some places, their columns)` over groups that hold every site within reach.
+    """The sum of `term(locations' numbers, some places, their columns)` over groups that hold every site within reach.
 
     A number of −1 stands for no site.
     """
-    order = jnp.lexsort([curve(metric, sites), ~usable]).astype(jnp.int32)
+    order = jnp.lexsort([curve(metric, locations), ~usable]).astype(jnp.int32)
     taken = order[jnp.minimum(jnp.arange(len(order)), jnp.maximum(usable.sum() - 1, 0))]
-    labels = jnp.pad(jnp.where(usable[order], order, -1), (0, -len(order) % _SITES), constant_values=-1)
-    labels, (centres, halves) = labels.reshape(-1, _SITES), extent(in_groups(sites[taken], _SITES))
+    labels = jnp.pad(jnp.where(usable[order], order, -1), (0, -len(order) % _LOCATIONS), constant_values=-1)
+    labels, (centres, halves) = labels.reshape(-1, _LOCATIONS), extent(in_groups(locations[taken], _LOCATIONS))
     nearness = Reach(metric, lax.stop_gradient(reach) ** -2, None)
 
     @jax.checkpoint

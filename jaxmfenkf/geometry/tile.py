@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmfenkf.geometry.atlas import Atlas
 from jaxmfenkf.geometry.base import Geometry, Patches, patches_of
 from jaxmfenkf.geometry.bounds import UNBOUNDED, clip
+from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.metric import Metric
 
 
-def by_column(atlas: Atlas, name: str) -> Int[np.ndarray, " wet"]:
+def by_column(domain: Domain, name: str) -> Int[np.ndarray, " wet"]:
     """The flat indices of a field's wet values, with those that share a horizontal place together."""
-    layout = atlas.layouts[name]
+    layout = domain.layouts[name]
     axes = sorted(range(len(layout.dims)), key=lambda axis: layout.dims[axis] not in layout.horizontal_dims)
     return np.arange(layout.wet.size, dtype=np.int32).reshape(layout.shape).transpose(axes)[layout.wet.transpose(axes)]
 
@@ -29,9 +29,9 @@ class Tile(Geometry):
     shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, atlas: Atlas, name: str, indices: Int[np.ndarray, " state"], by_level: bool):
-        self.positions, self.space = atlas.at_indices(name, indices).positions, atlas.metric
-        self.limits, self.placed = atlas.bounds.get(name, UNBOUNDED), name in atlas.placed
+    def __init__(self, domain: Domain, name: str, indices: Int[np.ndarray, " state"], by_level: bool):
+        self.positions, self.space = domain.at_indices(name, indices).positions, domain.metric
+        self.limits, self.placed = domain.bounds.get(name, UNBOUNDED), name in domain.placed
         self.shape, self.names = (len(indices),), ()
         keys = np.array(self.positions)
         if self.space.vertical not in (None, *dict(self.space.periods)) and not by_level:

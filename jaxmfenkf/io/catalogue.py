@@ -59,7 +59,7 @@ class Labels:
         self.attributes: dict[str, Any] = {"spinup": problem.spinup}
         self.names: dict[str, str] = {}
         if isinstance(self.grid, Fields):
-            self.frame = Frame.of(self.grid.atlas.layouts, _OURS)
+            self.frame = Frame.of(self.grid.domain.layouts, _OURS)
             kinds = [*STATES, "rmse", "spread"]
             wanted = {f"{kind}:{x}": x if kind == "mean" else f"{x}_{kind}" for kind in kinds for x in self.grid.names}
             for key, name in (wanted | {name: name for name in SERIES}).items():
@@ -74,7 +74,7 @@ class Labels:
         if isinstance(self.grid, Fields) and (field or name in STATES):
             found = {}
             for own, array in ({field: values} if field else self.grid.unpack(values)).items():
-                attributes = described(own, self.grid.atlas.layouts[own].attrs)
+                attributes = described(own, self.grid.domain.layouts[own].attrs)
                 if kind in ("uncertainty", *SERIES):
                     attributes = derived(attributes, SERIES[kind][1] if field else STATES[kind])
                 attributes["coordinates"] = " ".join(["cycle", *([] if field else self.frame.auxiliaries[own])])

@@ -1,7 +1,9 @@
 """One seed's progress on disk: what a stopped run resumes from, and a finished one continues from."""
 
+import contextlib
 import dataclasses
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ from jaxmfenkf.io.netcdf import open_netcdf
 from jaxmfenkf.io.results import Track
 
 _COPY_BYTES = 2**25
-LEDGER = "ledger_"
+FEEDBACK = "ledger_"
 
 
 def state_arrays(state: FilterState) -> Arrays:
@@ -69,6 +71,15 @@ class Checkpoint:
                     self.notes = json.loads(group.attrs["notes"])
                     self.notes["inherited"] = self.notes["cycles"]
 
+    def remove(self) -> None:
+        """Its own files, the state first, and its folders if those are then empty."""
+        for file in [self.folder / "state.npz", *self.folder.glob("*.npz")]:
+            if re.fullmatch(r"(\.partial-\w+-)?(state|from-\d+)\.npz", file.name):
+                file.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
+            self.folder.parent.rmdir()
+
     @property
     def cycles(self) -> int:
         return self.notes.get("cycles", 0)
@@ -90,15 +101,15 @@ class Checkpoint:
                 piece = {name: stored[name] for name in stored if _is_wanted(name, fields)}
             yield first, piece
 
-    def ledger(self) -> Arrays:
+    def feedback(self) -> Arrays:
         """What became of the observations so far. Format version 1 kept none."""
         pieces = []
         if self.notes.get("inherited") and self.base is not None:
             with open_netcdf(self.base, group=f"restart/seed_{self.seed}", mask_and_scale=False) as stored:
-                pieces.append({str(name): stored[name].values for name in stored if str(name).startswith(LEDGER)})
+                pieces.append({str(name): stored[name].values for name in stored if str(name).startswith(FEEDBACK)})
         for first in self.notes.get("pieces", []):
             with reading(path := self.folder / f"from-{first}.npz", "a checkpoint"), np.load(path) as piece:
-                pieces.append({name: piece[name] for name in piece if name.startswith(LEDGER)})
+                pieces.append({name: piece[name] for name in piece if name.startswith(FEEDBACK)})
         return {name: np.concatenate([x[name] for x in pieces if x]) for name in (pieces or [{}])[-1]}
 
     def _inherited(self, lag: int, fields: bool) -> Iterator[tuple[int, Arrays]]:
@@ -121,9 +132,9 @@ class Checkpoint:
     def track(self, lag: int) -> Track:
         notes = {key: value for key, value in self.notes.items() if key not in ("pieces", "inherited")}
         return Track(
-            self.seed, self.cycles, self.notes["diverged_at"], self.pieces(lag), self.state | self.ledger(), notes
+            self.seed, self.cycles, self.notes["diverged_at"], self.pieces(lag), self.state | self.feedback(), notes
         )
 
 
 def _is_wanted(name: str, with_states: bool) -> bool:
-    return not name.startswith(LEDGER) and (with_states or name not in STATES)
+    return not name.startswith(FEEDBACK) and (with_states or name not in STATES)

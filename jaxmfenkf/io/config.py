@@ -20,7 +20,9 @@ Settings = dict[str, Any]
 Source = str | os.PathLike | Mapping[str, Any] | None
 
 PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path", "ensemble", "control", "ancillary"}
-FACTORY_KEYS = {"model", "factory"}
+_CODE_KEYS = re.compile(
+    r"\b(model|factory|operator|transforms\..*|filter\..*(kind|update|taper|inflation|relaxation))$"
+)
 _DEEPEST = 32
 
 
@@ -73,6 +75,11 @@ def _plain(value: Any, name: str, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def names_code(key: str) -> bool:
+    """Whether a dotted key may hold "module:name"."""
+    return _CODE_KEYS.search(key.replace('"', "")) is not None
+
+
 def _anchor(key: str, value: Any, folder: Path) -> Any:
     """Resolve file names, and modules that lie in `folder`, so that the settings work from anywhere."""
     name = key.replace('"', "").rpartition(".")[2]
@@ -84,7 +91,7 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
         return value
     if name in PATH_KEYS or key == "state.inflation":
         return str(folder / Path(value).expanduser())
-    if name in FACTORY_KEYS and ":" in value:
+    if names_code(key) and ":" in value:
         module, _, function = value.rpartition(":")
         for place in (folder, Path.cwd()):
             if (file := place / (module if module.endswith(".py") else f"{module}.py")).is_file():
@@ -174,11 +181,9 @@ def flatten_keys(tree: Any, prefix: str = "") -> dict[str, Any]:
 
 def without_folders(settings: Settings) -> dict[str, Any]:
     """Dotted keys, with files by name alone, so that a project can be moved. Compare their contents separately."""
-    located = PATH_KEYS | FACTORY_KEYS
-    return {
-        key: Path(value).name if isinstance(value, str) and key.rpartition(".")[2] in located else value
-        for key, value in flatten_keys(settings).items()
-    }
+    keys = flatten_keys(settings)
+    located = [key for key in keys if key.rpartition(".")[2] in PATH_KEYS or names_code(key)]
+    return keys | {key: Path(keys[key]).name for key in located if isinstance(keys[key], str)}
 
 
 def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:

@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -127,10 +128,17 @@ def write_csv(path: Path, table: Any, attributes: Mapping[str, Any]) -> None:
         table.map(defuse).rename(columns=defuse).to_csv(temporary, index=False)
 
 
-def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} already exists. Choose another place with --out, or pass --overwrite.")
+def is_stamped(path: Path) -> bool:
+    """Whether a file says that we wrote it: in its attributes, its metadata or its first lines."""
+    import h5py
+
+    if h5py.is_hdf5(path):
+        with contextlib.suppress(OSError), h5py.File(path) as file:
+            return set(STAMP_KEYS) <= set(file.attrs)
+        return False
+    with path.open("rb") as stream:
+        head = stream.read(-1 if path.suffix == ".pdf" else 2**16)
+    return re.search(rb'\A# (Tuned|Planned) by jaxmfenkf|[",;]jaxmfenkf_version[",&]', head) is not None
 
 
 def check_folder(folder: Path) -> None:

@@ -2,25 +2,36 @@
 
 import functools
 import hashlib
+import os
 from pathlib import Path
 
-from jaxmfenkf.io.config import FACTORY_KEYS, PATH_KEYS, flatten_keys
+from jaxmfenkf.io.config import PATH_KEYS, flatten_keys, names_code
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.states import split_name
 
 EXPERIMENT = ("problem", "filter", "observations")
 
 
-def input_digests(config: Config) -> dict[str, str]:
+def named_files(config: Config) -> dict[str, Path]:
     """By dotted key."""
-    digests = {}
-    for key, value in flatten_keys({name: x for name, x in config.dump().items() if name in EXPERIMENT}).items():
-        name = key.rpartition(".")[2]
-        if name in PATH_KEYS | FACTORY_KEYS:
-            path = Path(str(value).rpartition(":")[0]) if name in FACTORY_KEYS else split_name(str(value))[0]
-            if path.is_file():
-                digests[key] = _digest(path, path.stat().st_mtime_ns, path.stat().st_size)
-    return digests
+    files = {}
+    for key, value in flatten_keys(config.dump()).items():
+        if isinstance(value, str) and os.path.isabs(value):
+            path = Path(value.rpartition(":")[0]) if names_code(key) else split_name(value)[0]
+            files |= {key: path} if path.is_file() else {}
+    return files
+
+
+def input_files(config: Config, source: Path | None = None) -> list[Path]:
+    """With the configuration's own file, `source`, and those that a sweep lists."""
+    swept = [x for values in config.sweep.values() if isinstance(values, list) for x in values if isinstance(x, str)]
+    return [*named_files(config).values(), *(split_name(x)[0] for x in swept), *filter(None, [source])]
+
+
+def input_digests(config: Config) -> dict[str, str]:
+    files = {key: path for key, path in named_files(config).items() if key.startswith(EXPERIMENT)}
+    files = {key: path for key, path in files.items() if key.rpartition(".")[2] in PATH_KEYS or names_code(key)}
+    return {key: _digest(path, path.stat().st_mtime_ns, path.stat().st_size) for key, path in files.items()}
 
 
 @functools.lru_cache(maxsize=256)

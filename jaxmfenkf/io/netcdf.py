@@ -1,6 +1,9 @@
 """Opening NetCDF files of every flavour, and undoing their packing."""
 
 import contextlib
+import errno
+import io
+import shutil
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _RANGES = ("valid_range", "valid_min", "valid_max")
+_LARGEST_METADATA = 2**17
 # The C library must not be entered by two threads.
 LIBRARY_LOCK = threading.RLock()
 
@@ -71,6 +75,9 @@ def overwrite(path: Path, name: str, slot: Any, raw: np.ndarray) -> None:
     import h5py
     import netCDF4
 
+    # A compressed variable is written anew, and the library must not run out of room.
+    if shutil.disk_usage(path).free < raw.nbytes + _LARGEST_METADATA:
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
     with LIBRARY_LOCK:
         try:
             file: Any = netCDF4.Dataset(path.absolute(), "r+")
@@ -90,8 +97,63 @@ def attributes(variable: Any) -> dict[str, Any]:
 
 def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
     unfilled = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
-    with atomic(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=unfilled)
+    with _hdf5_stream(path) as stream:
+        dataset.to_netcdf(stream, engine="h5netcdf", encoding=unfilled)  # type: ignore[call-overload]
+
+
+@contextlib.contextmanager
+def create_netcdf(path: Path) -> Iterator[Any]:
+    """An h5netcdf file, which appears whole or not at all."""
+    import h5netcdf
+
+    with _hdf5_stream(path) as stream, h5netcdf.File(stream, "w") as file:
+        yield file
+
+
+class _Spilling(io.FileIO):
+    """HDF5 crashes once a write has failed. So from then on its writes are kept in memory, until it has closed."""
+
+    failure: OSError | None = None
+    spilled: tuple[tuple[int, bytes], ...] = ()
+
+    def write(self, data: Any) -> int:
+        start, view = self.tell(), memoryview(data).cast("B")
+        try:
+            while self.failure is None and self.tell() < start + len(view):
+                super().write(view[self.tell() - start :])
+        except OSError as error:
+            self.failure = error
+        if self.failure and len(view) <= _LARGEST_METADATA:
+            self.spilled += ((start, bytes(view)),)
+        self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for at, data in self.spilled:
+            low, high = max(at, start), min(at + len(data), start + len(view))
+            if low < high:
+                view[low - start : high - start] = data[low - at : high - at]
+        return len(view) if self.spilled else count
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
+@contextlib.contextmanager
+def _hdf5_stream(path: Path) -> Iterator[_Spilling]:
+    with atomic(path) as temporary, _Spilling(temporary, "w+") as stream:
+        try:
+            yield stream
+        finally:
+            if stream.failure:
+                raise stream.failure
 
 
 class Packing:

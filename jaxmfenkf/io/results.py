@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.catalogue import SERIES, Arrays, Labels
 from jaxmfenkf.io.files import stamp
+from jaxmfenkf.io.netcdf import create_netcdf
 from jaxmfenkf.models.augmented import Augmented
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import History, Result, ensemble_names
@@ -98,10 +98,8 @@ class Track:
 
 def write_result(path: Path, tracks: list[Track], labels: Labels, attributes: dict[str, Any], lag: int) -> None:
     """Only one piece is in memory at a time. The group `restart` holds what a continuation needs."""
-    import h5netcdf
-
     cycles = max(track.cycles for track in tracks)
-    with atomic(path) as temporary, h5netcdf.File(temporary, "w") as file:
+    with create_netcdf(path) as file:
 
         def create(
             group: Any, name: str, dimensions: tuple, shape: tuple, dtype: Any, notes: dict, fill: Any = None

@@ -40,7 +40,7 @@ class SweepFolder:
         if difference:
             raise InputError(f"{folder} holds a different experiment: {difference}. {advice}")
 
-    def claim(self) -> None:
+    def begin(self) -> None:
         write_text(self.manifest, json.dumps(self.stamp, indent=1))
 
     def finished(self) -> dict[str, Scores]:

@@ -82,8 +82,8 @@ def _fields_level(fine: Fields, coarse: Model | None, members: int, inflation: A
             "A grid level of Fields needs `coarse`: your model again, on Fields with coarser grids. In a "
             'configuration, use kind = "custom" with a factory that calls grid_level(problem.model, coarse=...).'
         )
-    project, lift = maps_between(fine.atlas, coarse.grid.atlas)
-    inherited = fine.atlas.bounds | coarse.grid.atlas.bounds
-    if inherited != coarse.grid.atlas.bounds and "grid" in vars(coarse):
-        coarse = replace(coarse, grid=Fields(coarse.grid.atlas.layouts, bounds=inherited))
+    project, lift = maps_between(fine.domain, coarse.grid.domain)
+    inherited = fine.domain.bounds | coarse.grid.domain.bounds
+    if inherited != coarse.grid.domain.bounds and "grid" in vars(coarse):
+        coarse = replace(coarse, grid=Fields(coarse.grid.domain.layouts, bounds=inherited))
     return Level(coarse, project=project, lift=lift, members=members, inflation=inflation)

@@ -123,9 +123,9 @@ def pod_level(
 def _balanced(fields: Fields, anomalies: Float[np.ndarray, "count state"]) -> InnerProduct:
     """Each field counts alike, whatever its units and size, and within it each value by its area and thickness."""
     weights = []
-    for name, layout in fields.atlas.layouts.items():
+    for name, layout in fields.domain.layouts.items():
         shares = volumes(layout)
-        variance = shares @ np.mean(anomalies[:, fields.atlas.slices[name]] ** 2, axis=0)
+        variance = shares @ np.mean(anomalies[:, fields.domain.slices[name]] ** 2, axis=0)
         weights.append(shares / variance if variance > 0 else 0 * shares)
     joined = np.concatenate(weights)
     return lambda states: states * joined

@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.areas import volumes
-from jaxmfenkf.geometry.atlas import Atlas
 from jaxmfenkf.geometry.cells import tree_of
+from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.interpolation import interpolate
-from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.levels.maps import FittingMap, SparseMap
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _MOST_STEPS = 30
 _LEAST_SHARE = 0.2
 
 
-def maps_between(fine: Atlas, coarse: Atlas) -> tuple[FittingMap, SparseMap]:
+def maps_between(fine: Domain, coarse: Domain) -> tuple[FittingMap, SparseMap]:
     """The lift interpolates from wet points. The projection is the coarse state whose lift fits best, by area."""
     from scipy import sparse
 
@@ -43,7 +43,7 @@ def maps_between(fine: Atlas, coarse: Atlas) -> tuple[FittingMap, SparseMap]:
     return FittingMap((fine.size,), (coarse.size,), _as_map(average), _as_map(blur), steps), _as_map(lift)
 
 
-def _interpolation(source: Atlas, target: Atlas, name: str) -> "csr_array":
+def _interpolation(source: Domain, target: Domain, name: str) -> "csr_array":
     """From all of `source` to one field of `target`. A point with no wet value round it takes the nearest."""
     from scipy import sparse
 
@@ -57,13 +57,13 @@ def _interpolation(source: Atlas, target: Atlas, name: str) -> "csr_array":
     pairs += [(origin.vertical, layout.vertical)] if origin.vertical and layout.vertical else []
     pairs += [(dim, dim) for dim in layout.other_dims]
     columns = {theirs: layout.everywhere(own)[layout.wet] for theirs, own in pairs}
-    nodes, weights, fate = interpolate(origin, columns, layout.size, extend=True)
+    nodes, weights, status = interpolate(origin, columns, layout.size, extend=True)
     nodes = source.packed_indices(name, nodes)
     _check_overlap(name, source, columns)
-    if len(lost := np.flatnonzero(fate != Fate.USED)):
+    if len(lost := np.flatnonzero(status != Status.USED)):
         places = source.positions(
             name,
-            {key: columns.get(key, origin.numbers(key).flat[0] + 0.0 * fate)[lost] for key in origin.space_names},
+            {key: columns.get(key, origin.numbers(key).flat[0] + 0.0 * status)[lost] for key in origin.space_names},
             len(lost),
         )
         nearest = tree_of(source.node_positions(name)).query(places)[1]
@@ -74,12 +74,12 @@ def _interpolation(source: Atlas, target: Atlas, name: str) -> "csr_array":
     return matrix
 
 
-def _check_overlap(name: str, source: Atlas, columns: dict[str, Float[np.ndarray, " count"]]) -> None:
+def _check_overlap(name: str, source: Domain, columns: dict[str, Float[np.ndarray, " count"]]) -> None:
     origin = source.layouts[name]
     sample = {own: columns[own][:: max(1, len(columns[own]) // 500)] for own in origin.horizontal.values()}
     if sample and min(origin.shape) > 1:
         count = len(next(iter(sample.values())))
-        if np.mean(interpolate(origin, sample, count)[2] == Fate.OUTSIDE) > 0.8:
+        if np.mean(interpolate(origin, sample, count)[2] == Status.OUTSIDE) > 0.8:
             raise InputError(f"The two grids of {name} hardly overlap. Give both coordinates over the same domain.")
 
 

@@ -13,12 +13,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
 from jaxmfenkf.core.numerics import Module, as_leaf, as_pytree, replace
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.geometry.sites import Fate, Sites
+from jaxmfenkf.geometry.locations import Locations, Status
 
 Points = ArrayLike | Mapping[str, ArrayLike]
 
 # The number of axes that each array has in one cycle's record. One more makes it vary by cycle.
-_RECORD_AXES = dict.fromkeys(["values", "indices", "error", "field", "radius", "period", "status", "placeless"], 1)
+_RECORD_AXES = dict.fromkeys(
+    ["values", "indices", "error", "field", "radius", "period", "given_status", "placeless"], 1
+)
 _RECORD_AXES |= {"points": 2, "covariance": 2}
 
 
@@ -27,8 +29,8 @@ class Measurements(Module):
     Attributes:
         field: each value's place in `field_names`.
         radius, period: each value's own localization radius or NaN, and its period or 0.
-        status: a `Fate` that was settled before the run, such as WITHHELD.
-        sites, placeless, angles: what `locate` found. `angles` are the stretches of the state that have a period.
+        given_status: a `Status` that was settled before the run, such as WITHHELD.
+        locations, placeless, angles: what `locate` found. `angles` are the stretches of the state that have a period.
     """
 
     values: Float[Array, "*cycles count"]
@@ -41,8 +43,8 @@ class Measurements(Module):
     field: Int[Array, "*#cycles count"] | None
     radius: Float[Array, "*#cycles count"] | None
     period: Float[Array, "*#cycles count"] | None
-    status: Int[Array, "*#cycles count"] | None
-    sites: Sites | None
+    given_status: Int[Array, "*#cycles count"] | None
+    locations: Locations | None
     placeless: Bool[Array, "*#cycles count"] | None
     field_names: tuple[str, ...] = eqx.field(static=True)
     angles: tuple[tuple[int, int, float], ...] = eqx.field(static=True)
@@ -76,7 +78,7 @@ class Measurements(Module):
             each = np.full(self.count, field) if isinstance(field, str) else np.asarray(field, str)
             names, numbers = np.unique(each, return_inverse=True)
             self.field_names, self.field = tuple(names.tolist()), numbers.reshape(each.shape).astype(np.int32)  # type: ignore[assignment]
-        self.radius = self.period = self.status = self.sites = self.placeless = None
+        self.radius = self.period = self.given_status = self.locations = self.placeless = None
         self.angles = ()
         self._check_shapes()
         if not is_traced((self.values, self.error, self.covariance)):
@@ -126,6 +128,11 @@ class Measurements(Module):
         return self.values.shape[-1]
 
     @property
+    def sites(self) -> Locations | None:
+        """An earlier name of `locations`."""
+        return self.locations
+
+    @property
     def varied_radii(self) -> bool:
         return self.radius is not None and self.radius.ndim > 0
 
@@ -134,21 +141,21 @@ class Measurements(Module):
         return self.operator is None and self.transform is None and self.period is None
 
     @property
-    def fate(self) -> Int[Array, "*cycles count"]:
-        """All that is known before the forecast: any `Fate` but OUTLIER."""
-        library = jnp if is_traced((self.values, self.status, self.sites)) else np
-        fate = library.zeros(self.values.shape, np.int8)
-        given = None if self.status is None else library.broadcast_to(self.status, fate.shape)
-        if self.sites is not None:
-            fate = library.broadcast_to(self.sites.fate, fate.shape)
+    def status(self) -> Int[Array, "*cycles count"]:
+        """All that is known before the forecast: any `Status` but OUTLIER."""
+        library = jnp if is_traced((self.values, self.given_status, self.locations)) else np
+        status = library.zeros(self.values.shape, np.int8)
+        given = None if self.given_status is None else library.broadcast_to(self.given_status, status.shape)
+        if self.locations is not None:
+            status = library.broadcast_to(self.locations.status, status.shape)
         if given is not None:
-            fate = library.where((given > Fate.WITHHELD) | (fate == Fate.USED), given, fate)
-        return library.where(library.isnan(self.values), np.int8(Fate.MISSING), fate)
+            status = library.where((given > Status.WITHHELD) | (status == Status.USED), given, status)
+        return library.where(library.isnan(self.values), np.int8(Status.MISSING), status)
 
     @property
     def present(self) -> Bool[Array, "*cycles count"]:
         """Where there is a value to use."""
-        return self.fate == Fate.USED
+        return self.status == Status.USED
 
     @abc.abstractmethod
     def networks(self, grid: Geometry) -> Iterator[Float[np.ndarray, "count axes"]]:
@@ -163,8 +170,10 @@ class Measurements(Module):
                 changed[name] = {key: change(column, 1) for key, column in array.items()}
             else:
                 changed[name] = None if array is None else change(array, axes)
-        if self.sites is not None:
-            changed["sites"] = Sites(*(change(x, axes) for x, axes in zip(self.sites, (2, 2, 2, 1), strict=True)))
+        if self.locations is not None:
+            changed["locations"] = Locations(
+                *(change(x, axes) for x, axes in zip(self.locations, (2, 2, 2, 1), strict=True))
+            )
         return changed
 
     def _by_cycle(self, change: Callable[[Array], Any]) -> Self:

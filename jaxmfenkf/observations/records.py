@@ -45,8 +45,8 @@ class Observation(Measurements):
 
     def positions(self, grid: Geometry) -> Float[Array, "count axes"]:
         """In the units of localization radii."""
-        if self.sites is not None:
-            return jnp.asarray(self.sites.positions)
+        if self.locations is not None:
+            return jnp.asarray(self.locations.positions)
         if self.points is not None and isinstance(grid.own, PlainGeometry):
             return grid.own.positions(jnp.nan_to_num(self.points))  # type: ignore[arg-type]
         if self.indices is None and self.operator is not None:
@@ -60,12 +60,12 @@ class Observation(Measurements):
     def predict(self, states: Ensemble, grid: Geometry) -> Float[Array, "members count"]:
         """H(x) for each state."""
         by_name = self.field is not None or isinstance(self.points, dict)
-        if self.sites is None and (by_name or not (self.points is None or isinstance(grid.own, PlainGeometry))):
+        if self.locations is None and (by_name or not (self.points is None or isinstance(grid.own, PlainGeometry))):
             return locate(self, grid).predict(states, grid)
         if (operator := self.operator) is not None:
             predicted = jax.vmap(lambda state: jnp.asarray(operator(grid.as_argument(state))))(states)
-        elif self.sites is not None or self.points is not None:
-            nodes, weights = self.sites[:2] if self.sites else grid.own.stencil(self.positions(grid))  # type: ignore[attr-defined]
+        elif self.locations is not None or self.points is not None:
+            nodes, weights = self.locations[:2] if self.locations else grid.own.stencil(self.positions(grid))  # type: ignore[attr-defined]
             corners = flatten(states)[:, nodes]
             if self.period is not None:
                 corners = near(corners, corners[..., :1], self.period[None, :, None])

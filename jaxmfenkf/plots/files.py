@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, refuse_to_overwrite
+from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, is_stamped
 from jaxmfenkf.io.netcdf import open_netcdf
 from jaxmfenkf.plots.fields import plot_analysis
 from jaxmfenkf.plots.observations import plot_observations
@@ -55,12 +55,15 @@ def draw_to_file(source: Path, image: Path | None, overwrite: bool) -> Path:
     if image is None or image.is_dir() or not image.suffix:
         folder, number = image or source.parent, 1
         image = folder / f"{source.stem}.png"
-        while image.exists() and not overwrite:
+        while image.exists() and not (overwrite and is_stamped(image)):
             number += 1
             image = folder / f"{source.stem}-{number}.png"
     if image.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out {image}: the image must be a .png, .pdf or .svg file.")
-    refuse_to_overwrite([image], overwrite)
+    if image.exists() and not is_stamped(image):
+        raise InputError(f"{image} already exists, and jaxmfenkf did not write it. Choose another name with --out.")
+    if image.exists() and not overwrite:
+        raise InputError(f"{image} already exists. Choose another place with --out, or pass --overwrite.")
     with open_netcdf(source) as dataset:
         attributes = dict(dataset.attrs)
     save(figure, image, attributes)

@@ -23,7 +23,7 @@ _STYLES = {
 
 
 def plot_observations(dataset: Any) -> Figure:
-    """For each source in an `observations.nc`: where its values are, their fates, and their misfits."""
+    """For each source in an `observations.nc`: where its values are, their statuses, and their misfits."""
     sources = json.loads(dataset.attrs["sources"])[:_MOST_SOURCES]
     dataset = dataset.load()
     figure = new_figure(12, 3.2 * len(sources))

@@ -62,10 +62,10 @@ class Builder:
         return self.memory[name]
 
     def problem(self, config: Config) -> Problem:
-        return self.with_register(config)[0] if self.given is None else self.given
+        return self.with_feedback(config)[0] if self.given is None else self.given
 
-    def with_register(self, config: Config) -> tuple[Problem, Any]:
-        """The problem, and the register of its sources' rows if it has any."""
+    def with_feedback(self, config: Config) -> tuple[Problem, Any]:
+        """The problem, and the table of its sources' rows if it has any."""
         resolve_dtype(config.run.precision)
         key = [config.problem.dump(), [source.dump() for source in config.observations], config.run.precision]
         return self._once(key, lambda: build_problem(config.problem, config.observations, config.run.precision))

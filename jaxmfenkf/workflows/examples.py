@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from jaxmfenkf.core.atomic import atomic
-from jaxmfenkf.io.files import refuse_to_overwrite
+from jaxmfenkf.io.outputs import claim
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -11,10 +10,11 @@ _PACKAGE = Path(__file__).parents[1]
 def copy_examples(out: Path, *, overwrite: bool = False) -> list[str]:
     """Write the examples to `out`, and return their names. Copies that were edited are not replaced unasked."""
     folder = next(path for path in (_PACKAGE / "_examples", _PACKAGE.parent / "examples") if path.is_dir())
-    contents = {out / path.name: path.read_bytes() for path in sorted(folder.iterdir()) if path.is_file()}
-    changing = [path for path, content in contents.items() if not path.is_file() or path.read_bytes() != content]
-    refuse_to_overwrite(changing, overwrite)
-    for path in changing:
-        with atomic(path) as temporary:
-            temporary.write_bytes(contents[path])
-    return [path.name for path in contents]
+    contents = {path.name: path.read_bytes() for path in sorted(folder.iterdir()) if path.is_file()}
+    same = {name for name, x in contents.items() if (out / name).is_file() and (out / name).read_bytes() == x}
+    with claim(out, "examples", overwrite=overwrite) as outputs:
+        # An edited copy is known by the record, or by the copies beside it.
+        outputs.reserve(sorted(contents.keys() - same), ours=lambda name: name in outputs.files or len(same) > 2)
+        for name in contents.keys() - same:
+            (outputs.stage / name).write_bytes(contents[name])
+    return list(contents)

@@ -8,7 +8,7 @@ import numpy as np
 import tomli_w
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.calendar import date_at
 from jaxmfenkf.io.config import load_settings, validate
 from jaxmfenkf.io.observations.formats import read_table
@@ -41,7 +41,7 @@ def _range(numbers: np.ndarray) -> list[float] | None:
 
 
 def _summary(readings: Readings) -> dict[str, Any]:
-    table, passing = readings.table, readings.fate == Fate.USED
+    table, passing = readings.table, readings.status == Status.USED
     values, period, times = readings.values[passing], table.source.period, readings.times
     mean = float(values.mean()) if len(values) else None
     if period and len(values):
@@ -55,8 +55,8 @@ def _summary(readings: Readings) -> dict[str, Any]:
         "units": readings.units,
         "rows": len(passing),
         "values": len(values),
-        "missing": int(np.sum(readings.fate == Fate.MISSING)),
-        "flagged": int(np.sum(readings.fate == Fate.FLAGGED)),
+        "missing": int(np.sum(readings.status == Status.MISSING)),
+        "flagged": int(np.sum(readings.status == Status.FLAGGED)),
         "flags": readings.flags,
         "mean": mean,
         "range": _range(values),
@@ -89,7 +89,7 @@ def _block(readings: Readings, given: dict[str, Any]) -> str:
         else given["path"]
     }
     keys |= {key: value for key, value in given.items() if key != "path"}
-    lacks_errors = np.isnan(readings.errors[readings.fate == Fate.USED]).any()
+    lacks_errors = np.isnan(readings.errors[readings.status == Status.USED]).any()
     flags = [int(flag) if flag.isdigit() else flag for flag in list(readings.flags)[:20]]
     hints = {
         "field": '"NAME"  # the field of the state that this observes',

@@ -11,33 +11,41 @@ from jaxmfenkf.core.atomic import write_text
 from jaxmfenkf.experiments.planning.planner import plan as choose
 from jaxmfenkf.experiments.planning.report import Plan
 from jaxmfenkf.io.config import Settings, relative_to, validate
-from jaxmfenkf.io.files import FORMAT_VERSION, refuse_to_overwrite, stamp
+from jaxmfenkf.io.files import FORMAT_VERSION, stamp
+from jaxmfenkf.io.inputs import input_files
+from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.io.schema import Config, FilterConfig
 from jaxmfenkf.version import __version__
 from jaxmfenkf.workflows.build import Builder
 
 
-def plan(config: Config, out: Path, budget: float, *, overwrite: bool = False) -> tuple[dict[str, Any], str]:
+def plan(
+    config: Config, out: Path, budget: float, *, overwrite: bool = False, source: Path | None = None
+) -> tuple[dict[str, Any], str]:
     """Write `planned.toml`, `plan.json` and `plan.png` to `out`. Returns the summary and the report."""
-    refuse_to_overwrite([out / name for name in ("planned.toml", "plan.json", "plan.png")], overwrite)
+    with claim(out, "plan", overwrite=overwrite, inputs=input_files(config, source), settings=config.dump()) as outputs:
+        outputs.reserve(["planned.toml", "plan.json", "plan.png"])
+        return _plan(config, out, outputs.stage, budget)
+
+
+def _plan(config: Config, out: Path, stage: Path, budget: float) -> tuple[dict[str, Any], str]:
     settings = {name: section for name, section in config.dump().items() if name not in ("sweep", "plan")}
     # Any of the levels may be dropped, so each is built on the full model.
     for level in settings["filter"].get("levels", []):
         level["beside"] = True
     filter, problem = Builder().cell(validate(settings))
-    out.mkdir(parents=True, exist_ok=True)
     chosen = choose(filter, problem, jax.random.key(config.run.seeds[0]), budget=budget, **config.plan.options())
 
     planned = validate(settings | {"filter": _section(settings["filter"], chosen)}).dump()
     record = stamp("plan", config.dump()) | {"plan": chosen.summary()}
     header = f"# Planned by jaxmfenkf {__version__} (format version {FORMAT_VERSION}) for a budget of {budget:g}.\n\n"
-    write_text(out / "plan.json", json.dumps(record, indent=1))
-    write_text(out / "planned.toml", header + tomli_w.dumps(relative_to(out, planned)))
+    write_text(stage / "plan.json", json.dumps(record, indent=1))
+    write_text(stage / "planned.toml", header + tomli_w.dumps(relative_to(out, planned)))
 
     from jaxmfenkf.plots.files import save
     from jaxmfenkf.plots.plans import plot_plan
 
-    save(plot_plan(chosen), out / "plan.png", record)
+    save(plot_plan(chosen), stage / "plan.png", record)
     return chosen.summary() | {"status": "ok", "out": str(out)}, repr(chosen)
 
 

@@ -18,7 +18,7 @@ from jaxmfenkf.problem import Problem, estimate_parameters
 from jaxmfenkf.workflows.factories import call_factory
 
 if TYPE_CHECKING:
-    from jaxmfenkf.io.ledger import Register
+    from jaxmfenkf.io.feedback import FeedbackTable
 
 PRESETS: dict[str, Callable[..., Problem]] = {
     "double-gyre": presets.double_gyre,
@@ -34,7 +34,7 @@ def time_unit_of(config: ProblemConfig) -> str | None:
 
 def build_problem(
     config: ProblemConfig, sources: Sequence[SourceConfig], precision: str
-) -> tuple[Problem, "Register | None"]:
+) -> tuple[Problem, "FeedbackTable | None"]:
     """The preset's or the factory's problem, with whatever the configuration replaces in it."""
     if sources and config.observations:
         raise InputError(
@@ -44,7 +44,7 @@ def build_problem(
         parse_start(config.start)
     if config.time_unit is not None:
         seconds_per_unit(config.time_unit)
-    parts, register = (
+    parts, feedback = (
         _starting_parts(config, precision, from_files=bool(config.truth or config.observations or sources)),
         None,
     )
@@ -56,7 +56,7 @@ def build_problem(
 
     if sources:
         parts["truth"] = parts.get("truth") if config.truth or network is None else None
-        parts["observations"], register = _from_sources(config, sources, parts)
+        parts["observations"], feedback = _from_sources(config, sources, parts)
     elif config.observations is not None:
         from jaxmfenkf.io.observations.single import read_observations
 
@@ -94,12 +94,12 @@ def build_problem(
     bounds = {name: (low, high) for name, (low, high) in config.bounds.items()}
     for name in bounds.keys() - priors.keys():
         raise InputError(f"problem.bounds.{name} is not in problem.estimate. A field's bounds belong to its Fields.")
-    return estimate_parameters(problem, priors, bounds=bounds, seed=config.seed) if priors else problem, register
+    return estimate_parameters(problem, priors, bounds=bounds, seed=config.seed) if priors else problem, feedback
 
 
 def _from_sources(
     config: ProblemConfig, sources: Sequence[SourceConfig], parts: dict[str, Any]
-) -> tuple[Any, "Register"]:
+) -> tuple[Any, "FeedbackTable"]:
     """The run ends with the observations, or earlier with the truth or an input."""
     from jaxmfenkf.io.observations.sources import gather, read_source
     from jaxmfenkf.io.observations.timeline import Timeline

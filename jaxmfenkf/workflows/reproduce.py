@@ -12,7 +12,9 @@ import pandas as pd
 
 from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.io.config import Settings, flatten_keys, validate, with_value
-from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv
+from jaxmfenkf.io.files import stamp, write_csv
+from jaxmfenkf.io.inputs import input_files
+from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.levels.pod import pod
 from jaxmfenkf.models.qg.model import DAY, QG, host_vorticity
 from jaxmfenkf.plots import paper
@@ -47,27 +49,29 @@ def reproduce(
         )
     attributes = stamp(name, config.dump() | {"full": full})
     summary: dict[str, Any] = {}
-    if name in ("energy", "forecast"):
-        if not _made_with(out / f"{name}.csv", attributes):
-            refuse_to_overwrite([out / f"{name}.csv", out / f"{name}.png"], overwrite)
-        table, figure = (_energy if name == "energy" else _forecast)(config)
-        summary = (
-            {"energy": dict(zip(map(str, table["rank"]), table["energy"], strict=True))} if name == "energy" else {}
-        )
-    else:
-        if not (out / _slug(next(iter(_GRIDS[name](full))))).is_dir():
-            refuse_to_overwrite([out / f"{name}.csv", out / f"{name}.png"], overwrite)
-        grids = {label: _merged(grid, settings) for label, grid in _GRIDS[name](full).items()}
-        _state_cost(list(grids.values()), Builder().problem(config), config.run.devices)
-        datasets = {label: sweep(grid, out=out / _slug(label), scheduler=scheduler) for label, grid in grids.items()}
-        table = pd.concat([_averaged(dataset).assign(filter=label) for label, dataset in datasets.items()])
-        table = table[["filter", *table.columns.drop(["filter", "diverged"]), "diverged"]]
-        figure = getattr(paper, f"plot_{name}")(datasets)
-    write_csv(out / f"{name}.csv", table, attributes)
-    save(figure, out / f"{name}.png", attributes)
+    grids = {label: _merged(grid, settings) for label, grid in _GRIDS[name](full).items()} if name in _GRIDS else {}
+    repeated = _made_with(out / f"{name}.csv", attributes) or any((out / _slug(label)).is_dir() for label in grids)
+    with claim(out, name, overwrite=overwrite or repeated, inputs=input_files(config), settings=settings) as outputs:
+        outputs.reserve([f"{name}.csv", f"{name}.png"])
+        if grids:
+            table, figure = _swept(name, grids, config, out, scheduler)
+        else:
+            table, figure = (_energy if name == "energy" else _forecast)(config)
+        write_csv(outputs.stage / f"{name}.csv", table, attributes)
+        save(figure, outputs.stage / f"{name}.png", attributes)
+    if name == "energy":
+        summary = {"energy": dict(zip(map(str, table["rank"]), table["energy"], strict=True))}
     rows = table.astype(object).where(table.notna() & ~table.isin([np.inf]), None).to_dict("records")
     text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
     return summary | {"rows": rows, "out": str(out), "table": text}
+
+
+def _swept(name: str, grids: dict[str, Settings], config: Any, out: Path, scheduler: str | None) -> tuple[Any, Any]:
+    _state_cost(list(grids.values()), Builder().problem(config), config.run.devices)
+    datasets = {label: sweep(grid, out=out / _slug(label), scheduler=scheduler) for label, grid in grids.items()}
+    table = pd.concat([_averaged(dataset).assign(filter=label) for label, dataset in datasets.items()])
+    table = table[["filter", *table.columns.drop(["filter", "diverged"]), "diverged"]]
+    return table, getattr(paper, f"plot_{name}")(datasets)
 
 
 def _made_with(table: Path, attributes: dict[str, Any]) -> bool:

@@ -4,8 +4,8 @@ import hashlib
 import json
 import logging
 import operator
-import shutil
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,12 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import check_memory
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.io.catalogue import Labels
-from jaxmfenkf.io.checkpoints import LEDGER, Checkpoint, restore_state
+from jaxmfenkf.io.checkpoints import FEEDBACK, Checkpoint, restore_state
 from jaxmfenkf.io.config import first_difference
+from jaxmfenkf.io.feedback import MOST_VALUES, FeedbackTable, entries_of
 from jaxmfenkf.io.files import stamp
-from jaxmfenkf.io.inputs import input_digests
-from jaxmfenkf.io.ledger import MOST_VALUES, Register, entries_of
-from jaxmfenkf.io.locks import exclusive
+from jaxmfenkf.io.inputs import input_digests, input_files
+from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.io.results import arrays_of, write_result
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.models.external import external_models
@@ -35,6 +35,7 @@ from jaxmfenkf.workflows.summary import summarize
 
 logger = logging.getLogger("jaxmfenkf")
 
+_FILES = ("result.nc", "summary.png", "observations.nc", "observations.png")
 # What may differ between a stored run and its continuation. The observations are compared by their content.
 _FREE_KEYS = [
     "problem.cycles",
@@ -48,62 +49,72 @@ _FREE_KEYS += ["run.checkpoint_every", "run.devices", "sweep", "tune"]
 
 
 def run(
-    config: Config, out: Path, *, resume: bool = False, overwrite: bool = False, progress: bool = True
+    config: Config,
+    out: Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    source: Path | None = None,
+    draw: Callable[[Path, Path], None] | None = None,
+    progress: bool = True,
 ) -> dict[str, Any]:
-    """Run every seed, write `result.nc` to `out`, and return the summary."""
-    path, store = out / "result.nc", out / "checkpoint"
+    """Run every seed, write `result.nc` to `out`, and return the summary. `source` is the configuration's file."""
     if resume and overwrite:
         raise InputError("Give --resume or --overwrite, not both.")
-    for existing in (path, *(out / name for name in ("summary.png", "observations.nc", "observations.png"))):
-        if existing.exists() and not (resume or overwrite):
-            raise InputError(
-                f"{existing} already exists. Choose another --out, --resume to continue it, or --overwrite."
-            )
-    builder = Builder()
-    (filter, problem), register = builder.cell(config), builder.with_register(config)[1]
-    labels = Labels(problem, config.problem.start, time_unit_of(config.problem))
-    check_memory(filter, problem)
-    full = config.dump()
-    full["problem"] |= {"cycles": problem.cycles, "spinup": problem.spinup}
+    inputs = input_files(config, source)
+    with claim(out, "run", overwrite=resume or overwrite, inputs=inputs, settings=config.dump()) as outputs:
+        outputs.reserve(_FILES, advice="--resume to continue it, or --overwrite")
+        builder = Builder()
+        filter, problem = builder.cell(config)
+        labels = Labels(problem, config.problem.start, time_unit_of(config.problem))
+        check_memory(filter, problem)
+        full = config.dump()
+        full["problem"] |= {"cycles": problem.cycles, "spinup": problem.spinup}
 
-    with exclusive(out):
-        base = path if resume and path.exists() else None
-        checkpoints = [Checkpoint(store / f"seed-{seed}", base, seed, labels) for seed in config.run.seeds]
-        if overwrite:
-            for checkpoint in checkpoints:
-                shutil.rmtree(checkpoint.folder, ignore_errors=True)
-        inputs = input_digests(config)
-        _load(checkpoints, full, inputs, problem, out)
-        _advance(filter, problem, config, stamp("result", full) | {"inputs": inputs}, checkpoints, progress)
+        base = out / "result.nc" if not overwrite and (out / "result.nc").exists() else None
+        checkpoints = [Checkpoint(out / "checkpoint" / f"seed-{seed}", base, seed, labels) for seed in config.run.seeds]
+        for checkpoint in checkpoints if overwrite else ():
+            checkpoint.remove()
+        digests = input_digests(config)
+        _load(checkpoints, full, digests, problem, out)
+        _advance(filter, problem, config, stamp("result", full) | {"inputs": digests}, checkpoints, progress)
+
+        feedback = builder.with_feedback(config)[1]
         summary = summarize(filter, problem, checkpoints)
-        summary |= _account(out / "observations.nc", register, checkpoints[0], stamp("observations", full))
+        summary |= _account(outputs.stage / "observations.nc", feedback, checkpoints[0], stamp("observations", full))
         attributes = stamp("result", full) | {"summary": json.dumps(summary)}
-        write_result(path, [checkpoint.track(filter.lag) for checkpoint in checkpoints], labels, attributes, filter.lag)
+        tracks = [checkpoint.track(filter.lag) for checkpoint in checkpoints]
+        write_result(outputs.stage / "result.nc", tracks, labels, attributes, filter.lag)
+        outputs.publish()
         for checkpoint in checkpoints:
-            shutil.rmtree(checkpoint.folder, ignore_errors=True)
-        if store.is_dir() and not any(store.iterdir()):
-            store.rmdir()
+            checkpoint.remove()
+        if draw:
+            draw(out / "result.nc", outputs.stage / "summary.png")
+        if draw and (config.observations or config.problem.observations) and "counts" in summary:
+            draw(out / "observations.nc", outputs.stage / "observations.png")
     return summary | {"out": str(out)}
 
 
-def _account(path: Path, register: Register | None, first: Checkpoint, attributes: dict[str, Any]) -> dict[str, Any]:
+def _account(
+    path: Path, feedback: FeedbackTable | None, first: Checkpoint, attributes: dict[str, Any]
+) -> dict[str, Any]:
     """Write what became of each observation in the first seed's run, and sum it up."""
-    problem, from_sources = first.labels.problem, register is not None
-    if problem.observations is None or not _keeps_ledger(problem):
+    problem, from_sources = first.labels.problem, feedback is not None
+    if problem.observations is None or not _keeps_feedback(problem):
         logger.warning("With more than %d values, observations.nc is not written.", MOST_VALUES)
         return {}
-    register = register or Register.of(problem.observations, problem.times, problem.model.grid.names)
-    register = register.settled({name.removeprefix(LEDGER): x for name, x in first.ledger().items()}, first.cycles)
-    register.write(path, first.labels.clock(register.rows["time"].to_numpy()), attributes | {"spinup": problem.spinup})
-    counts = register.counts()
-    summary = {"counts": counts, "sources": register.by_source(problem.spinup)}
+    feedback = feedback or FeedbackTable.of(problem.observations, problem.times, problem.model.grid.names)
+    feedback = feedback.settled({name.removeprefix(FEEDBACK): x for name, x in first.feedback().items()}, first.cycles)
+    feedback.write(path, first.labels.clock(feedback.rows["time"].to_numpy()), attributes | {"spinup": problem.spinup})
+    counts = feedback.counts()
+    summary = {"counts": counts, "sources": feedback.by_source(problem.spinup)}
     if from_sources:  # The filter counts the padding of its arrays as missing, and never sees a flagged row.
-        others = len(register.rows) - counts["used"] - counts["outlier"]
+        others = len(feedback.rows) - counts["used"] - counts["outlier"]
         summary["observations"] = {"used": counts["used"], "missing": others, "rejected": counts["outlier"]}
     return summary
 
 
-def _keeps_ledger(problem: Problem) -> bool:
+def _keeps_feedback(problem: Problem) -> bool:
     return problem.observations is not None and problem.observations.values.size <= MOST_VALUES
 
 
@@ -121,7 +132,7 @@ class _Fingerprint:
             present = ~np.isnan(record.values)
             self.hasher.update(np.float32(self.times[cycle - 1]).tobytes())
             others = jax.tree.leaves(
-                [record.indices, record.points, record.error, record.field, record.radius, record.status]
+                [record.indices, record.points, record.error, record.field, record.radius, record.given_status]
             )
             for field in (record.values, *others):
                 if field is not None:
@@ -175,7 +186,7 @@ def _advance(
     if not pending:
         return
     keep = ["mean", "uncertainty", *["ranks"] * config.run.ranks, *["ensembles"] * config.run.ensembles]
-    keep += ["observations"] * _keeps_ledger(problem)
+    keep += ["observations"] * _keeps_feedback(problem)
     chunk = config.run.checkpoint_every or _chunk_length(filter, problem, config.run.ensembles)
     sharded = spread_over_devices(filter, problem, config.run.devices)
     total, done = problem.cycles * len(checkpoints), sum(checkpoint.cycles for checkpoint in checkpoints)
@@ -205,7 +216,7 @@ def _advance(
                 arrays = arrays_of(result, problem)
                 if result.observations is not None and checkpoint is checkpoints[0]:
                     entries = entries_of(jax.tree.map(operator.itemgetter(slice(healthy)), result.observations))
-                    arrays |= {LEDGER + name: values for name, values in entries.items()}
+                    arrays |= {FEEDBACK + name: values for name, values in entries.items()}
                 checkpoint.append(arrays, result.state, notes)
                 bar.update(healthy)
                 began = time.perf_counter()

@@ -14,8 +14,9 @@ from jaxmfenkf.core.errors import check_choice, check_count
 from jaxmfenkf.experiments import simulation
 from jaxmfenkf.experiments.bundle import Bundle, write_bundle
 from jaxmfenkf.experiments.twin import observe
-from jaxmfenkf.io.files import refuse_to_overwrite, stamp, write_csv
+from jaxmfenkf.io.files import stamp, write_csv
 from jaxmfenkf.io.netcdf import write_netcdf
+from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.models import DAY, QG
 from jaxmfenkf.workflows.problems import PRESETS
 
@@ -37,8 +38,6 @@ def simulate(
     for name, count in (("--cycles", cycles), ("--snapshots", snapshots), ("--refinement", refinement)):
         check_count(name, count, 1)
     names = ["truth.nc", "observations.csv", "snapshots.nc"] + ["double_gyre.nc"] * (bundle and model == "double-gyre")
-    refuse_to_overwrite([out / name for name in names], overwrite)
-    out.mkdir(parents=True, exist_ok=True)
     settings = {
         "model": model,
         "seed": seed,
@@ -47,6 +46,14 @@ def simulate(
         "snapshot-seed": snapshot_seed,
         "refinement": refinement,
     }
+    with claim(out, "simulate", overwrite=overwrite, settings=settings) as outputs:
+        outputs.reserve(names)
+        _write(outputs.stage, names, settings, bundle)
+    return {"out": str(out), "files": names}
+
+
+def _write(out: Path, names: list[str], settings: dict[str, Any], bundle: bool) -> None:
+    model, seed, cycles, snapshots, snapshot_seed, refinement = settings.values()
     command = "jaxmfenkf simulate " + " ".join(f"--{name} {value}" for name, value in settings.items())
     attributes = stamp("simulation", settings) | {
         "history": f"{datetime.date.today()}: {command}{' --bundle' * bundle}",
@@ -81,4 +88,3 @@ def simulate(
         "error": float(observations.error),
     }
     write_csv(out / names[1], pd.DataFrame(table), attributes)
-    return {"out": str(out), "files": names}

@@ -16,11 +16,11 @@ from jaxmfenkf.experiments.batches import BatchRunner, Cell, Scores, check_memor
 from jaxmfenkf.experiments.cache import digest
 from jaxmfenkf.io.config import Source, load_settings
 from jaxmfenkf.io.files import stamp, write_csv
-from jaxmfenkf.io.inputs import input_digests
-from jaxmfenkf.io.locks import exclusive
+from jaxmfenkf.io.inputs import input_digests, input_files
 from jaxmfenkf.io.netcdf import write_netcdf
+from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.io.schema import Config
-from jaxmfenkf.io.sweeps import SweepFolder
+from jaxmfenkf.io.sweeps import OUTPUTS, SweepFolder
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.grid import SweepGrid, cell_name
@@ -75,17 +75,17 @@ def sweep(
             "With a `problem` of your own, the configuration cannot set or sweep its keys or observations."
         )
     full, folder = grid.base.dump(), None
-    if out is not None:
-        inputs = (
-            {} if problem is None else {"the problem": digest([x for x in jax.tree.leaves(problem) if not callable(x)])}
-        )
-        inputs |= {key: content for key, content in input_digests(grid.cells[0]).items() if key not in grid.axes}
-        folder = SweepFolder(Path(out), full, inputs)
     names = [f"{cell}-{seed}" for cell in map(cell_name, grid.cells) for seed in grid.seeds]
-    scores = folder.finished() if folder else {}
-    reused = sum(name in scores for name in names)
-
     with contextlib.ExitStack() as stack:
+        if out is not None:
+            outputs = stack.enter_context(claim(Path(out), "sweep", overwrite=True, inputs=input_files(grid.base)))
+            inputs = {key: content for key, content in input_digests(grid.cells[0]).items() if key not in grid.axes}
+            if problem is not None:
+                inputs["the problem"] = digest([x for x in jax.tree.leaves(problem) if not callable(x)])
+            folder = SweepFolder(Path(out), full, inputs)
+            outputs.reserve(OUTPUTS)
+        scores = folder.finished() if folder else {}
+        reused = sum(name in scores for name in names)
         if scheduler is not None and reused < len(names):
             from jaxmfenkf.workflows.cluster import connect, run_on_cluster
 
@@ -93,8 +93,7 @@ def sweep(
             stack.enter_context(jax.default_device("cpu"))
         groups = _groups(grid, Builder(problem), names, scores, scheduler is None) if reused < len(names) else []
         if folder:
-            stack.enter_context(exclusive(folder.folder))
-            folder.claim()
+            folder.begin()
         with tqdm(
             total=len(names), initial=reused, desc="sweep", unit="run", disable=not progress, smoothing=0.1
         ) as bar:
@@ -105,7 +104,7 @@ def sweep(
                 bar.update(len(finished))
         dataset = _dataset(grid, [scores[name] for name in names], stamp("sweep", full) | {"reused": reused})
         if folder:
-            _write(dataset, folder.folder)
+            _write(dataset, outputs.stage)
     return dataset
 
 

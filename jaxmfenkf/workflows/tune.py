@@ -15,7 +15,9 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
 from jaxmfenkf.experiments.tuning import tune as descend
 from jaxmfenkf.io.config import relative_to, validate, with_value
-from jaxmfenkf.io.files import FORMAT_VERSION, refuse_to_overwrite, stamp
+from jaxmfenkf.io.files import FORMAT_VERSION, stamp
+from jaxmfenkf.io.inputs import input_files
+from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.version import __version__
 from jaxmfenkf.workflows.build import Builder
@@ -24,9 +26,16 @@ from jaxmfenkf.workflows.devices import spread_over_devices
 logger = logging.getLogger("jaxmfenkf")
 
 
-def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool = True) -> dict[str, Any]:
+def tune(
+    config: Config, out: Path, *, overwrite: bool = False, source: Path | None = None, progress: bool = True
+) -> dict[str, Any]:
     """Write `tuned.toml`, `tune.json` and `tune.png` to `out`, and return the summary."""
-    refuse_to_overwrite([out / name for name in ("tuned.toml", "tune.json", "tune.png")], overwrite)
+    with claim(out, "tune", overwrite=overwrite, inputs=input_files(config, source), settings=config.dump()) as outputs:
+        outputs.reserve(["tuned.toml", "tune.json", "tune.png"])
+        return _tune(config, out, outputs.stage, progress) | {"out": str(out)}
+
+
+def _tune(config: Config, out: Path, stage: Path, progress: bool) -> dict[str, Any]:
     options, seed = config.tune.options(), config.run.seeds[0]
     seeds = options.pop("check_seeds", None) or [max(config.run.seeds) + 1, max(config.run.seeds) + 2]
     if seed in seeds:
@@ -38,8 +47,7 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
     bars: list[tqdm] = []
 
     def show(done: int, total: int) -> None:
-        if not bars:  # The input has passed every check; find out now if the folder cannot be written.
-            out.mkdir(parents=True, exist_ok=True)
+        if not bars:
             bars.append(tqdm(total=total, desc="tuning", unit="window", disable=not progress, smoothing=0))
         bars[0].update(done - bars[0].n)
 
@@ -73,14 +81,14 @@ def tune(config: Config, out: Path, *, overwrite: bool = False, progress: bool =
     }
     record = stamp("tuning", config.dump()) | summary | steps
     header = f"# Tuned by jaxmfenkf {__version__} (format version {FORMAT_VERSION}).\n\n"
-    write_text(out / "tuned.toml", header + tomli_w.dumps(relative_to(out, settings)))
-    write_text(out / "tune.json", json.dumps(record, indent=1))
+    write_text(stage / "tuned.toml", header + tomli_w.dumps(relative_to(out, settings)))
+    write_text(stage / "tune.json", json.dumps(record, indent=1))
 
     from jaxmfenkf.plots.files import save
     from jaxmfenkf.plots.sweeps import plot_tuning
 
-    save(plot_tuning(tuning), out / "tune.png", record)
-    return summary | {"out": str(out)}
+    save(plot_tuning(tuning), stage / "tune.png", record)
+    return summary
 
 
 def _finite(value: Any) -> float | None:

@@ -111,10 +111,10 @@ def test_the_search_by_cells_finds_what_comparing_all_pairs_does(count, wanted):
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(0, 360, count + wanted), np.degrees(np.arcsin(rng.uniform(-1, 1, count + wanted)))
     fields = mf.Fields({"h": mf.Mesh(np.c_[lon, lat], names=["lon", "lat"])})
-    places, sites, usable = fields.nodes()[:wanted], fields.nodes()[wanted:], rng.random(count) < 0.8
+    places, locations, usable = fields.nodes()[:wanted], fields.nodes()[wanted:], rng.random(count) < 0.8
     reach = Localization(jnp.asarray(500.0), None, "gaussian").reach(fields.metric, count, None)
-    found = jax.jit(lambda: nearest(reach, places, sites, jnp.asarray(usable), [], 9, 1e9))()
-    distances = np.where(usable[None], np.linalg.norm(places[:, None] - sites[None], axis=-1), np.inf)
+    found = jax.jit(lambda: nearest(reach, places, locations, jnp.asarray(usable), [], 9, 1e9))()
+    distances = np.where(usable[None], np.linalg.norm(places[:, None] - locations[None], axis=-1), np.inf)
     np.testing.assert_array_equal(np.sort(found), np.sort(np.argsort(distances)[:, :9]))
 
 

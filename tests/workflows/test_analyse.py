@@ -155,7 +155,7 @@ def test_bad_input_is_named_and_nothing_is_written(cli, states, damage, override
 def test_a_failure_while_writing_leaves_the_old_set_whole(cli, states, monkeypatch):
     summary(cli("analyse", "a.toml", "--out", "o", "--json"))
     before = members("o")
-    monkeypatch.setattr("jaxmfenkf.io.ledger.Register.write", lambda *_: open("/no/such/folder"))  # noqa: SIM115
+    monkeypatch.setattr("jaxmfenkf.io.feedback.FeedbackTable.write", lambda *_: open("/no/such/folder"))  # noqa: SIM115
     assert cli("analyse", "a.toml", "--out", "o", "--overwrite", *sets("filter.inflation=2")).exit_code == 2
     xr.testing.assert_identical(members("o"), before)
 

@@ -1,10 +1,8 @@
 """Sweeps on a scheduler, and folders that several machines share."""
 
-import errno
 import os
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -12,7 +10,6 @@ from support import still
 
 import jaxmfenkf as mf
 from jaxmfenkf.experiments.batches import plan, varying_leaves
-from jaxmfenkf.io import locks
 
 
 @pytest.fixture(scope="module")
@@ -43,20 +40,6 @@ def test_batches_are_sized_by_the_workers_memory(cluster):
     config = {"filter": {"kind": "enkf", "members": 2}, "sweep": {"filter.lag": [3 * 10**6 // 2]}}
     with pytest.raises(mf.InputError, match="On a worker"):
         mf.sweep(config, problem=cell[1], scheduler=cluster.scheduler_address, progress=False)
-
-
-def test_without_flock_a_dead_jobs_lease_runs_out(tmp_path, monkeypatch):
-    def unsupported(_):
-        raise OSError(errno.ENOSYS, "no flock here")
-
-    monkeypatch.setattr(locks, "_lock", unsupported)
-    (tmp_path / ".lease").write_text("another-node 1")
-    with pytest.raises(mf.InputError, match="Another jaxmfenkf command"), locks.exclusive(tmp_path):
-        pass
-    os.utime(tmp_path / ".lease", (time.time() - 100,) * 2)
-    with locks.exclusive(tmp_path), pytest.raises(mf.InputError), locks.exclusive(tmp_path):
-        pass
-    assert not (tmp_path / ".lease").exists()
 
 
 def test_a_client_leaves_the_gpu_alone_and_a_cut_off_program_is_replaced(tmp_path):

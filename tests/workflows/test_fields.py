@@ -75,27 +75,29 @@ def project(cli):
 
 def test_a_run_writes_each_field_and_the_fate_of_each_row_and_continues(cli):
     report = summary(cli("run", "run.toml", "--out", "whole", "--json"))
-    result, fates = (xr.load_dataset(f"whole/{name}.nc") for name in ("result", "observations"))
-    assert fates["status"].values.tolist() == [
+    result, statuses = (xr.load_dataset(f"whole/{name}.nc") for name in ("result", "observations"))
+    assert statuses["status"].values.tolist() == [
         "used", "used", "outside", "masked", "outside", "missing", "flagged", "used", "withheld",
     ]  # fmt: skip
     assert report["counts"]["used"] == 3 and report["cycles"] == 4 and report["temp_spread"] > 0
-    assert fates["value"][[0, 8]].values == pytest.approx([1, 0.25]) and fates["error"][8] == pytest.approx(0.05)
+    assert statuses["value"][[0, 8]].values == pytest.approx([1, 0.25]) and statuses["error"][8] == pytest.approx(0.05)
     at = result.isel(seed=0).sel(lon=30, lat=20, depth=0)
-    assert fates["analysis"][[0, 8]].values == pytest.approx([at["temp"].values[0], at["spread"].values[1]], abs=1e-5)
+    assert statuses["analysis"][[0, 8]].values == pytest.approx(
+        [at["temp"].values[0], at["spread"].values[1]], abs=1e-5
+    )
     assert report["withheld_misfit"] == pytest.approx(((0.25 - float(at["spread"][1])) / 0.05) ** 2, rel=1e-3)
     assert result["temp"].attrs["units"] == "K" and str(result["time"].values[0]).startswith("2024-03-02")
     np.testing.assert_array_equal(
         result["temp_uncertainty"][0, 0].isnull(), xr.load_dataset("states.nc")["temp"][0].isnull()
     )
-    assert Path("whole/observations.png").exists() and str(Path.cwd()) not in str(result.attrs) + str(fates.attrs)
+    assert Path("whole/observations.png").exists() and str(Path.cwd()) not in str(result.attrs) + str(statuses.attrs)
 
     summary(cli("run", "run.toml", "--out", "parts", *sets("problem.cycles=2"), "--json"))
     summary(cli("run", "run.toml", "--out", "parts", "--resume", "--json"))
     parts = xr.load_dataset("parts/result.nc")
     xr.testing.assert_allclose(parts.drop_vars("missing"), result.drop_vars("missing"), atol=1e-5)
     assert (result["missing"] - parts["missing"]).values.tolist() == [[1, 1, 0, 0]]  # One buoy had not yet reported.
-    xr.testing.assert_allclose(xr.load_dataset("parts/observations.nc"), fates, atol=1e-5)
+    xr.testing.assert_allclose(xr.load_dataset("parts/observations.nc"), statuses, atol=1e-5)
 
     checker = [Path(sys.executable).with_name("compliance-checker"), "--test=cf:1.10", "--criteria=normal"]
     checked = subprocess.run([*checker, "whole/result.nc"], capture_output=True, text=True)

@@ -40,13 +40,13 @@ class BandedGain(TaperedGain):
         solved = self.banded.solve(self._in_blocks(self.prior.whitened(innovations).rows.T))
         solved = solved.reshape(-1, len(innovations.rows))[jnp.argsort(self.order)]
 
-        def on_share(seen: Array, sites: Array, used: Array, solved: Array, places: Array, columns: Array) -> Array:
+        def on_share(seen: Array, locations: Array, used: Array, solved: Array, places: Array, columns: Array) -> Array:
             def term(near: Array, places: Array, columns: Array) -> Array:
-                covariance = self._covariance(columns, places, seen[near], sites[near])
+                covariance = self._covariance(columns, places, seen[near], locations[near])
                 return matmul(covariance, jnp.where(near[:, None] >= 0, solved[near], 0))
 
             support = self.localization.support(self.model.grid.metric)
-            return sum_within_reach(*support, places, sites, used, term, columns)
+            return sum_within_reach(*support, places, locations, used, term, columns)
 
         places = self.model.grid.nodes().astype(rows.dtype)
         columns = self.prior.stacked(rows, climate).T

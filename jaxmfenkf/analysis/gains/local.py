@@ -47,8 +47,8 @@ class LocalGain:
             reach = localization.reach(self.metric, len(values), prior.network.placeless)
             ties, limit = [prior.noise.deviation, values], 1.001 * TAPERS[localization.taper].reach ** 2
             limit *= 1 if localization.vertical is None else 2
-            sites = {"sites": self.positions, "usable": prior.noise.used, "tie_breaks": ties}
-            search = Partial(nearest, reach, **sites, count=localization.neighbours, limit=limit)
+            locations = {"locations": self.positions, "usable": prior.noise.used, "tie_breaks": ties}
+            search = Partial(nearest, reach, **locations, count=localization.neighbours, limit=limit)
             self.neighbours = in_shares(model, search, self.centres)
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:

@@ -70,8 +70,10 @@ class Plan:
         summary = self.summary()
         lines = [f"Plan: {self.candidates[0].design}, at a cost of {self.cost:.3g} of {self.budget:g}"]
         for number, level in enumerate(summary["levels"]):
-            fate = "kept" if level["kept"] else "dropped, as others scored better" if level["tried"] else "cannot pay"
-            lines.append(f"level {number}: cost {level['cost']:.3g}, correlation {level['correlation']:.3f}; {fate}")
+            verdict = (
+                "kept" if level["kept"] else "dropped, as others scored better" if level["tried"] else "cannot pay"
+            )
+            lines.append(f"level {number}: cost {level['cost']:.3g}, correlation {level['correlation']:.3f}; {verdict}")
         lines.append(f"{self.objective} in {self.trials} runs of {self.cycles} cycles:")
         for x in self.candidates:
             settings = ", ".join(f"{name} {value:.4g}" for name, value in x.settings.items())

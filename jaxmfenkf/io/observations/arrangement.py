@@ -12,7 +12,7 @@ from jaxmfenkf.observations.records import Observations, durations_of
 
 # Padding to the largest cycle is allowed up to this many entries, or this many for each value.
 _FEW_ENTRIES, _MOST_PADDING = 2**18, 4
-_BY_STATION = ("field", "radius", "period", "status")
+_BY_STATION = ("field", "radius", "period", "given_status")
 
 
 class Arranged(NamedTuple):
@@ -45,7 +45,7 @@ def repeats(table: Table, frame: pd.DataFrame, keys: list[str]) -> str | None:
 def arrange(frame: pd.DataFrame, places: list[str], cycles: int, times: np.ndarray | None, named: bool) -> Arranged:
     """One column for each station if stations recur; otherwise each cycle's values in order of place.
 
-    `frame` has `cycle`, `value`, `error`, the `places`, and perhaps `field`, `radius`, `period` and `status`.
+    `frame` has `cycle`, `value`, `error`, the `places`, and perhaps `field`, `radius`, `period` and `given_status`.
     Unless `named`, points are one array.
     """
     own = [name for name in _BY_STATION if name in frame]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
-from jaxmfenkf.geometry.atlas import Atlas
 from jaxmfenkf.geometry.base import PlainGeometry
+from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.roles import vertical_kind
 from jaxmfenkf.io.observations.names import PLACE, role_named
@@ -16,11 +16,11 @@ from jaxmfenkf.io.units import conversion
 Places = dict[str, np.ndarray]
 
 
-def field_of(source: SourceConfig, atlas: Atlas) -> str:
-    field = source.field or matching(str(source.columns.get("value")), atlas.layouts)
-    if field is None and len(atlas.layouts) > 1:
-        raise InputError(f"Say which field {source.path} observes: `field` may be {', '.join(atlas.layouts)}.")
-    check_choice("field", field := field or next(iter(atlas.layouts)), atlas.layouts)
+def field_of(source: SourceConfig, domain: Domain) -> str:
+    field = source.field or matching(str(source.columns.get("value")), domain.layouts)
+    if field is None and len(domain.layouts) > 1:
+        raise InputError(f"Say which field {source.path} observes: `field` may be {', '.join(domain.layouts)}.")
+    check_choice("field", field := field or next(iter(domain.layouts)), domain.layouts)
     return field
 
 
@@ -65,24 +65,24 @@ def in_plain(readings: Readings, grid: PlainGeometry) -> Places:
     return {name: given[str(key)] for name, key in keys.items()}
 
 
-def in_field(readings: Readings, atlas: Atlas, name: str) -> Places:
+def in_field(readings: Readings, domain: Domain, name: str) -> Places:
     """By the field's own coordinates."""
-    layout, table = atlas.layouts[name], readings.table
+    layout, table = domain.layouts[name], readings.table
     given, places = _given(readings, layout.place_names), {}
     directions = {own: direction for direction, own in layout.horizontal.items()}
-    for own in dict.fromkeys([*layout.horizontal.values(), *atlas.needed_columns(name)]):
+    for own in dict.fromkeys([*layout.horizontal.values(), *domain.needed_columns(name)]):
         stand_ins = [own, directions.get(own), role_named(own)]
         key = next((key for key in stand_ins if key in given), None)
         if key is None and own == layout.vertical:
             continue
-        if key is None and own in atlas.needed_columns(name):
+        if key is None and own in domain.needed_columns(name):
             lacking = [x if x in ("lon", "lat") else y for y, x in directions.items() if not {x, y} & set(given)]
             raise _needed(readings, name, lacking or [own])
         if key is not None:
             angle = layout.spherical and own in directions
             units = table.units.get(table.roles.get(key, "")) if key not in table.source.at and not angle else None
             places[own] = given[key] * _scale(readings, own, units, layout)
-    if layout.vertical in atlas.needed_columns(name) and layout.vertical not in places:
+    if layout.vertical in domain.needed_columns(name) and layout.vertical not in places:
         places[str(layout.vertical)] = _vertical(readings, given, layout, name)
     elif (
         not layout.vertical_dim

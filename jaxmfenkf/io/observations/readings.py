@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.observations.columns import assign_roles
 from jaxmfenkf.io.observations.names import CLOCK, ROLES
 from jaxmfenkf.io.observations.table import Table
@@ -24,7 +24,7 @@ class Readings:
     """
     Attributes:
         errors: standard deviations, NaN where the file has none.
-        fate: USED, MISSING or FLAGGED.
+        status: USED, MISSING or FLAGGED.
         flags: how many values have each.
         suspect: a value that may be an undeclared fill, and its first row.
     """
@@ -32,7 +32,7 @@ class Readings:
     table: Table
     values: np.ndarray
     errors: np.ndarray
-    fate: np.ndarray
+    status: np.ndarray
     times: Times | None
     places: dict[str, np.ndarray]
     flags: dict[str, int]
@@ -61,12 +61,14 @@ def readings_of(table: Table, axes: tuple[str, ...] = (), dated: bool = True) ->
     table.settle_decimal_mark([name for name in numeric if holds_numbers(table, name)])
     values = _without_fills(table, roles["value"])
     table.require(~np.isinf(values), roles["value"], values, "is not finite.")
-    fate = np.where(np.isnan(values), Fate.MISSING, Fate.USED).astype(np.int8)
-    flags = _apply_flags(table, fate)
-    errors = _errors(table, fate)
+    status = np.where(np.isnan(values), Status.MISSING, Status.USED).astype(np.int8)
+    flags = _apply_flags(table, status)
+    errors = _errors(table, status)
     places = {role: _place(table, role) for role in roles if role not in _NOT_PLACES}
-    suspect = None if table.source.missing is not None else _suspect(np.where(fate == Fate.USED, values, np.nan), table)
-    return Readings(table, values, errors, fate, read_times(table, dated), places, flags, suspect)
+    suspect = (
+        None if table.source.missing is not None else _suspect(np.where(status == Status.USED, values, np.nan), table)
+    )
+    return Readings(table, values, errors, status, read_times(table, dated), places, flags, suspect)
 
 
 def _without_fills(table: Table, name: str) -> np.ndarray:
@@ -93,7 +95,7 @@ def _suspect(values: np.ndarray, table: Table) -> tuple[float, int] | None:
     return None
 
 
-def _apply_flags(table: Table, fate: np.ndarray) -> dict[str, int]:
+def _apply_flags(table: Table, status: np.ndarray) -> dict[str, int]:
     accept = table.source.accept
     if "flag" not in table.roles:
         if accept is not None:
@@ -101,11 +103,11 @@ def _apply_flags(table: Table, fate: np.ndarray) -> dict[str, int]:
         return {}
     codes, cells = table.distinct(table.roles["flag"])
     cells = [cell.removesuffix(".0") for cell in cells]
-    counts = pd.Series(np.bincount(codes[fate == Fate.USED], minlength=len(cells))).groupby(cells).sum()
+    counts = pd.Series(np.bincount(codes[status == Status.USED], minlength=len(cells))).groupby(cells).sum()
     flags = {str(flag): int(count) for flag, count in counts.items() if count}
     if accept is not None:
         passing = np.isin(np.array(cells, object), [str(flag) for flag in accept])
-        fate[(fate == Fate.USED) & ~passing[codes]] = Fate.FLAGGED
+        status[(status == Status.USED) & ~passing[codes]] = Status.FLAGGED
     elif set(flags) - {""}:
         listed = ", ".join(f"{flag or 'blank'} ({count})" for flag, count in list(flags.items())[:20])
         advice = "Use [[observations]] with accept" if table.keys else "Set accept"
@@ -113,16 +115,16 @@ def _apply_flags(table: Table, fate: np.ndarray) -> dict[str, int]:
     return flags
 
 
-def _errors(table: Table, fate: np.ndarray) -> np.ndarray:
+def _errors(table: Table, status: np.ndarray) -> np.ndarray:
     role = next((role for role in ("error", "variance") if role in table.roles), None)
     if role is None:
-        return np.full(len(fate), np.nan)
+        return np.full(len(status), np.nan)
     name = table.roles[role]
     errors = _without_fills(table, name)
     # In a published file, such an error stands for none. In a table made for this model, it is a mistake.
     sound = (errors > 0) & (errors < 1e20)
     if table.keys:
-        table.require(sound | (fate != Fate.USED), name, errors, "must be a standard deviation above 0.")
+        table.require(sound | (status != Status.USED), name, errors, "must be a standard deviation above 0.")
     errors = np.where(sound, errors, np.nan)
     if role == "variance":
         return np.sqrt(errors)

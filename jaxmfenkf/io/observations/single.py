@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.base import PlainGeometry
 from jaxmfenkf.geometry.grid import as_geometry
-from jaxmfenkf.geometry.sites import Fate
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.config import validate
 from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
 from jaxmfenkf.io.observations.formats import read_table
@@ -62,7 +62,7 @@ def read_observations(
         )
     readings = readings_of(rows, grid.names, dated=start is not None)
     readings.refuse_doubt()
-    present, places = readings.fate == Fate.USED, _places(readings, grid)
+    present, places = readings.status == Status.USED, _places(readings, grid)
     cycles, times = _cycles_of(readings, timeline)
     if not present.any():
         rows.refuse("every value is missing.")
@@ -79,7 +79,7 @@ def read_observations(
 
 
 def _places(readings: Readings, grid: PlainGeometry) -> dict[str, np.ndarray]:
-    rows, present = readings.table, readings.fate == Fate.USED
+    rows, present = readings.table, readings.status == Status.USED
     names = grid.names if set(grid.names) <= set(readings.places) else ("index",)
     if names[0] not in readings.places:
         raise InputError(

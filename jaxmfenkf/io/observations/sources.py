@@ -1,4 +1,4 @@
-"""Several sources of observations as one set, with a register of what became of every row."""
+"""Several sources of observations as one set, with a table of what became of every row."""
 
 import dataclasses
 from pathlib import Path
@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import replace
-from jaxmfenkf.geometry.atlas import Atlas
 from jaxmfenkf.geometry.base import Geometry, PlainGeometry
+from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.fields import Fields
-from jaxmfenkf.geometry.sites import Fate
-from jaxmfenkf.io.ledger import Register
+from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.io.feedback import FeedbackTable
 from jaxmfenkf.io.observations import placing
 from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
 from jaxmfenkf.io.observations.formats import read_table
@@ -22,12 +22,12 @@ from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_
 from jaxmfenkf.io.schema import SourceConfig
 from jaxmfenkf.observations.records import Observations
 
-Domain = Geometry | Atlas
+Space = Geometry | Domain
 
 
 @dataclasses.dataclass
 class Source:
-    """`rows` has `value`, `error`, `fate` and the `places` of every row, in the units of the field."""
+    """`rows` has `value`, `error`, `status` and the `places` of every row, in the units of the field."""
 
     readings: Readings
     rows: pd.DataFrame
@@ -41,13 +41,13 @@ class Source:
         return self.readings.table.source
 
 
-def _space(domain: Domain) -> Atlas | PlainGeometry:
-    return domain.atlas if isinstance(domain, Fields) else domain  # type: ignore[return-value]
+def _space(domain: Space) -> Domain | PlainGeometry:
+    return domain.domain if isinstance(domain, Fields) else domain  # type: ignore[return-value]
 
 
-def read_source(config: SourceConfig, domain: Domain, dated: bool) -> Source:
+def read_source(config: SourceConfig, domain: Space, dated: bool) -> Source:
     space, field, units, (scale, offset) = _space(domain), None, "", (1.0, 0.0)
-    if isinstance(space, Atlas):
+    if isinstance(space, Domain):
         field = placing.field_of(config, space)
         layout = space.layouts[field]
         readings = readings_of(read_table(config), layout.place_names, dated)
@@ -59,28 +59,28 @@ def read_source(config: SourceConfig, domain: Domain, dated: bool) -> Source:
         readings = readings_of(read_table(config), space.names, dated)
         places = placing.in_plain(readings, space)
     readings.refuse_doubt()
-    table, fate, errors = readings.table, readings.fate.copy(), readings.errors
-    lacking = np.isnan(errors) & (fate == Fate.USED)
+    table, status, errors = readings.table, readings.status.copy(), readings.errors
+    lacking = np.isnan(errors) & (status == Status.USED)
     if config.error is None and lacking.any():
         table.fail(np.argmax(lacking), "the value has no error. Give `error`, a standard deviation, or columns.error.")
-    if config.error is not None and not lacking.any() and (fate == Fate.USED).any():
+    if config.error is not None and not lacking.any() and (status == Status.USED).any():
         table.warn(
             f"error = {config.error:g} is not used, as the file has its own. To use it, set columns.error = false."
         )
     for column in places.values():
-        fate[(fate == Fate.USED) & ~np.isfinite(column)] = Fate.MISSING
+        status[(status == Status.USED) & ~np.isfinite(column)] = Status.MISSING
     errors = abs(scale) * np.where(np.isnan(errors), config.error or np.nan, errors)
-    rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "fate": fate})
+    rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "status": status})
     return Source(readings, rows, list(places), field, units or readings.units or "", abs(scale) * (config.period or 0))
 
 
 def gather(
-    sources: list[Source], domain: Domain, timeline: Timeline, cycles: int | None = None
-) -> tuple[Observations, Register]:
+    sources: list[Source], domain: Space, timeline: Timeline, cycles: int | None = None
+) -> tuple[Observations, FeedbackTable]:
     """Each row goes to the nearest cycle, if that is within its source's window."""
     for source in sources:
         source.rows["time"] = timeline.model_times(source.readings)
-    timed = np.concatenate([x.rows["time"][(x.rows["fate"] == Fate.USED) & (x.rows["time"] >= 0)] for x in sources])
+    timed = np.concatenate([x.rows["time"][(x.rows["status"] == Status.USED) & (x.rows["time"] >= 0)] for x in sources])
     beats = distinct_times(timed)[0][:cycles] if timeline.interval is None and len(timed) else None
     for source in sources:
         times, window = source.rows["time"].to_numpy(), timeline.window(source.readings)
@@ -99,26 +99,26 @@ def gather(
             cycle <= (cycles or np.inf)
         )
         source.rows["cycle"] = np.where(within, cycle, 0)
-        check_cycles(source.readings, np.where(source.rows["fate"] == Fate.USED, source.rows["cycle"], 0))
+        check_cycles(source.readings, np.where(source.rows["status"] == Status.USED, source.rows["cycle"], 0))
     return assemble(sources, domain, cycles if beats is None else len(beats), beats)
 
 
 def assemble(
-    sources: list[Source], domain: Domain, cycles: int | None, times: np.ndarray | None
-) -> tuple[Observations, Register]:
+    sources: list[Source], domain: Space, cycles: int | None, times: np.ndarray | None
+) -> tuple[Observations, FeedbackTable]:
     """From sources whose rows have their `time` and their `cycle`, which is 0 for none."""
     space, fields = _space(domain), sorted({x.field for x in sources if x.field})
     entries: list[pd.DataFrame] = []
     for number, source in enumerate(sources):
         rows, config = source.rows, source.config
-        rows.loc[(rows["fate"] == Fate.USED) & (rows["cycle"] == 0), "fate"] = Fate.OUTSIDE
-        in_time = np.any(rows["fate"] == Fate.USED)
+        rows.loc[(rows["status"] == Status.USED) & (rows["cycle"] == 0), "status"] = Status.OUTSIDE
+        in_time = np.any(rows["status"] == Status.USED)
         own = _entries(source, space)
         rows["entry"] += np.where(rows["entry"] < 0, 0, sum(map(len, entries)))
         rows["source"] = number
         _warn_if_unused(source, in_time)
-        status = np.int8(Fate.USED if config.use else Fate.WITHHELD)
-        own = own.assign(radius=config.localization or np.nan, period=source.period, status=status)
+        given_status = np.int8(Status.USED if config.use else Status.WITHHELD)
+        own = own.assign(radius=config.localization or np.nan, period=source.period, given_status=given_status)
         entries.append(own.assign(field=np.int32(fields.index(str(source.field)))) if fields else own)
     frame = pd.concat(entries, ignore_index=True)
     if frame.empty:
@@ -127,21 +127,21 @@ def assemble(
     if "index" in places and len(places) > 1:
         raise InputError("Some sources place their values by index and others by coordinates. Use one way for all.")
     # A withheld source needs no radius, and so takes one that leaves the others alike.
-    radii = frame["radius"][frame["status"] == Fate.USED]
-    frame.loc[frame["status"] != Fate.USED, "radius"] = radii.iloc[0] if len(radii) else np.nan
+    radii = frame["radius"][frame["given_status"] == Status.USED]
+    frame.loc[frame["given_status"] != Status.USED, "radius"] = radii.iloc[0] if len(radii) else np.nan
     idle = [name for name in ("radius", "period") if not frame[name].fillna(0).any()]
-    idle += ["status"] * all(source.config.use for source in sources)
+    idle += ["given_status"] * all(source.config.use for source in sources)
     last = cycles or int(
-        max(x.rows["cycle"][x.rows["fate"] != Fate.MISSING].to_numpy().max(initial=1) for x in sources)
+        max(x.rows["cycle"][x.rows["status"] != Status.MISSING].to_numpy().max(initial=1) for x in sources)
     )
-    observations, columns = arrange(frame.drop(columns=idle), places, last, times, named=isinstance(space, Atlas))
+    observations, columns = arrange(frame.drop(columns=idle), places, last, times, named=isinstance(space, Domain))
     rows = pd.concat([source.rows for source in sources], ignore_index=True)
     rows["column"] = np.where(rows["entry"] < 0, -1, columns[rows.pop("entry")])
     described = [
         {"name": name, "field": x.field or "", "units": x.units, "period": x.period}
         for name, x in zip(_names(sources), sources, strict=True)
     ]
-    return replace(observations, field_names=tuple(fields)), Register(rows, described, places)
+    return replace(observations, field_names=tuple(fields)), FeedbackTable(rows, described, places)
 
 
 def _names(sources: list[Source]) -> list[str]:
@@ -151,36 +151,36 @@ def _names(sources: list[Source]) -> list[str]:
     return [f"{name} ({index})" if names.count(name) > 1 else name for index, name in enumerate(names)]
 
 
-def _nodes(source: Source, rows: pd.DataFrame, space: Atlas | PlainGeometry) -> tuple[np.ndarray, ...]:
-    """Each row's fate, its nearest node, and that node's weight."""
-    if isinstance(space, Atlas):
+def _nodes(source: Source, rows: pd.DataFrame, space: Domain | PlainGeometry) -> tuple[np.ndarray, ...]:
+    """Each row's status, its nearest node, and that node's weight."""
+    if isinstance(space, Domain):
         try:
-            nodes, weights, _, fate = space.locate(
+            nodes, weights, _, status = space.locate(
                 str(source.field), {x: rows[x].to_numpy() for x in source.places}, len(rows)
             )
         except InputError as error:
             source.readings.table.refuse(str(error))
     elif source.places == ["index"]:
         nodes, weights = rows[["index"]].to_numpy(), np.ones((len(rows), 1))  # type: ignore[assignment]
-        fate = np.where((nodes >= 0) & (nodes < space.size) & (nodes % 1 == 0), Fate.USED, Fate.OUTSIDE)[:, 0]  # type: ignore[assignment]
+        status = np.where((nodes >= 0) & (nodes < space.size) & (nodes % 1 == 0), Status.USED, Status.OUTSIDE)[:, 0]  # type: ignore[assignment]
     else:
         points, (low, high) = rows[source.places].to_numpy(), np.array(space.bounds()).T[:, None]
         inside = np.all((points >= low - 1e-6 * (high - low)) & (points <= high + 1e-6 * (high - low)), axis=1)
-        sites = space.locate(points := np.clip(points, low, high))
-        nodes, weights = sites[:2] if sites else space.stencil(space.positions(points))
-        fate = np.where(inside, sites.fate if sites else Fate.USED, Fate.OUTSIDE)  # type: ignore[assignment]
+        locations = space.locate(points := np.clip(points, low, high))
+        nodes, weights = locations[:2] if locations else space.stencil(space.positions(points))
+        status = np.where(inside, locations.status if locations else Status.USED, Status.OUTSIDE)  # type: ignore[assignment]
     heaviest = np.arange(len(rows)), np.argmax(weights, axis=1)
-    return np.asarray(fate), np.asarray(nodes)[heaviest], np.asarray(weights)[heaviest]
+    return np.asarray(status), np.asarray(nodes)[heaviest], np.asarray(weights)[heaviest]
 
 
-def _entries(source: Source, space: Atlas | PlainGeometry) -> pd.DataFrame:
+def _entries(source: Source, space: Domain | PlainGeometry) -> pd.DataFrame:
     """What the filter is given. Each row's `entry` is its place in that, or −1."""
     rows, config = source.rows, source.config
-    rows["entry"], live = -1, rows[rows["fate"] == Fate.USED]
+    rows["entry"], live = -1, rows[rows["status"] == Status.USED]
     if len(live):
-        fate, node, weight = _nodes(source, live, space)
-        rows.loc[live.index, "fate"] = fate.astype(np.int8)
-        live = live.assign(node=node, weight=weight)[fate == Fate.USED]
+        status, node, weight = _nodes(source, live, space)
+        rows.loc[live.index, "status"] = status.astype(np.int8)
+        live = live.assign(node=node, weight=weight)[status == Status.USED]
     if live.empty:
         return live[["cycle", "value", "error", *source.places]]
     twins = ["cycle", "time", *source.places]
@@ -191,7 +191,7 @@ def _entries(source: Source, space: Atlas | PlainGeometry) -> pd.DataFrame:
     if config.to_grid == "thin":
         best = live.sort_values(["weight", "error", "value"], ascending=[False, True, True])
         live = best[~best.duplicated(["cycle", "node"])]
-    rows.loc[rows.index[rows["fate"] == Fate.USED].difference(live.index), "fate"] = Fate.WITHHELD
+    rows.loc[rows.index[rows["status"] == Status.USED].difference(live.index), "status"] = Status.WITHHELD
     groups = np.arange(len(live))
     if config.to_grid == "average" or config.duplicates == "mean":
         groups = (
@@ -201,7 +201,7 @@ def _entries(source: Source, space: Atlas | PlainGeometry) -> pd.DataFrame:
     if groups.max() + 1 == len(live):
         return live.iloc[np.argsort(groups)]
     turns = {"value": source.period}
-    if isinstance(space, Atlas):
+    if isinstance(space, Domain):
         layout = space.layouts[str(source.field)]
         turns |= dict(layout.periods) | ({layout.horizontal["lon"]: 360} if layout.spherical else {})
     for name, period in turns.items():
@@ -217,13 +217,13 @@ def _entries(source: Source, space: Atlas | PlainGeometry) -> pd.DataFrame:
 
 def _losses(source: Source) -> str:
     rows = source.rows
-    late = (rows["fate"] == Fate.OUTSIDE) & (rows["cycle"] == 0)
+    late = (rows["status"] == Status.OUTSIDE) & (rows["cycle"] == 0)
     counts = {
-        "are missing or have no place": np.sum(rows["fate"] == Fate.MISSING),
-        "have flags that are not accepted": np.sum(rows["fate"] == Fate.FLAGGED),
+        "are missing or have no place": np.sum(rows["status"] == Status.MISSING),
+        "have flags that are not accepted": np.sum(rows["status"] == Status.FLAGGED),
         "are outside the time window": late.sum(),
-        "are outside the domain": np.sum(rows["fate"] == Fate.OUTSIDE) - late.sum(),
-        "are on land or other masked points": np.sum(rows["fate"] == Fate.MASKED),
+        "are outside the domain": np.sum(rows["status"] == Status.OUTSIDE) - late.sum(),
+        "are on land or other masked points": np.sum(rows["status"] == Status.MASKED),
     }
     causes = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)
     span = source.readings.times.span if late.any() and source.readings.times else ""
@@ -231,6 +231,6 @@ def _losses(source: Source) -> str:
 
 
 def _warn_if_unused(source: Source, in_time: Any) -> None:
-    fate = source.rows["fate"]
-    if np.sum(fate <= Fate.WITHHELD) < 0.5 * np.sum(~np.isnan(source.rows["value"])) or not in_time:
+    status = source.rows["status"]
+    if np.sum(status <= Status.WITHHELD) < 0.5 * np.sum(~np.isnan(source.rows["value"])) or not in_time:
         source.readings.table.warn(f"most of it is unused. {_losses(source)}")

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,16 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
-from jaxmfenkf.geometry.atlas import Atlas
-from jaxmfenkf.geometry.sites import Fate
-from jaxmfenkf.io.analysis import ESTIMATES, outputs_in, read_inflation, staged, write_fields
+from jaxmfenkf.geometry.domain import Domain
+from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.io.analysis import ESTIMATES, read_inflation, write_fields
 from jaxmfenkf.io.calendar import seconds_at, seconds_per_unit
 from jaxmfenkf.io.config import Settings, validate
-from jaxmfenkf.io.files import refuse_to_overwrite, stamp
-from jaxmfenkf.io.ledger import Register, entries_of
-from jaxmfenkf.io.locks import exclusive
+from jaxmfenkf.io.feedback import FeedbackTable, entries_of
+from jaxmfenkf.io.files import is_stamped, stamp
+from jaxmfenkf.io.inputs import input_files
 from jaxmfenkf.io.observations.sources import Source, assemble, read_source
+from jaxmfenkf.io.outputs import Outputs, claim
 from jaxmfenkf.io.restarts import Moment, Restarts
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.workflows.cluster import connect
@@ -31,25 +33,53 @@ from jaxmfenkf.workflows.offline.whole import analyse_whole
 
 logger = logging.getLogger("jaxmfenkf")
 
+_REPORTS = ("analysis.nc", "analysis.png", "observations.nc", "observations.png", "inflation.nc")
 # An ensemble of more values than this goes tile by tile, if its filter can.
 _FITS_IN_MEMORY = 2**24
 
 
 def analyse(
-    settings: Settings, out: Path, *, overwrite: bool = False, scheduler: str | None = None, progress: bool = True
+    settings: Settings,
+    out: Path,
+    *,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    source: Path | None = None,
+    draw: Callable[[Path, Path], None] | None = None,
+    progress: bool = True,
 ) -> dict[str, Any]:
     """Write the analysed members and the reports to `out`, and return the summary."""
-    refuse_to_overwrite(outputs_in(out), overwrite)
+    inputs = input_files(_with_defaults(settings), source)
+    with claim(out, "analyse", overwrite=overwrite, inputs=inputs, settings=settings) as outputs:
+        summary = _analyse(settings, outputs, scheduler, progress)
+        outputs.publish()
+        for name in ("observations", "analysis") if draw else ():
+            draw(out / f"{name}.nc", outputs.stage / f"{name}.png")  # type: ignore[misc]
+    return summary
+
+
+def _reserve(outputs: Outputs, parts: list[Restarts], names: dict[Path, Path]) -> None:
+    """Format version 2 kept no record of its members, but they lie beside its `analysis.nc`."""
+    report = outputs.folder / "analysis.nc"
+    unrecorded = not outputs.files and report.is_file() and is_stamped(report)
+    outputs.inputs |= {path.resolve() for part in parts for path in part.files}
+    outputs.reserve(_REPORTS)
+    outputs.reserve((name.as_posix() for name in names.values()), ours=lambda _: unrecorded)
+    outputs.supersede()
+
+
+def _analyse(settings: Settings, outputs: Outputs, scheduler: str | None, progress: bool) -> dict[str, Any]:
+    out, stage = outputs.folder, outputs.stage
     config = _with_defaults(settings)
     state, parts = config.state, _parts(config)
     config = _with_defaults(settings, [len(part.members) for part in parts[::2]])
     resolve_dtype(config.run.precision)
-    atlas = Atlas(parts[0].layouts, {name: (low, high) for name, (low, high) in state.bounds.items()})
+    domain = Domain(parts[0].layouts, {name: (low, high) for name, (low, high) in state.bounds.items()})
     time = parts[0].time if state.time is None else state.time
-    sources = [read_source(source, atlas, dated=not isinstance(time, float)) for source in config.observations]
+    sources = [read_source(source, domain, dated=not isinstance(time, float)) for source in config.observations]
     for source in sources:
         _choose_rows(source, time)
-    observations, register = assemble(sources, atlas, 1, None)
+    observations, feedback = assemble(sources, domain, 1, None)
     # Each analysis must perturb the observations anew, though its seed is the same.
     key = jax.random.fold_in(
         jax.random.key(config.run.seeds[0]), zlib.crc32(f"{time}".encode() + observations.values.tobytes())
@@ -57,37 +87,36 @@ def analyse(
     memory = (
         None
         if state.inflation is None
-        else read_inflation(Path(state.inflation), atlas, config.filter.adaptive == "local")
+        else read_inflation(Path(state.inflation), domain, config.filter.adaptive == "local")
     )
     if config.filter.adaptive and memory is None:
         logger.warning(
             "Adaptive inflation starts from 1. In the next call, set state.inflation to %s.", out / "inflation.nc"
         )
-    names, tiled = _names(parts, out), _is_tiled(config, len(parts[0].members) * atlas.size, scheduler)
+    names, tiled = _names(parts), _is_tiled(config, len(parts[0].members) * domain.size, scheduler)
+    _reserve(outputs, parts, names)
 
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(connect(scheduler)) if scheduler else None
-        stack.enter_context(exclusive(out))
-        stage = stack.enter_context(staged(out)).absolute()
         job = Job(
             config,
             parts,
             {path: stage / name for path, name in names.items()},
-            atlas,
+            domain,
             observations.record(1),
             key,
             memory,
         )
         try:
-            outcome = analyse_in_tiles(job, stage / "tiles", client, progress) if tiled else analyse_whole(job)
+            outcome = analyse_in_tiles(job, stage / ".tiles", client, progress) if tiled else analyse_whole(job)
         except FloatingPointError:
             raise InputError(
                 "The analysis is not finite, so nothing was written. Do the members hold huge values?"
             ) from None
-        register = register.settled(entries_of(outcome.ledger), 1)
-        _report(stage, job, outcome, register, sources, time)
-    summary = {"status": "ok", "members": len(parts[0].members), "fields": list(atlas.layouts), "time": time}
-    summary |= {"counts": register.counts(), "sources": register.by_source(), "tiled": tiled, "out": str(out)}
+        feedback = feedback.settled(entries_of(outcome.feedback), 1)
+        _report(stage, job, outcome, feedback, sources, time)
+    summary = {"status": "ok", "members": len(parts[0].members), "fields": list(domain.layouts), "time": time}
+    summary |= {"counts": feedback.counts(), "sources": feedback.by_source(), "tiled": tiled, "out": str(out)}
     return summary
 
 
@@ -154,12 +183,12 @@ def _parts(config: Config) -> list[Restarts]:
     for part, (_, mask) in zip(parts, patterns.values(), strict=True):
         part.survey(names, mask)
     for control, ancillary in zip(parts[1::2], parts[2::2], strict=True):
-        if Atlas(control.layouts) != Atlas(ancillary.layouts):
+        if Domain(control.layouts) != Domain(ancillary.layouts):
             raise InputError(f"{control.files[0]} and {ancillary.files[0]} are on different grids. A level has one.")
     return parts
 
 
-def _names(parts: list[Restarts], out: Path) -> dict[Path, Path]:
+def _names(parts: list[Restarts]) -> dict[Path, Path]:
     """Each file's place in the output: under its old name, and under its old folder's if names recur."""
     names: dict[Path, Path] = {}
     for depth in range((len(parts) + 1) // 2):
@@ -168,10 +197,6 @@ def _names(parts: list[Restarts], out: Path) -> dict[Path, Path]:
         for path in files:
             if path in names:
                 raise InputError(f"{path} is in two ensembles. Make the patterns match different files.")
-            if any(path.resolve().is_relative_to(old.resolve()) for old in outputs_in(out)):
-                raise InputError(
-                    f"{path} would be replaced by its analysis. Inputs are never changed: choose another --out."
-                )
             names[path] = Path(
                 f"level-{depth}" if depth else "members",
                 path.name if distinct else path.relative_to(os.path.commonpath(files)),
@@ -197,7 +222,7 @@ def _choose_rows(source: Source, time: Moment) -> None:
     source.rows["cycle"] = 1 * (
         np.abs(times.numbers - now) <= reach + (0.5 if isinstance(time, str) else 2e-7 * abs(now))
     )
-    if not np.any(source.rows["cycle"][source.rows["fate"] == Fate.USED]):
+    if not np.any(source.rows["cycle"][source.rows["status"] == Status.USED]):
         table.warn(f'no row is within {window or 0} of {time}. Set window, such as "3 hours", or state.time.')
 
 
@@ -210,18 +235,20 @@ def _is_tiled(config: Config, entries: int, scheduler: str | None) -> bool:
     return not obstacle and bool(scheduler or config.state.tile or entries > _FITS_IN_MEMORY)
 
 
-def _report(stage: Path, job: Job, outcome: Outcome, register: Register, sources: list[Source], time: Moment) -> None:
+def _report(
+    stage: Path, job: Job, outcome: Outcome, feedback: FeedbackTable, sources: list[Source], time: Moment
+) -> None:
     settings = {name: x for name, x in job.config.dump().items() if name in ("state", "observations", "filter", "run")}
     when = {} if time is None else {"analysis_time": time}
-    write_fields(stage / "analysis.nc", job.atlas, ESTIMATES, outcome.estimate, stamp("analysis", settings) | when)
+    write_fields(stage / "analysis.nc", job.domain, ESTIMATES, outcome.estimate, stamp("analysis", settings) | when)
     if job.config.filter.adaptive or job.config.filter.calibrate:
         kinds = {"inflation": "adaptive inflation factor"} if job.config.filter.adaptive == "local" else {}
         memory = {"factor": outcome.factor, "calibration": np.asarray(outcome.calibration, float)}
-        write_fields(stage / "inflation.nc", job.atlas, kinds, outcome.estimate, stamp("inflation", settings) | memory)
+        write_fields(stage / "inflation.nc", job.domain, kinds, outcome.estimate, stamp("inflation", settings) | memory)
     calendars = [x.readings.times.calendar for x in sources if x.readings.times and x.readings.times.kind == "date"]
     clock = {"standard_name": "time", "units": "seconds since 1970-01-01", "calendar": "".join(calendars[:1])}
-    stored = (register.rows["time"].to_numpy(), clock if calendars else {"long_name": "model time", "units": "1"})
-    register.write(stage / "observations.nc", stored, stamp("observations", settings))
+    stored = (feedback.rows["time"].to_numpy(), clock if calendars else {"long_name": "model time", "units": "1"})
+    feedback.write(stage / "observations.nc", stored, stamp("observations", settings))
     for name, count in sum(map(collections.Counter, outcome.clipped), collections.Counter()).items():
         logger.warning(
             "%d analysed values of %s lie beyond what its type, packing or valid range can hold, and are stored as the "

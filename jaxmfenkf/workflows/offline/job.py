@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmfenkf.analysis.report import Ledger
-from jaxmfenkf.geometry.atlas import Atlas
+from jaxmfenkf.analysis.report import Feedback
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.models.functions import StepModel
@@ -29,7 +29,7 @@ class Job:
     config: Config
     parts: list[Restarts]
     targets: dict[Path, Path]
-    atlas: Atlas
+    domain: Domain
     observation: Observation
     key: PRNGKeyArray
     memory: tuple[np.ndarray, np.ndarray] | None
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     """
 
     estimate: Callable[[str, str], np.ndarray]
-    ledger: Ledger
+    feedback: Feedback
     factor: float
     calibration: np.ndarray
     clipped: list[dict[str, int]]

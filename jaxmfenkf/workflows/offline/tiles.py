@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm.auto import tqdm
 
-from jaxmfenkf.analysis.report import Ledger
+from jaxmfenkf.analysis.report import Feedback
 from jaxmfenkf.core.numerics import Ensemble, cast, replace
 from jaxmfenkf.filters.base import Filter, analyse_located, first_state
 from jaxmfenkf.filters.checks import check_localization, warn_of_losses
@@ -67,7 +67,7 @@ class _Work:
     def spans(self, field: str | None = None) -> list[Span]:
         return [
             (number, name, start, min(start + self.width, layout.size))
-            for number, (name, layout) in enumerate(self.job.atlas.layouts.items())
+            for number, (name, layout) in enumerate(self.job.domain.layouts.items())
             for start in range(0, layout.size if field in (None, name) else 0, self.width)
         ]
 
@@ -78,11 +78,11 @@ class _Work:
         )
 
     def tile(self, span: Span) -> Tile:
-        return Tile(self.job.atlas, span[1], self.padded(span, "order"), self.filter.vertical_localization is not None)
+        return Tile(self.job.domain, span[1], self.padded(span, "order"), self.filter.vertical_localization is not None)
 
     def gathered(self, field: str, file: str, row: int) -> np.ndarray:
         """One row of every tile's result, as the field's wet values."""
-        spans, wet = self.spans(field), self.job.atlas.layouts[field].wet
+        spans, wet = self.spans(field), self.job.domain.layouts[field].wet
         order, whole = self.order(spans[0][0]), None
         for number, _, start, stop in spans:
             piece = np.load(self.folder / f"{file}-{number}-{start}.npy", mmap_mode="r")[row]
@@ -91,7 +91,7 @@ class _Work:
         return np.asarray(whole) if wet.all() else np.asarray(whole)[wet.reshape(-1)]
 
     def at_nodes(self, field: str, wet: np.ndarray) -> np.ndarray:
-        own = self.job.atlas.slices[field]
+        own = self.job.domain.slices[field]
         return wet[self.nodes[(self.nodes >= own.start) & (self.nodes < own.stop)] - own.start]
 
 
@@ -109,7 +109,7 @@ def _analyse(work: _Work, span: Span) -> Any:
     if precision == "float64":
         jax.config.update("jax_enable_x64", True)  # A worker starts without.
     stored = np.stack([work.padded(span, f"member-{index}") for index in range(filter.members)])
-    tile, key, own = work.tile(span), jax.random.wrap_key_data(job.key), job.atlas.slices[span[1]]
+    tile, key, own = work.tile(span), jax.random.wrap_key_data(job.key), job.domain.slices[span[1]]
     state = first_state(filter, tile, jnp.asarray(stored, precision), key)
     state = replace(state, ensemble=stored, setting=Setting(no_model(tile), None, None, {}, None))
     if job.memory is not None:
@@ -128,8 +128,8 @@ def _analyse(work: _Work, span: Span) -> Any:
         work.folder / f"members-{span[0]}-{span[2]}.npy", np.asarray(analysed.ensemble)[:, fresh].astype(stored.dtype)
     )
     np.save(work.folder / f"estimates-{span[0]}-{span[2]}.npy", estimates[:, fresh])
-    report = (info.ledger, factors.mean(), analysed.calibration, (info.used, info.undefined, info.blind))
-    return jax.device_get(report) if span == work.spans((job.atlas.placed or list(job.atlas.layouts))[0])[0] else None
+    report = (info.feedback, factors.mean(), analysed.calibration, (info.used, info.undefined, info.blind))
+    return jax.device_get(report) if span == work.spans((job.domain.placed or list(job.domain.layouts))[0])[0] else None
 
 
 def _write(work: _Work, path: Path) -> dict[str, int]:
@@ -168,12 +168,15 @@ def _each(task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], 
 def _expected(work: _Work, observation: Observation, values: Sequence[np.ndarray], inflated: bool) -> np.ndarray:
     """H of states that are given at the `nodes`, a share of the observations at a time."""
     job, precision, pieces = work.job, work.job.config.run.precision, []
-    sites: Any = observation.sites
-    step, active = max(1, _TILE_ENTRIES // (len(values) * sites.nodes.shape[1])), jnp.asarray(observation.present.any())
+    locations: Any = observation.locations
+    step, active = (
+        max(1, _TILE_ENTRIES // (len(values) * locations.nodes.shape[1])),
+        jnp.asarray(observation.present.any()),
+    )
     for start in range(0, observation.count, step):
         rows = np.minimum(start + np.arange(min(step, observation.count)), observation.count - 1)
         part: Any = replace(observation, **observation._arrays(lambda x, _, rows=rows: x[rows] if x.ndim else x))  # type: ignore[misc]
-        nodes = sites.nodes[rows].ravel()
+        nodes = locations.nodes[rows].ravel()
         slots = np.searchsorted(work.nodes, nodes)
         states: Any = jnp.asarray(np.stack([member[slots] for member in values], dtype=precision))
         if inflated:
@@ -182,36 +185,38 @@ def _expected(work: _Work, observation: Observation, values: Sequence[np.ndarray
                     ((nodes >= first) & (nodes < stop))[None], unwrapped(states, [(0, len(nodes), period)]), states
                 )
             memory: Any = (
-                np.zeros(job.atlas.size * (work.filter.adaptive == "local") or ())
+                np.zeros(job.domain.size * (work.filter.adaptive == "local") or ())
                 if job.memory is None
                 else job.memory[0]
             )
             states = work.filter.inflator(cast(memory[nodes] if memory.ndim else memory, precision), active).before(
                 [states]
             )[0]
-            for name, own in job.atlas.slices.items():
+            for name, own in job.domain.slices.items():
                 inside = ((nodes >= own.start) & (nodes < own.stop))[None]
-                states = jnp.where(inside, clip(states, job.atlas.bounds.get(name, UNBOUNDED)), states)
-        part = replace(part, sites=part.sites._replace(nodes=np.arange(len(nodes)).reshape(len(rows), -1)))  # type: ignore[union-attr]
+                states = jnp.where(inside, clip(states, job.domain.bounds.get(name, UNBOUNDED)), states)
+        part = replace(part, locations=part.locations._replace(nodes=np.arange(len(nodes)).reshape(len(rows), -1)))  # type: ignore[union-attr]
         pieces.append(np.asarray(cast(part, precision).predict(states, None)))  # type: ignore[arg-type]
     return np.concatenate(pieces, axis=1)[:, : observation.count]
 
 
 def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Outcome:
     """`folder` holds the files between the steps, and so every worker must see it."""
-    atlas, members = job.atlas, len(job.parts[0].members)
-    observation: Any = replace(in_fields(job.observation, atlas), points=None, field=None)
+    domain, members = job.domain, len(job.parts[0].members)
+    observation: Any = replace(in_fields(job.observation, domain), points=None, field=None)
     folder.mkdir()
-    for number, (name, layout) in enumerate(atlas.layouts.items()):
-        np.save(folder / f"order-{number}.npy", order := by_column(atlas, name))
+    for number, (name, layout) in enumerate(domain.layouts.items()):
+        np.save(folder / f"order-{number}.npy", order := by_column(domain, name))
         if job.memory is not None and job.memory[0].ndim:
             whole = np.zeros(layout.shape)
-            whole[layout.wet] = job.memory[0][atlas.slices[name]]
+            whole[layout.wet] = job.memory[0][domain.slices[name]]
             np.save(folder / f"inflation-{number}.npy", whole.reshape(-1)[order])
     width = job.config.state.tile or max(1, _TILE_ENTRIES // members)
     job = dataclasses.replace(job, key=jax.random.key_data(job.key), observation=observation)
-    work = _Work(job, folder.absolute(), width, np.unique(observation.sites.nodes), filter_of(job.config.filter, []))
-    sample = work.tile(work.spans((atlas.placed or list(atlas.layouts))[0])[0])
+    work = _Work(
+        job, folder.absolute(), width, np.unique(observation.locations.nodes), filter_of(job.config.filter, [])
+    )
+    sample = work.tile(work.spans((domain.placed or list(domain.layouts))[0])[0])
     check_localization(work.filter, sample, observation)
     work.filter = prepared(work.filter, no_model(sample), observation)
 
@@ -221,13 +226,13 @@ def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Out
     job.observation = _Foreseen(
         observation, _expected(work, observation, each(_store, range(members), "reading"), True)
     )
-    ledger, factor, sums, losses = next(filter(None, each(_analyse, work.spans(), "analysing")))
+    feedback, factor, sums, losses = next(filter(None, each(_analyse, work.spans(), "analysing")))
     warn_of_losses(*(np.asarray(count)[None] for count in losses))
     clipped = each(_write, job.parts[0].files, "writing")
 
     def estimate(kind: str, field: str) -> np.ndarray:
         return work.gathered(field, "estimates", _KINDS.index(kind))
 
-    mean = np.concatenate([work.at_nodes(name, estimate("mean", name)) for name in atlas.layouts])
-    ledger = Ledger(*ledger)._replace(analysis=_expected(work, observation, [mean], False)[0])
-    return Outcome(estimate, ledger, float(factor), sums, clipped)
+    mean = np.concatenate([work.at_nodes(name, estimate("mean", name)) for name in domain.layouts])
+    feedback = Feedback(*feedback)._replace(analysis=_expected(work, observation, [mean], False)[0])
+    return Outcome(estimate, feedback, float(factor), sums, clipped)

@@ -21,7 +21,7 @@ _WORTH_SHARING = 20_000
 def _filter(job: Job, fields: Fields) -> Filter:
     levels, above = [], (full := no_model(fields))
     for entry, ancillary in zip(job.config.filter.options().get("levels", []), job.parts[2::2], strict=True):
-        coarse = no_model(Fields(ancillary.layouts, bounds=job.atlas.bounds))
+        coarse = no_model(Fields(ancillary.layouts, bounds=job.domain.bounds))
         try:
             own = {"members": len(ancillary.members), "inflation": entry.inflation}
             levels.append(
@@ -34,7 +34,7 @@ def _filter(job: Job, fields: Fields) -> Filter:
 
 
 def analyse_whole(job: Job) -> Outcome:
-    precision, fields = job.config.run.precision, Fields(job.atlas.layouts, bounds=job.atlas.bounds)
+    precision, fields = job.config.run.precision, Fields(job.domain.layouts, bounds=job.domain.bounds)
     filter, snapshots = _filter(job, fields), job.config.problem.snapshots
     parts = [np.stack([part.packed(member) for member in part.members], dtype=precision) for part in job.parts]
     climate = None if snapshots is None else read_states(snapshots, fields)
@@ -59,6 +59,6 @@ def analyse_whole(job: Job) -> Outcome:
     estimates = {"mean": info.mean, "spread": np.sqrt(info.variance), "increment": info.mean - info.forecast_mean}
 
     def estimate(kind: str, field: str) -> np.ndarray:
-        return np.asarray(estimates.get(kind, factors))[job.atlas.slices[field]]
+        return np.asarray(estimates.get(kind, factors))[job.domain.slices[field]]
 
-    return Outcome(estimate, info.ledger, float(factors.mean()), np.asarray(analysed.calibration), clipped)
+    return Outcome(estimate, info.feedback, float(factors.mean()), np.asarray(analysed.calibration), clipped)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import enum
 from typing import TYPE_CHECKING, NamedTuple
 
-if TYPE_CHECKING:  # Reading a file needs the fates, and does without JAX.
+if TYPE_CHECKING:  # Reading a file needs the statuses, and does without JAX.
     from jaxtyping import Array, Float, Int
 
 
-class Fate(enum.IntEnum):
+class Status(enum.IntEnum):
     """What became of an observation."""
 
     USED = 0
@@ -21,16 +21,16 @@ class Fate(enum.IntEnum):
     OUTLIER = 6
 
 
-class Sites(NamedTuple):
+class Locations(NamedTuple):
     """Found once, on the host and in float64.
 
     Attributes:
         nodes, weights: flat indices and the weights that interpolate from them.
         positions: for localization.
-        fate: USED, OUTSIDE or MASKED.
+        status: USED, OUTSIDE or MASKED.
     """
 
     nodes: Int[Array, "*count k"]
     weights: Float[Array, "*count k"]
     positions: Float[Array, "*count axes"]
-    fate: Int[Array, "*count"]
+    status: Int[Array, "*count"]

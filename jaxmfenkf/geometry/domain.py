@@ -13,12 +13,12 @@ from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.geometry.bounds import Bounds, checked_bounds
 from jaxmfenkf.geometry.interpolation import Column, interpolate
 from jaxmfenkf.geometry.layout import Layout
+from jaxmfenkf.geometry.locations import Locations, Status
 from jaxmfenkf.geometry.metric import Metric, box_of
 from jaxmfenkf.geometry.roles import role_of, vertical_kind
-from jaxmfenkf.geometry.sites import Fate, Sites
 
 
-class Atlas:
+class Domain:
     """Host data. Two with the same content are equal, so that they share compilations.
 
     The field with the most horizontal axes sets the space. One with other horizontal axes has no place in it,
@@ -57,10 +57,10 @@ class Atlas:
         return hash(self._digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Atlas) and self._digest == other._digest
+        return isinstance(other, Domain) and self._digest == other._digest
 
     def __repr__(self) -> str:
-        return f"Atlas({self._digest[:20]})"
+        return f"Domain({self._digest[:20]})"
 
     @functools.cached_property
     def _units(self) -> Float[np.ndarray, " axes"]:
@@ -169,22 +169,24 @@ class Atlas:
             if role_of(key) not in directions and key not in kinds:
                 check_choice("The coordinate in points", key, known)
 
-    def at_indices(self, name: str, indices: Int[np.ndarray, " count"]) -> Sites:
+    def at_indices(self, name: str, indices: Int[np.ndarray, " count"]) -> Locations:
         """`locate`, for flat indices into the whole field."""
         layout = self.layouts[name]
         at = np.unravel_index(indices, layout.shape)
         columns = {own: layout.everywhere(own)[at] for own in layout.space_names}
-        fate = np.where(layout.wet[at], Fate.USED, Fate.MASKED).astype(np.int8)
-        return Sites(indices[:, None], 1.0 * layout.wet[at][:, None], self.positions(name, columns, len(indices)), fate)  # type: ignore[arg-type]
+        status = np.where(layout.wet[at], Status.USED, Status.MASKED).astype(np.int8)
+        return Locations(
+            indices[:, None], 1.0 * layout.wet[at][:, None], self.positions(name, columns, len(indices)), status
+        )  # type: ignore[arg-type]
 
-    def locate(self, name: str, points: Mapping[str, Column], count: int) -> Sites:
+    def locate(self, name: str, points: Mapping[str, Column], count: int) -> Locations:
         """Points in one field, with `nodes` as flat indices into the whole of that field, land included."""
         layout, columns = self.layouts[name], self.columns_for(name, points)
         for own in layout.horizontal.values():
             columns.setdefault(own, np.full(count, layout.numbers(own).flat[0]))
         _check_latitudes(layout, columns)
-        nodes, weights, fate = interpolate(layout, columns, count)
-        _check_order(name, layout, columns, fate)
+        nodes, weights, status = interpolate(layout, columns, count)
+        _check_order(name, layout, columns, status)
         if layout.vertical:
             heights = (
                 layout.everywhere(layout.vertical)[np.unravel_index(nodes, layout.shape)]
@@ -194,7 +196,7 @@ class Atlas:
             found = np.sum(weights * np.nan_to_num(heights), axis=1)
             given = columns.get(layout.vertical, found) if layout.vertical_dim else found
             columns[layout.vertical] = np.where(np.isnan(given), found, given)
-        return Sites(nodes, weights, self.positions(name, columns, count), fate)  # type: ignore[arg-type]
+        return Locations(nodes, weights, self.positions(name, columns, count), status)  # type: ignore[arg-type]
 
     def packed_indices(self, name: str, nodes: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
         """Of flat indices into a whole field. A masked one gives some other, valid index."""
@@ -210,15 +212,15 @@ def _check_latitudes(layout: Layout, columns: Mapping[str, Column]) -> None:
             raise InputError(f"{lat} = {value:g} is past a pole, so it is no latitude. Are {lon} and {lat} swapped?")
 
 
-def _check_order(name: str, layout: Layout, columns: Mapping[str, Column], fate: np.ndarray) -> None:
-    if len(layout.horizontal) != 2 or not len(fate) or np.any(fate != Fate.OUTSIDE):
+def _check_order(name: str, layout: Layout, columns: Mapping[str, Column], status: np.ndarray) -> None:
+    if len(layout.horizontal) != 2 or not len(status) or np.any(status != Status.OUTSIDE):
         return
     first, second = layout.horizontal.values()
-    sample = {key: column[:: max(1, len(fate) // 200)] for key, column in columns.items()}
+    sample = {key: column[:: max(1, len(status) // 200)] for key, column in columns.items()}
     plain = {key: sample[key] for key in (first, second)}
     as_given = interpolate(layout, plain, len(sample[first]))[2]
     swapped = interpolate(layout, {first: plain[second], second: plain[first]}, len(sample[first]))[2]
-    if np.all(as_given == Fate.OUTSIDE) and np.mean(swapped != Fate.OUTSIDE) > 0.5:
+    if np.all(as_given == Status.OUTSIDE) and np.mean(swapped != Status.OUTSIDE) > 0.5:
         raise InputError(
             f"Every observation of {name} lies outside the domain, such as {first} = {plain[first][0]:g}, "
             f"{second} = {plain[second][0]:g}, and they would lie inside the other way round. "

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmfenkf.analysis.report import Ledger
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.analysis.report import Feedback
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.geometry.sites import Fate
 from jaxmfenkf.io.labels import free_name
+from jaxmfenkf.io.netcdf import create_netcdf
 from jaxmfenkf.observations.records import Observations
 
 # Past this many values, the file would outweigh its use.
 MOST_VALUES = 2 * 10**7
-STATUSES = [fate.name.lower() for fate in Fate]
+STATUSES = [status.name.lower() for status in Status]
+# The fields of `Feedback`, as checkpoints of format version 2 name them.
+_STORED = ("forecast", "spread", "analysis", "fate")
 _DESCRIPTIONS = {
     "value": "observed value, in the units of its field",
     "error": "standard deviation of the observation's error",
@@ -30,17 +32,17 @@ _DESCRIPTIONS = {
 _ON_THE_SPHERE = {"lon": ("longitude", "degrees_east"), "lat": ("latitude", "degrees_north")}
 
 
-def entries_of(ledger: Ledger) -> dict[str, np.ndarray]:
+def entries_of(feedback: Feedback) -> dict[str, np.ndarray]:
     """For each value that the filter was given, in order of cycle and column."""
-    given = np.asarray(ledger.fate) != Fate.MISSING
-    return {name: np.asarray(array)[given] for name, array in ledger._asdict().items()}
+    given = np.asarray(feedback.status) != Status.MISSING
+    return {name: np.asarray(array)[given] for name, array in zip(_STORED, feedback, strict=True)}
 
 
 @dataclasses.dataclass
-class Register:
+class FeedbackTable:
     """Every row of every source, in order.
 
-    `rows` has `source`, `value`, `error`, `fate`, `time`, the `places`, and the `cycle` and `column` that hold each
+    `rows` has `source`, `value`, `error`, `status`, `time`, the `places`, and the `cycle` and `column` that hold each
     row, or 0 and −1. Each of `sources` has a `name`, `field`, `units` and `period`.
     """
 
@@ -49,7 +51,7 @@ class Register:
     places: list[str]
 
     @classmethod
-    def of(cls, observations: Observations, times: np.ndarray, axes: tuple[str, ...]) -> "Register":
+    def of(cls, observations: Observations, times: np.ndarray, axes: tuple[str, ...]) -> "FeedbackTable":
         """Of observations that came as arrays. Each field's are a source."""
         values = np.asarray(observations.values)
         given = ~np.isnan(values)
@@ -70,7 +72,7 @@ class Register:
             np.sqrt(np.diagonal(variances, axis1=-2, axis2=-1)) if observations.error is None else observations.error
         )
         field = 0 if observations.field is None else observations.field
-        columns = {**points, "value": values, "error": error, "fate": observations.fate, "source": field}
+        columns = {**points, "value": values, "error": error, "status": observations.status, "source": field}
         rows = pd.DataFrame({name: np.broadcast_to(x, values.shape)[given] for name, x in columns.items()})
         sources = [
             {"name": x or "observations", "field": x, "units": "", "period": 0}
@@ -78,7 +80,7 @@ class Register:
         ]
         return cls(rows.assign(cycle=cycle + 1, column=column, time=times[cycle]), sources, list(points))
 
-    def settled(self, entries: Mapping[str, np.ndarray], cycles: int) -> "Register":
+    def settled(self, entries: Mapping[str, np.ndarray], cycles: int) -> "FeedbackTable":
         """With what the filter reported up to cycle `cycles`. The first cycles' `entries` may be lacking."""
         rows = self.rows.assign(forecast=np.nan, forecast_spread=np.nan, analysis=np.nan)
         held = (rows["column"].to_numpy() >= 0) & (rows["cycle"].to_numpy() <= cycles)
@@ -86,27 +88,27 @@ class Register:
         distinct, entry = np.unique(keys[held], return_inverse=True)
         entry += len(entries.get("fate", ())) - len(distinct)
         own, entry = np.flatnonzero(held)[entry >= 0], entry[entry >= 0]
-        fate = np.where((rows["cycle"] > cycles) & (rows["fate"] == Fate.USED), Fate.OUTSIDE, rows["fate"])
+        status = np.where((rows["cycle"] > cycles) & (rows["status"] == Status.USED), Status.OUTSIDE, rows["status"])
         if len(own):
-            fate[own] = entries["fate"][entry]
-            own, entry = (x[np.isin(fate[own], (Fate.USED, Fate.WITHHELD, Fate.OUTLIER))] for x in (own, entry))
+            status[own] = entries["fate"][entry]
+            own, entry = (x[np.isin(status[own], (Status.USED, Status.WITHHELD, Status.OUTLIER))] for x in (own, entry))
             for name, stored in {"forecast": "forecast", "forecast_spread": "spread", "analysis": "analysis"}.items():
                 rows.loc[own, name] = entries[stored][entry].astype(float)
         period = np.array([source["period"] for source in self.sources], float)[rows["source"]]
         for name in ("forecast", "analysis") if period.any() else ():
             rows[name] -= period * np.round((rows[name] - rows["value"]) / np.where(period > 0, period, 1))
-        return dataclasses.replace(self, rows=rows.assign(fate=fate))
+        return dataclasses.replace(self, rows=rows.assign(status=status))
 
     def counts(self, rows: pd.DataFrame | None = None) -> dict[str, int]:
-        fates = (self.rows if rows is None else rows)["fate"]
-        return dict(zip(STATUSES, np.bincount(fates, minlength=len(Fate)).tolist(), strict=True))
+        statuses = (self.rows if rows is None else rows)["status"]
+        return dict(zip(STATUSES, np.bincount(statuses, minlength=len(Status)).tolist(), strict=True))
 
     def by_source(self, spinup: int = 0) -> list[dict[str, Any]]:
         """The counts, and the root mean square misfits of what was used or withheld after the spin-up."""
         summaries = []
         for number, source in enumerate(self.sources):
             rows = self.rows[self.rows["source"] == number]
-            scored = rows[(rows["fate"] <= Fate.WITHHELD) & (rows["cycle"] > spinup)]
+            scored = rows[(rows["status"] <= Status.WITHHELD) & (rows["cycle"] > spinup)]
             squares = {name: ((scored[name] - scored["value"]) ** 2).mean() for name in ("forecast", "analysis")}
             misfits = {f"{name}_misfit": float(x**0.5) if np.isfinite(x) else None for name, x in squares.items()}
             summaries.append({"name": source["name"], "units": source["units"], "counts": self.counts(rows), **misfits})
@@ -114,8 +116,6 @@ class Register:
 
     def write(self, path: Path, clock: tuple[np.ndarray, dict[str, Any]], attributes: Mapping[str, Any]) -> None:
         """`clock` is the rows' times as they are to be stored, with their attributes."""
-        import h5netcdf
-
         rows = self.rows
         variables = {name: (rows[name].to_numpy(), {"long_name": text}) for name, text in _DESCRIPTIONS.items()}
         variables["cycle"] = (rows["cycle"].to_numpy(np.int32), variables["cycle"][1])
@@ -124,8 +124,8 @@ class Register:
             standard = dict(zip(("standard_name", "units"), _ON_THE_SPHERE.get(str(role_of(name)), ()), strict=False))
             stored = free_name(name, [*variables, *places, "source", "status"], "place")
             places[stored] = (rows[name].to_numpy(float), {"long_name": name} | standard)
-        words = {"source": ([x["name"] for x in self.sources], rows["source"]), "status": (STATUSES, rows["fate"])}
-        with atomic(path) as temporary, h5netcdf.File(temporary, "w") as file:
+        words = {"source": ([x["name"] for x in self.sources], rows["source"]), "status": (STATUSES, rows["status"])}
+        with create_netcdf(path) as file:
             file.attrs.update(
                 {**attributes, "sources": json.dumps(self.sources), "places": json.dumps(list(places)[1:])}
             )
