@@ -7,6 +7,7 @@ nav:
   - Use my Fortran model through files: offline.md
   - Read my observations: observations.md
   - Choose a filter: choosing-a-filter.md
+  - Try my own idea: extending.md
   - Sweep: sweeps.md
   - Tune: tuning.md
   - Find out what is wrong: troubleshooting.md
@@ -27,7 +28,7 @@ plugins:
       handlers:
         python:
           options:
-            force_inspection: true  # The package imports its names on first use.
+            force_inspection: true  # The filters' docstrings are put together on import.
             docstring_options: { warnings: false }
             docstring_section_style: list
             heading_level: 3

@@ -10,18 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmfenkf.analysis.network import Network
+from jaxmfenkf.analysis.observing import Columns, ObservingSystem
+from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_traced
 from jaxmfenkf.core.loops import scan_packed
 from jaxmfenkf.core.numerics import cast, replace, safe_sqrt
-from jaxmfenkf.filters.base import Filter, first_state
+from jaxmfenkf.filters.base import Filter, places_of, survey_of
 from jaxmfenkf.filters.checks import warn_of_stuck_parameters
-from jaxmfenkf.filters.cycle import analyse, network_of
-from jaxmfenkf.filters.forecast import forecast
 from jaxmfenkf.filters.preparation import prepared
 from jaxmfenkf.filters.state import FilterState, Setting
-from jaxmfenkf.observations.records import Observations, row_of
+from jaxmfenkf.observations.records import Observations
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result
 from jaxmfenkf.scoring import score, usual_precision, warn_of_trouble
@@ -31,8 +30,8 @@ T = TypeVar("T")
 KEEPABLE = ("mean", "uncertainty", "ensembles", "ranks", "observations")
 DEFAULT_HORIZON = 25
 
-# A cycle's number, the time at its start, and its keys for the forecast and the analysis.
-Turn = tuple[Array, Array, tuple[PRNGKeyArray, ...]]
+# A cycle's number, the time at its start, and its key.
+Turn = tuple[Array, Array, PRNGKeyArray]
 
 
 def assimilate(
@@ -45,7 +44,7 @@ def assimilate(
     state: FilterState | None = None,
     cycles: int | None = None,
 ) -> Result:
-    """Run `filter` over the problem's observations, as one `lax.scan` that `jit`, `vmap` and `grad` go through.
+    """Run `filter` over the observations, as one `lax.scan` of its `step`. `jit`, `vmap` and `grad` go through.
 
     Args:
         key: draws the first ensembles and all later noise.
@@ -64,8 +63,9 @@ def assimilate(
     if horizon is not None:
         check_count("horizon", horizon, 1)
     cycles = _check(filter, problem, keep, state, cycles)
+    state = start(filter, problem, key) if state is None else replace(state, setting=None)
     filter = prepared(filter, problem.model, problem.observations)
-    result = _scan(filter, problem, key, state and replace(state, setting=None), cycles, frozenset(keep), horizon)
+    result = _scan(filter, problem, key, state, cycles, frozenset(keep), horizon)
     if not is_traced(result):
         warn_of_trouble(jax.device_get(result.history))
         warn_of_stuck_parameters(result.state, problem.model)
@@ -88,8 +88,8 @@ def assimilate_in_chunks(
     """
     check_count("chunk", chunk, 1)
     remaining = _check(filter, problem, keep, state, None)
-    run_chunk = _chunk_runner(filter, problem, chunk, keep)
     state = start(filter, problem, key) if state is None else replace(state, setting=None)
+    run_chunk = _chunk_runner(filter, problem, chunk, keep)
     histories = []
     while remaining > 0:
         result = run_chunk(key, state)
@@ -117,22 +117,22 @@ def _chunk_runner(
         cast((prepared(filter, problem.model, problem.observations), problem), problem.precision)
     )
     # A climatology is too costly to work out again in every chunk.
-    network = _fixed_network(filter, problem) if filter.needs_climate else None
+    surveyed = _fixed_survey(filter, problem) if filter.needs_climate else None
 
     def run_chunk(key: PRNGKeyArray, state: FilterState) -> Result:
         # As host arrays, first and later states look alike to the compiler whichever devices made them.
         arguments = (filter, problem, key, jax.device_get(state), chunk, frozenset(keep), None)
-        return jax.device_get(_scan(*arguments, may_overrun=True, network=network))
+        return jax.device_get(_scan(*arguments, may_overrun=True, surveyed=surveyed))
 
     return run_chunk
 
 
 @compiled
-def _fixed_network(filter: Filter, problem: Problem) -> Network | None:
+def _fixed_survey(filter: Filter, problem: Problem) -> tuple[ObservingSystem, Columns] | None:
     observations = problem.observations
     if observations is None or not observations.fixed_network:
         return None
-    return network_of(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
+    return survey_of(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
 
 
 def on_device(tree: T) -> T:
@@ -141,7 +141,7 @@ def on_device(tree: T) -> T:
 
 def start(filter: Filter, problem: Problem, key: PRNGKeyArray) -> FilterState:
     """The state at cycle 0 of the run with `key`."""
-    return first_state(prepared(filter, problem.model), problem.model.grid, problem.pool, jax.random.fold_in(key, 0))
+    return replace(filter.init(replace(problem, truth=None), jax.random.fold_in(key, 0)), setting=None)
 
 
 def _check(
@@ -155,8 +155,8 @@ def _check(
         check_choice("keep", name, KEEPABLE)
     if isinstance(keep, str):
         raise InputError(f"keep must be a list, such as [{keep!r}].")
-    filter.check(problem)
     if state is not None:
+        filter.check(problem)
         filter.check_state(state, problem)
     if state is not None and is_traced(state.cycle):
         if cycles is None:
@@ -173,27 +173,25 @@ def _scan(
     filter: Filter,
     problem: Problem,
     key: PRNGKeyArray,
-    state: FilterState | None,
+    state: FilterState,
     length: int,
     keep: frozenset[str],
     horizon: int | None,
     may_overrun: bool = False,
-    network: Network | None = None,
+    surveyed: tuple[ObservingSystem, Columns] | None = None,
 ) -> Result:
     filter, problem, state = cast((filter, problem, state), problem.precision)
-    state = start(filter, problem, key) if state is None else state
-    setting = Setting.of(problem, filter.needs_climate)
     observations: Observations = problem.observations  # type: ignore[assignment]
-    network, precision = network or _fixed_network(filter, problem), lax.stop_gradient(usual_precision(problem))
+    setting = Setting.of(problem, filter.needs_climate)
+    if observations.fixed_network:
+        places = places_of(filter, observations.record(1))
+        setting = replace(setting, surveyed=surveyed or _fixed_survey(filter, problem), surveyed_for=places)
+    precision = lax.stop_gradient(usual_precision(problem))
 
-    # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
     @jax.checkpoint
-    def correct(state: FilterState, cycle: Array, key: PRNGKeyArray) -> tuple[FilterState, Result]:
+    def kept(state: FilterState, info: StepInfo, cycle: Array) -> Result:
         observation = observations.record(cycle)
-        state, info = analyse(
-            filter, state, setting.model, observation, network or network_of(filter, setting, observation), key
-        )
-        return state, Result(
+        return Result(
             mean=info.mean if "mean" in keep else None,
             uncertainty=safe_sqrt(info.variance) if "uncertainty" in keep else None,
             ensembles=state.ensemble if "ensembles" in keep else None,
@@ -206,15 +204,13 @@ def _scan(
         )
 
     def advance(state: FilterState, turn: Turn) -> tuple[FilterState, Result]:
-        cycle, time, (forecast_key, analysis_key) = turn
+        cycle, time, key = turn
         if horizon is not None:
             cut = (cycle > 1) & ((cycle - 1) % horizon == 0)
             state = jax.tree.map(lambda x: jnp.where(cut, lax.stop_gradient(x), x), state)
-        duration = observations.record(cycle).duration
-        span = setting.interval or 0.0 if duration is None else duration
-        inputs = {name: row_of(rows, cycle) for name, rows in setting.inputs.items()}
-        state = forecast(filter.hierarchy, replace(state, time=time), setting, span, forecast_key, inputs)
-        return correct(state, cycle, analysis_key)
+        state, info = filter.step(replace(state, time=time, setting=setting), observations.record(cycle), key)
+        state = replace(state, setting=None, cycle=cycle)
+        return state, kept(state, info, cycle)
 
     def advance_or_idle(state: FilterState, turn: Turn) -> tuple[FilterState, Result]:
         blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(cycle_once, state, turn)[1])
@@ -222,7 +218,7 @@ def _scan(
 
     cycle_once = jax.jit(advance)  # Traced once for the shapes and the branch.
     cycles = state.cycle + 1 + jnp.arange(length, dtype=jnp.int32)
-    keys = jax.vmap(lambda cycle: tuple(jax.random.split(jax.random.fold_in(key, cycle))))(cycles)
+    keys = jax.vmap(lambda cycle: jax.random.fold_in(key, cycle))(cycles)
     # From the table, since a running sum would drift.
     if observations.durations is None:
         times = (cycles - 1).astype(problem.precision) * (problem.interval or 0.0)

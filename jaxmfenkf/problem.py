@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range, check_states, is_traced
 from jaxmfenkf.core.numerics import Frozen, as_leaf, cast, flatten, replace, resolve_dtype
-from jaxmfenkf.geometry.bounds import Bounds
 from jaxmfenkf.geometry.fields import Fields
+from jaxmfenkf.geometry.ranges import Bounds
 from jaxmfenkf.models.augmented import Augmented
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.drivers import RESERVED

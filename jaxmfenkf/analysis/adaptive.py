@@ -1,4 +1,4 @@
-"""Learning the inflation from the innovations: one factor (Anderson 2007), or one for each variable (Anderson 2009)."""
+"""Learning from the innovations: the inflation (Anderson 2007 and 2009), and the true size of the error."""
 
 import math
 from collections.abc import Callable
@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Scalar
 from jaxmfenkf.analysis.gains.base import Gain, Rows
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence
-from jaxmfenkf.core.numerics import matmul, member_sum
+from jaxmfenkf.core.numerics import matmul, unit_columns
 
 _PRIOR_VARIANCE, _LARGEST_STEP, _LARGEST_FACTOR = 0.004, 0.02, 1.5
 # One variable hears from few observations, so it must be quicker to learn, and it forgets their noise.
 _LOCAL_VARIANCE, _LOCAL_STEP, _FADING = 0.05, 0.05, 0.005
+_MEMORY = 100  # cycles
+_PRIOR_INFORMATION = 10
 
 
 def _stepped(log_factor: Array, score: Array, information: Array, variance: float, largest: float) -> Array:
@@ -47,14 +49,20 @@ def adapt_locally(
         # At this power, correlations by chance add up to nothing.
         return jnp.concatenate([matmul(own, weights), matmul((own[1:] > 0).astype(own.dtype), weights**4)])
 
-    visit = Partial(nearby, marginal_evidence(prior, innovation), _unit_columns(prior.observed))
-    score, information, ties = gain.visit(visit, _unit_columns(rows)).reshape(3, *log_factors.shape)
+    visit = Partial(nearby, marginal_evidence(prior, innovation), unit_columns(prior.observed))
+    score, information, ties = gain.visit(visit, unit_columns(rows)).reshape(3, *log_factors.shape)
     ties = jnp.minimum(ties, 1)
     usual = jnp.sum(ties * log_factors) / jnp.maximum(jnp.sum(ties), 1)
     faded = log_factors + _FADING * (ties * usual - log_factors)
     return _stepped(faded, score, information, _LOCAL_VARIANCE, _LOCAL_STEP)
 
 
-def _unit_columns(rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
-    sizes = member_sum(rows**2)[None]
-    return rows * jnp.where(sizes > 0, sizes, 1) ** -0.5
+def calibrated(sums: Float[Array, "2"], evidence: Evidence) -> Float[Array, "2"]:
+    """Fading sums of score and information. The weight keeps the first, very uncertain cycles from dominating."""
+    weight = 1 / (1 + evidence.information)
+    return (1 - 1 / _MEMORY) * sums + weight * jnp.stack([evidence.score, evidence.information])
+
+
+def calibration_factor(sums: Float[Array, "2"]) -> Scalar:
+    """One Fisher scoring step on the scale of the variance, from 1."""
+    return jnp.maximum(1 + sums[0] / (sums[1] + _PRIOR_INFORMATION), 0.25)

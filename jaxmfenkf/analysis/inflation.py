@@ -1,99 +1,119 @@
-"""Changes to an ensemble's anomalies that leave its mean alone."""
+"""One cycle's inflation of all ensembles."""
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Scalar
 
+from jaxmfenkf.analysis.variate import Ensembles, Term, terms_of
 from jaxmfenkf.core.loops import branch
-from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean, safe_sqrt
-from jaxmfenkf.levels.level import Level, move, partner, reduce_increment
+from jaxmfenkf.core.numerics import Ensemble, anomalies
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.levels.level import Level, move, reduce_increment
+from jaxmfenkf.stages.inflations import Context, Inflation, inflate, spread_ratio
 
 
-def inflate(ensemble: Ensemble, factor: ArrayLike) -> Ensemble:
-    """Scale the anomalies by `factor`; the covariance grows by its square."""
-    return ensemble + (factor - 1) * anomalies(ensemble)  # exact at factor 1
-
-
-def _spread(ensemble: Ensemble) -> Float[Array, "1 ..."]:
-    return safe_sqrt(member_mean(anomalies(ensemble) ** 2))[None]
-
-
-def _ratio(before: Ensemble, after: Ensemble) -> Float[Array, "1 ..."]:
-    """Of their spreads at each variable."""
-    remaining = _spread(after)
-    return jnp.where(remaining > 0, _spread(before) / jnp.where(remaining > 0, remaining, 1), 1)
-
-
-def relax_to_prior_spread(analysis: Ensemble, forecast: Ensemble, fraction: Scalar) -> Ensemble:
-    """Give each variable back `fraction` of the spread that the analysis took (Whitaker and Hamill 2012)."""
-    return inflate(analysis, 1 + fraction * (_ratio(forecast, analysis) - 1))
-
-
-class Inflation(NamedTuple):
-    """One cycle's inflation.
-
+class Inflator(NamedTuple):
+    """
     Attributes:
-        factors: one for each independent ensemble; a control takes its partner's.
+        stages: for each independent ensemble, its inflations and the depths that they were given for. A control
+            takes its partner's.
         pattern: a further factor for each of the full model's variables.
         when: "forecast" or "analysis".
         cap: no variable's factor exceeds 1 + cap · (its spread before the analysis / after it − 1), as in EnKF-C.
+        active: whether anything was observed. If not, nothing is inflated.
     """
 
     levels: Sequence[Level]
-    factors: Sequence[Scalar]
+    grids: Sequence[Geometry]
+    stages: Sequence[Sequence[tuple[Inflation, int]]]
     pattern: Float[Array, "..."] | None
     when: str
-    relaxation: Scalar | None
+    relaxation: Inflation | None
     cap: Scalar | None
+    active: Bool[Array, ""]
+    key: PRNGKeyArray
 
-    @property
-    def typical(self) -> Scalar:
-        """The principal ensemble's factor, before any cap, as a mean over its variables."""
-        return self.factors[0] if self.pattern is None else self.factors[0] * self.pattern.mean()
+    def _staged(self, stage: Inflation, home: int, ensemble: Ensemble, forecast: Ensemble, term: Term) -> Ensemble:
+        home = term.depth if stage.any_space else home
+        members, before = (move(self.levels, x, term.depth, home) for x in (ensemble, forecast))
+        context = Context(before, self.grids[home], jax.random.fold_in(self.key, term.partner))
+        inflated = stage.checked("inflation", stage(members, context), members)
+        if home != term.depth:
+            down = functools.partial(move, self.levels, source=home, target=term.depth)
+            inflated = ensemble + (down(inflated) - down(members))
+        return jnp.where(self.active, inflated, ensemble)
 
-    def _inflated(self, ensemble: Ensemble, depth: int, factor: ArrayLike) -> Ensemble:
+    def _inflated(self, ensemble: Ensemble, forecast: Ensemble, term: Term) -> Ensemble:
         if self.pattern is not None:
-            widening = (self.pattern[None] - 1) * anomalies(move(self.levels, ensemble, depth, 0))
-            ensemble += reduce_increment(self.levels, depth, ensemble, widening)
-        return inflate(ensemble, factor)
+            widening = (self.pattern[None] - 1) * anomalies(move(self.levels, ensemble, term.depth, 0))
+            ensemble += reduce_increment(self.levels, term.depth, ensemble, widening)
+        for stage, home in self.stages[term.partner]:
+            ensemble = self._staged(stage, home, ensemble, forecast, term)
+        return ensemble
 
-    def before(self, parts: Sequence[Ensemble]) -> list[Ensemble]:
+    def _factors(self, forecast: Ensemble, depth: int) -> Float[Array, "..."]:
+        """Of the stages, before any pattern or cap."""
+        factors: Any = 1
+        for stage, home in self.stages[depth]:
+            if home == depth or stage.any_space:
+                factors *= stage.factors(forecast, Context(forecast, self.grids[depth], self.key))
+            else:
+                factors *= spread_ratio(self._staged(stage, home, forecast, forecast, Term(depth, 1, depth)), forecast)
+        return jnp.where(self.active, factors, 1)
+
+    def typical(self, forecasts: Ensembles) -> list[Scalar]:
+        """Each independent ensemble's factor before any cap, as a mean over the variables."""
+        pattern = 1 if self.pattern is None else self.pattern.mean()
+        return [jnp.mean(self._factors(x, depth)) * pattern for depth, x in enumerate(forecasts.independent)]
+
+    def before(self, forecasts: Ensembles) -> Ensembles:
         if self.when != "forecast":
-            return list(parts)
-        return [
-            self._inflated(part, (i + 1) // 2, self.factors[partner(self.levels, i)]) for i, part in enumerate(parts)
-        ]
+            return forecasts
+        terms = zip(terms_of(self.levels), forecasts.parts, strict=True)
+        return Ensembles.of_parts(self._inflated(x, x, term) for term, x in terms)
 
     def after(self, analyses: Sequence[Ensemble], forecasts: Sequence[Ensemble]) -> list[Ensemble]:
         ensembles = []
-        for depth, (analysis, forecast, factor) in enumerate(zip(analyses, forecasts, self.factors, strict=True)):
-            ensemble = (
-                analysis if self.relaxation is None else relax_to_prior_spread(analysis, forecast, self.relaxation)
-            )
+        for depth, (analysis, forecast) in enumerate(zip(analyses, forecasts, strict=True)):
+            term = Term(depth, 1, depth)
+            ensemble = analysis
+            if self.relaxation is not None:
+                ensemble = self._staged(self.relaxation, 0, analysis, forecast, term)
             if self.when == "analysis":
-                inflated = self._inflated(ensemble, depth, factor)
+                inflated = self._inflated(ensemble, forecast, term)
                 if self.cap is not None:
-                    most = 1 + self.cap * jnp.maximum(_ratio(forecast, analysis) - 1, 0)
-                    inflated = inflate(inflated, jnp.minimum(most * _ratio(ensemble, inflated), 1))
+                    most = 1 + self.cap * jnp.maximum(spread_ratio(forecast, analysis) - 1, 0)
+                    inflated = inflate(inflated, jnp.minimum(most * spread_ratio(ensemble, inflated), 1))
                 ensemble = inflated
             ensembles.append(ensemble)
         return ensembles
 
     def held(
-        self, ensembles: Sequence[Ensemble], forecasts: Sequence[Ensemble], hold: Bool[Array, ""]
+        self, ensembles: Sequence[Ensemble], forecasts: Sequence[Ensemble], hold: Bool[Array, ""], pattern: ArrayLike
     ) -> list[Ensemble]:
         """If `hold`, with as much of the inflation taken back as left a variable wider than in the raw `forecasts`.
 
-        Otherwise the spread at a sensor that keeps being rejected would grow until it is believed.
+        Otherwise the spread at a sensor that keeps being rejected would grow until it is believed. `pattern` is the
+        largest local factor in the whole state.
         """
-        pattern = 1 if self.pattern is None else self.pattern.max()
 
-        def taken_back(ensembles: list[Ensemble]) -> list[Ensemble]:
-            return [
-                inflate(x, jnp.where(hold, jnp.clip(_ratio(forecast, x), jnp.minimum(1 / (factor * pattern), 1), 1), 1))
-                for x, forecast, factor in zip(ensembles, forecasts, self.factors, strict=True)
-            ]
+        def taken_back(depth: int, ensemble: Ensemble) -> Ensemble:
+            least = jnp.minimum(1 / (self._factors(forecasts[depth], depth) * pattern), 1)
+            return inflate(ensemble, jnp.where(hold, jnp.clip(spread_ratio(forecasts[depth], ensemble), least, 1), 1))
 
-        return branch(hold, taken_back, list, list(ensembles))
+        return branch(hold, lambda all: [taken_back(*each) for each in enumerate(all)], list, list(ensembles))
+
+
+def with_given(levels: Sequence[Level], predicted: Ensembles, given: Any, factors: Sequence[ArrayLike]) -> Ensembles:
+    """With the values that were predicted elsewhere, inflated by each independent ensemble's factor."""
+    if given is None:
+        return predicted
+    where, others = given
+    triples = zip(terms_of(levels), predicted.parts, others.parts, strict=True)
+    return Ensembles.of_parts(
+        jnp.where(where[None], inflate(x, factors[term.partner]), own) for term, own, x in triples
+    )

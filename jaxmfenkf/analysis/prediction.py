@@ -7,26 +7,24 @@ import chex
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmfenkf.analysis.variate import Variate
-from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, member_mean
+from jaxmfenkf.analysis.variate import Ensembles, Variate
+from jaxmfenkf.core.numerics import flatten, matmul, member_mean
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.observations.angles import centre, near
 from jaxmfenkf.observations.records import Observation
-
-Observed = Float[Array, "members count"]
 
 
 class Prediction(NamedTuple):
     """
     Attributes:
-        raw: H of each part.
+        raw: H of each ensemble.
         seen: the same, with 0 where H is undefined for some member, and with angles on one turn.
         usable: where there is both a value and a prediction.
         values, expected, innovation: the observations, H of the total variate's mean, and their difference.
     """
 
-    raw: tuple[Observed, ...]
-    seen: list[Observed]
+    raw: Ensembles
+    seen: Ensembles
     usable: Bool[Array, " count"]
     values: Float[Array, " count"]
     expected: Float[Array, " count"]
@@ -34,34 +32,40 @@ class Prediction(NamedTuple):
 
     def mean_innovations(self, on_total: bool) -> list[Float[Array, " count"]]:
         """The total variate's, and then each ancillary's own unless all are to be centred `on_total`."""
-        return [self.innovation, *(self.values - member_mean(x) for x in self.seen[2::2] if not on_total)]
+        return [self.innovation, *(self.values - member_mean(x) for x in self.seen.ancillaries if not on_total)]
 
 
-def predict(
+def observe(
     variate: Variate,
-    parts: Sequence[Ensemble],
+    ensembles: Ensembles,
     observation: Observation,
     grid: Geometry,
     bases: Sequence[Float[Array, "rank count"] | None],
-) -> Prediction:
-    """A level with an observed basis is observed without being lifted."""
-    raw = []
-    for index, (part, lifted) in enumerate(zip(parts, variate.lift(parts), strict=True)):
-        basis = bases[(index - 1) // 2] if index else None
-        raw.append(observation.predict(lifted, grid) if basis is None else matmul(flatten(part), basis))
-        chex.assert_shape(raw[-1], (len(part), observation.count))
-    # An operator may be undefined for some member, as a logarithm is, and may well be where nothing was observed.
-    defined = (
-        jnp.all(jnp.stack([jnp.isfinite(x).all(axis=0) for x in raw]), axis=0)
-        if observation.operator or observation.transform
-        else jnp.ones(observation.count, bool)
-    )
-    seen = [jnp.where(defined[None], x, 0) for x in raw]
+) -> Ensembles:
+    """H of every member. A level with an observed basis is observed without being lifted."""
+    predicted = []
+    for term, own, lifted in zip(variate.terms, ensembles.parts, variate.lift(ensembles).parts, strict=True):
+        basis = bases[term.depth - 1] if term.depth else None
+        if basis is None:
+            predicted.append(observation.predict(grid.untransformed(lifted), grid))
+        else:
+            predicted.append(matmul(flatten(own), basis))
+        chex.assert_shape(predicted[-1], (len(own), observation.count))
+    return Ensembles.of_parts(predicted)
+
+
+def compare(variate: Variate, raw: Ensembles, observation: Observation) -> Prediction:
+    defined = jnp.ones(observation.count, bool)
+    if observation.operator or observation.transform or observation.given:
+        # An operator may be undefined for some member, as a logarithm is, and may well be where nothing was observed.
+        defined = jnp.all(jnp.stack([jnp.isfinite(x).all(axis=0) for x in raw.parts]), axis=0)
+    seen = raw.map(lambda x: jnp.where(defined[None], x, 0))
     values = observation.values
     if (period := observation.period) is not None:
-        middle = centre(seen[0], period[None])
-        seen, values = [near(x, middle, period[None]) for x in seen], near(values, middle[0], period)
+        middle = centre(seen.principal, period[None])
+        seen = seen.map(lambda x: near(x, middle, period[None]))
+        values = near(values, middle[0], period)
     expected = variate.mean(seen)
     usable = observation.present & defined
     values = jnp.where(usable, values, expected)
-    return Prediction(tuple(raw), seen, usable, values, expected, values - expected)
+    return Prediction(raw, seen, usable, values, expected, values - expected)

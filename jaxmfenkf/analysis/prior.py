@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxmfenkf.analysis.network import Network
+from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.analysis.observing import ObservingSystem
 from jaxmfenkf.analysis.solve import Innovations
-from jaxmfenkf.core.numerics import member_sum, safe_sqrt
+from jaxmfenkf.core.linalg import whitener
+from jaxmfenkf.core.numerics import matmul, member_sum, safe_sqrt
 from jaxmfenkf.observations.noise import Noise
 
 
@@ -18,7 +20,7 @@ class Prior(NamedTuple):
     `blocks` are the numbers of G's rows that each ensemble gives.
     """
 
-    network: Network
+    observing: ObservingSystem
     noise: Noise
     observed: Float[Array, "rows count"]
     blocks: tuple[int, ...]
@@ -33,9 +35,9 @@ class Prior(NamedTuple):
     def variances(self) -> Float[Array, " count"]:
         """The diagonal of HPHᵀ."""
         variances = jnp.maximum(member_sum(self.weighted * self.observed), 0)
-        if self.climate_share is None or self.network.observed_climate is None:
+        if self.climate_share is None or self.observing.observed_climate is None:
             return variances
-        return variances + self.climate_share * member_sum(self.network.observed_climate**2)
+        return variances + self.climate_share * member_sum(self.observing.observed_climate**2)
 
     def relative_variances(self) -> Float[Array, " count"]:
         """Those over the error variances, and 0 where a value is not used."""
@@ -57,5 +59,31 @@ class Prior(NamedTuple):
         own = safe_sqrt(jnp.asarray(self.ensemble_share, rows.dtype)) * rows
         return own if climate is None else jnp.concatenate([own, safe_sqrt(self.climate_share) * climate])
 
+    @property
+    def localization(self) -> Localization:
+        return self.observing.localization  # type: ignore[return-value]
+
     def whitened(self, innovations: Innovations) -> Innovations:
         return innovations._replace(rows=self.noise.whiten(innovations.rows))
+
+
+def shrinkage_shares(
+    observed: Float[Array, "members count"], target: Float[Array, "count count"], noise: Noise
+) -> tuple[Scalar, Scalar]:
+    """(1 − γ, γμ) of the Rao-Blackwellized Ledoit-Wolf estimator (Chen et al. 2010), in observation space."""
+    identity = jnp.eye(len(target), dtype=target.dtype)
+    # As correlations, which have no units. A value that never varies in the snapshots says nothing of the scale.
+    used = noise.used & (jnp.diagonal(target) > 0)
+    scale = jnp.where(used, jnp.where(used, jnp.diagonal(target), 1) ** -0.5, 0)
+    ridge = 16 * jnp.finfo(target.dtype).eps * used.sum().astype(target.dtype)
+    target = target * scale[:, None] * scale[None] + jnp.where(used, ridge, 1)[None] * identity
+    relative = matmul(whitener(target), (observed * scale[None]).T)
+    gram = matmul(relative.T, relative)
+    first, second = jnp.trace(gram), jnp.sum(gram**2)
+    size, samples = jnp.maximum(used.sum(), 1).astype(target.dtype), len(observed) - 1
+    # The numerator vanishes for two members; rounding must not make it negative.
+    numerator = jnp.maximum((samples - 2) * second / samples + first**2, 0)
+    denominator = (samples + 2) * (second - first**2 / size)
+    partial = numerator < denominator
+    intensity = jnp.where(partial, numerator / jnp.where(partial, denominator, 1), 1)
+    return 1 - intensity, intensity * first / size

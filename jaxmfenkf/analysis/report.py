@@ -10,7 +10,6 @@ from jaxmfenkf.analysis.prediction import Prediction
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence
 from jaxmfenkf.core.numerics import Ensemble, flatten, safe_sqrt
-from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
@@ -31,7 +30,8 @@ class Feedback(NamedTuple):
 
 
 class StepInfo(NamedTuple):
-    """
+    """What `Filter.analyse` and `Filter.step` report of one analysis.
+
     Attributes:
         mean, variance: the analysis, and the variance of its error at each variable.
         forecast_mean: the estimate before the analysis.
@@ -43,6 +43,7 @@ class StepInfo(NamedTuple):
         undefined: of the rejected, those for which the operator failed on some member.
         blind: of the used, those at which the forecast has no spread, so that they changed nothing.
         failed_member: the first principal member whose forecast is not finite, or −1.
+        feedback: for each value, its `forecast`, `spread`, `analysis` and `status`.
     """
 
     mean: Float[Array, "..."]
@@ -62,6 +63,11 @@ class StepInfo(NamedTuple):
     blind: Int[Array, ""]
     feedback: Feedback
 
+    @property
+    def ledger(self) -> Feedback:
+        """An earlier name of `feedback`."""
+        return self.feedback
+
 
 class Estimates(NamedTuple):
     """The first fields of `StepInfo`."""
@@ -78,7 +84,7 @@ def report(
     prior: Prior,
     noise: Noise,
     observation: Observation,
-    grid: Geometry,
+    analysis: Float[Array, " count"],
     evidence: Evidence,
     inflation: Scalar,
     forecast: Ensemble,
@@ -90,11 +96,10 @@ def report(
     used = noise.used.sum(dtype=jnp.int32)
     finite = jnp.isfinite(flatten(forecast).sum(axis=1))
     rounding = (2 * jnp.finfo(misfit.dtype).eps * prediction.expected) ** 2
-    analysis = observation.predict(estimates.mean[None], grid)[0]
     status = jnp.where(present & ~noise.used, Status.OUTLIER, observation.status).astype(jnp.int8)
     return StepInfo(
         *estimates,
-        predicted=prediction.raw,
+        predicted=tuple(prediction.raw.parts),
         misfit=misfit,
         expected_misfit=used.astype(misfit.dtype) + excess,
         log_likelihood=-(evidence.deviance + prior.noise.log_determinant()) / 2,

@@ -10,12 +10,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxmfenkf.analysis.gains.base import Gain
-from jaxmfenkf.analysis.prediction import Observed
 from jaxmfenkf.analysis.solve import Innovations
-from jaxmfenkf.analysis.variate import Variate
+from jaxmfenkf.analysis.variate import Ensembles, Variate
 from jaxmfenkf.core.linalg import Square
-from jaxmfenkf.core.numerics import Ensemble, matmul
-from jaxmfenkf.levels.level import partner
+from jaxmfenkf.core.numerics import matmul
 
 
 class Past(NamedTuple):
@@ -29,7 +27,7 @@ class Past(NamedTuple):
         variate: Variate,
         gain: Gain,
         innovation: Float[Array, " count"],
-        deviations: Sequence[Observed],
+        deviations: Ensembles,
         rotations: Sequence[Square],
     ) -> "Past":
         innovations = Innovations(jnp.concatenate([innovation[None], -variate.rows(deviations)]), 1)
@@ -37,12 +35,11 @@ class Past(NamedTuple):
         increments = jax.vmap(lambda rows: gain.increments(innovations, rows, None))(self.rows)
         means, rows = self.means + increments[:, 0], self.rows + increments[:, 1:]
         if rotations:
-            blocks = [rotations[partner(variate.levels, part)] for part in range(2 * len(rotations) - 1)]
-            blocks = blocks if variate.signed else list(rotations)
+            blocks = [rotations[block[0].partner] for block in variate.blocks()]
             rows = jax.vmap(matmul, (None, 0))(block_diag(*blocks), rows)
         return Past(means, rows)
 
-    def followed_by(self, variate: Variate, parts: Sequence[Ensemble], mean: Float[Array, "..."]) -> "Past":
+    def followed_by(self, variate: Variate, ensembles: Ensembles, mean: Float[Array, "..."]) -> "Past":
         """With this analysis, and without the oldest."""
         means = jnp.concatenate([self.means[1:], mean.reshape(1, -1)])
-        return Past(means, jnp.concatenate([self.rows[1:], variate.state_rows(parts)[None]]))
+        return Past(means, jnp.concatenate([self.rows[1:], variate.state_rows(ensembles)[None]]))

@@ -156,3 +156,8 @@ def scaled_anomalies(ensemble: Float[Array, "members ..."]) -> Float[Array, "mem
 
 def flatten(states: Float[Array, "count ..."]) -> Float[Array, "count state"]:
     return states.reshape(len(states), -1)
+
+
+def unit_columns(rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
+    sizes = member_sum(rows**2)[None]
+    return rows * jnp.where(sizes > 0, sizes, 1) ** -0.5

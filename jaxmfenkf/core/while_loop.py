@@ -1,4 +1,8 @@
-"""A while loop that `jax.grad` can go through."""
+"""A while loop that `jax.grad` can go through.
+
+Equinox's checkpointed loop is private to it, needs a bound on the steps or a fixed number of checkpoints, and has no
+forward mode.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmfenkf.analysis.network import SLAB_ENTRIES
+from jaxmfenkf.analysis.observing import SLAB_ENTRIES
 from jaxmfenkf.assimilation import assimilate
 from jaxmfenkf.core.compilation import compiler_options
 from jaxmfenkf.core.errors import InputError
@@ -23,6 +23,7 @@ from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result, ensemble_names
+from jaxmfenkf.stages.names import update_of
 
 Cell = tuple[Filter, Problem]
 Scores = dict[str, float]
@@ -58,7 +59,11 @@ def memory_estimate(filter: Filter, problem: Problem, count: int = 0) -> int:
     entries += sum(
         level.members * level.model.shape[0] ** 2 for level in filter.hierarchy if len(level.model.shape) == 1
     )
-    if localized and hasattr(filter, "neighbours") and (filter.neighbours or filter.update == "transform" or own_radii):
+    if (
+        localized
+        and hasattr(filter, "neighbours")
+        and (filter.neighbours or update_of(filter.update).square_root or own_radii)
+    ):
         entries += 4 * min(SLAB_ENTRIES, size * (count + rows) * rows)
     elif localized or filter.needs_climate or filter.variate.signed:
         entries += 6 * count**2 + 4 * min(SLAB_ENTRIES, size * count)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfenkf.core.atomic import atomic
-from jaxmfenkf.geometry.resampling import sine_matrix
+from jaxmfenkf.geometry.grid import sine_matrix
 from jaxmfenkf.models.qg.layout import Layout
 from jaxmfenkf.models.qg.model import host_vorticity
 from jaxmfenkf.models.qg.poisson import laplacian_spectrum

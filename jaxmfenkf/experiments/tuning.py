@@ -1,6 +1,7 @@
 """Tuning a filter by gradient descent through the assimilation."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxmfenkf.assimilation import DEFAULT_HORIZON, assimilate, on_device, start
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.core.numerics import cast, replace
-from jaxmfenkf.experiments.parameters import Parameter, find_parameter
+from jaxmfenkf.experiments.parameters import Parameter, Weights, find_parameter, inflations_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.models.external import external_models
@@ -37,7 +38,7 @@ class Step(NamedTuple):
 class Tuning:
     """
     Attributes:
-        filter, problem, parameters: at the best of the candidates.
+        filter, problem, parameters: at the best of the candidates. `parameters` has the single numbers.
         path: every point of the descent, with the objective over its window.
         candidates: the start and the points that the descent proposed, each scored over a whole run.
     """
@@ -70,7 +71,8 @@ def tune(
     """Lower an objective by taking one Adam step after every `horizon` cycles of the running filter.
 
     Args:
-        parameters: dotted keys, such as "filter.levels.0.inflation"; by default every inflation.
+        parameters: dotted keys, such as "filter.levels.0.inflation"; by default every inflation. A key that holds
+            a stage, such as "filter.taper", trains all of its arrays.
         objective: "rmse" needs a truth. "misfit" (of the forecasts) and "likelihood" need only the observations.
             By default "rmse" if there is a truth, and otherwise "misfit".
         passes: how many times the descent goes through the observations.
@@ -87,7 +89,7 @@ def tune(
     for model in external_models((filter, problem)):
         raise InputError(f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead.")
     if parameters is None:
-        parameters = ["filter.inflation", *(f"filter.levels.{i}.inflation" for i in range(len(filter.hierarchy)))]
+        parameters = inflations_of(filter, problem)
     if isinstance(parameters, str) or not parameters or len(set(parameters)) < len(parameters):
         raise InputError('parameters must be a list of distinct keys, such as ["filter.inflation"].')
     found = tuple(find_parameter(name, filter, problem) for name in parameters)
@@ -96,15 +98,21 @@ def tune(
 
     blind = problem if objective == "rmse" else replace(problem, truth=None)
     descent = _Descent(on_device(cast((filter, blind), problem.precision)), found, objective, horizon, passes, progress)
-    origin = np.array([parameter.coordinate(parameter.initial) for parameter in found])
+    origin = np.concatenate([parameter.start((filter, problem)) for parameter in found])
     points = [origin, *descent.run(origin, jax.random.fold_in(key, 1), learning_rate)]
     candidates = [Step(descent.named(point), descent.score(point, key)) for point in points]
-    best = min(candidates, key=lambda step: step.objective).parameters
-    filter, problem = _with_values((filter, problem), found, list(best.values()))
-    return Tuning(filter, problem, best, objective, descent.path, candidates)
+    best, point = min(zip(candidates, points, strict=True), key=lambda pair: pair[0].objective)
+    values = _values_at(point, found, (filter, problem)) | best.parameters
+    filter, problem = _with_values((filter, problem), found, list(values.values()))
+    return Tuning(filter, problem, best.parameters, objective, descent.path, candidates)
 
 
-def _with_values(cell: Any, parameters: Sequence[Parameter], values: Sequence[Any]) -> Any:
+def _values_at(point: Any, parameters: Sequence[Parameter | Weights], cell: Any) -> dict[str, Any]:
+    stops = itertools.accumulate(parameter.size for parameter in parameters)
+    return {p.name: p.value(point[stop - p.size : stop], cell) for p, stop in zip(parameters, stops, strict=True)}
+
+
+def _with_values(cell: Any, parameters: Sequence[Parameter | Weights], values: Sequence[Any]) -> Any:
     leaves = [np.asarray(value) if isinstance(value, float) else value for value in values]
     return eqx.tree_at(lambda cell: [parameter.get(cell) for parameter in parameters], cell, leaves)
 
@@ -113,7 +121,7 @@ def _window(
     point: Array, cell: Any, state: FilterState, key: PRNGKeyArray, parameters: tuple, objective: str, cycles: int
 ) -> tuple[Scalar, tuple[FilterState, Float[Array, "2"]]]:
     """The objective's mean over a window, the state after it, and its sum and count past the spin-up."""
-    filter, problem = _with_values(cell, parameters, [p.value(x) for p, x in zip(parameters, point, strict=True)])
+    filter, problem = _with_values(cell, parameters, list(_values_at(point, parameters, cell).values()))
     result = assimilate(filter, problem, key, keep=(), horizon=None, state=state, cycles=cycles)
     history = result.history
     if objective == "rmse":
@@ -134,7 +142,13 @@ _gradient = compiled(jax.value_and_grad(_window, has_aux=True))
 
 class _Descent:
     def __init__(
-        self, cell: Any, parameters: tuple[Parameter, ...], objective: str, horizon: int, passes: int, progress: Any
+        self,
+        cell: Any,
+        parameters: tuple[Parameter | Weights, ...],
+        objective: str,
+        horizon: int,
+        passes: int,
+        progress: Any,
     ):
         self.cell, self.parameters, self.objective = cell, parameters, objective
         self.passes, self.progress = passes, progress
@@ -142,12 +156,13 @@ class _Descent:
         self.horizon = min(horizon, self.problem.cycles)
         self.windows = -(-self.problem.cycles // self.horizon)
         self.warm_up = min(self.problem.spinup // self.horizon, self.windows - 1)
-        self.bounds = np.array([parameter.bounds for parameter in parameters]).T
+        self.bounds = np.array([parameter.bounds for parameter in parameters for _ in range(parameter.size)]).T
         self.path: list[Step] = []
         self.done = 0
 
     def named(self, point: Point) -> dict[str, float]:
-        return {p.name: float(f"{p.value(x, np):.6g}") for p, x in zip(self.parameters, point, strict=True)}
+        values = _values_at(point, self.parameters, self.cell)
+        return {p.name: float(f"{values[p.name]:.6g}") for p in self.parameters if isinstance(p, Parameter)}
 
     def _call(self, function: Callable, point: Point, state: FilterState, key: PRNGKeyArray) -> Any:
         arguments = (self.cell, jax.device_get(state), key, self.parameters, self.objective, self.horizon)

@@ -1,6 +1,7 @@
 """The interface that all filters share."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -8,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxmfenkf.analysis.centring import controls_of
+from jaxmfenkf.analysis.members import with_controls
+from jaxmfenkf.analysis.observing import Columns, ObservingSystem, survey
 from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
-from jaxmfenkf.core.numerics import Ensemble, as_leaf, cast, replace
+from jaxmfenkf.core.numerics import Ensemble, anomalies, as_leaf, cast, replace
 from jaxmfenkf.filters import cycle, forecast
 from jaxmfenkf.filters.checks import check_fit, check_state, warn_of_losses
 from jaxmfenkf.filters.options import Options
@@ -27,7 +29,7 @@ from jaxmfenkf.problem import Problem
 
 
 class Filter(Options):
-    """The methods of every filter."""
+    """The methods of every filter. A subclass may override any; `assimilate` runs `init`, and then scans `step`."""
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with other arguments."""
@@ -70,17 +72,21 @@ class Filter(Options):
                 raise InputError(
                     f"inputs[{name!r}] ends at cycle {len(rows)}. Pass later ones as forecast(inputs=...)."
                 )
-        return replace(_forecast(prepared(self, setting.model), state, as_leaf(duration), key, given), setting=setting)
+        own = replace(state, setting=replace(setting, surveyed=None, surveyed_for=None))
+        return replace(_forecast(prepared(self, setting.model), own, as_leaf(duration), key, given), setting=setting)
 
     def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """Correct the state with one record."""
-        model = _setting(state).model
+        setting = _setting(state)
         if not isinstance(observation, Observation):
             raise InputError("analyse takes one Observation. From Observations, pick one with record(cycle).")
-        observation = locate(observation, model.grid)
-        filter = prepared(self, model, observation)
-        _check_state(filter, state, model.grid)
-        analysed, info = analyse_located(filter, state, observation, key)
+        surveyed = setting.surveyed if _is_same(places_of(self, observation), setting.surveyed_for) else None
+        if surveyed is None:
+            observation = locate(observation, setting.model.grid)
+        filter = prepared(self, setting.model, observation)
+        _check_state(filter, state, setting.model.grid)
+        own = replace(state, setting=replace(setting, surveyed=surveyed, surveyed_for=None))
+        analysed, info = analyse_located(filter, own, observation, key)
         if not is_traced(info):
             warn_of_losses(*jax.device_get((info.used[None], info.undefined[None], info.blind[None])))
         return replace(analysed, setting=state.setting), info
@@ -97,12 +103,14 @@ class Filter(Options):
         analysis uses. Without levels they are the ensemble itself.
         """
         filter = self if state.setting is None else prepared(self, state.setting.model)
-        parts = state.parts
-        variate = cast(filter, state.ensemble.dtype).variate.weighed(parts)
-        lifted = variate.lift([part[jnp.arange(self.members) % len(part)] for part in parts])
-        total = jnp.stack([variate.coefficient(index) * part for index, part in enumerate(lifted)]).sum(axis=0)
-        total += (variate.total_mean(parts) - total.mean(axis=0))[None]
-        return total if state.setting is None else state.setting.model.grid.constrain(total)
+        grid = None if state.setting is None else state.setting.model.grid
+        ensembles = state.all if grid is None else state.all.on(filter.grids(grid), "transformed")
+        variate = cast(filter, state.ensemble.dtype).variate
+        variate = variate.weighed(variate.misses(ensembles))
+        lifted = variate.lift(ensembles.map(lambda x: x[jnp.arange(self.members) % len(x)]))
+        total = sum(variate.coefficient(term) * x for term, x in zip(variate.terms, lifted.parts, strict=True))
+        total = variate.total_mean(ensembles)[None] + anomalies(total)  # type: ignore[arg-type]
+        return total if grid is None else grid.constrain(grid.untransformed(total))
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this filter cannot run on `problem`. Nothing is compiled."""
@@ -128,18 +136,16 @@ def _setting(state: FilterState) -> Setting:
 def first_state(filter: Filter, grid: Geometry, pool: Float[Array, "count ..."], key: PRNGKeyArray) -> FilterState:
     filter = cast(filter, pool.dtype)
     sizes = [filter.members, *(level.members for level in filter.hierarchy)]
-    ensembles = [
-        move(filter.hierarchy, forecast.draw(pool, size, jax.random.fold_in(key, depth)), 0, depth)
-        for depth, size in enumerate(sizes)
+    grids = filter.grids(grid)
+    pool = grid.transformed(pool)
+    independent = [
+        own.bound(move(filter.hierarchy, forecast.draw(pool, size, jax.random.fold_in(key, depth)), 0, depth))
+        for depth, (own, size) in enumerate(zip(grids, sizes, strict=True))
     ]
-    grids = [grid, *(level.model.grid for level in filter.hierarchy)]
-    ensembles = [own.constrain(ensemble) for own, ensemble in zip(grids, ensembles, strict=True)]
-    controls = controls_of(filter.hierarchy, ensembles, filter.on_total)
-    rows = sum(sizes) + filter.variate.signed * sum(len(control) for control in controls)
+    ensembles = with_controls(filter.hierarchy, independent, filter.on_total).on(grids, "untransformed")
+    rows = sum(filter.variate.block_sizes(ensembles))
     return FilterState(
-        ensemble=ensembles[0],
-        controls=controls,
-        ancillaries=tuple(ensembles[1:]),
+        *ensembles,
         cycle=jnp.zeros((), jnp.int32),
         time=jnp.zeros((), pool.dtype),
         log_inflation=jnp.zeros(grid.shape if filter.adaptive == "local" else (), pool.dtype),
@@ -167,5 +173,25 @@ def analyse_located(
 ) -> tuple[FilterState, StepInfo]:
     filter, observation = cast((filter, observation), state.ensemble.dtype)
     setting = _setting(state)
-    network = cycle.network_of(filter, setting, observation)
-    return cycle.analyse(filter, replace(state, setting=None), setting.model, observation, network, key)
+    surveyed = setting.surveyed or survey_of(filter, setting, observation)
+    # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
+    analyse = jax.checkpoint(lambda state, key: cycle.analyse(filter, state, setting.model, observation, surveyed, key))
+    return analyse(replace(state, setting=None), key)
+
+
+def survey_of(filter: Filter, setting: Setting, observation: Observation) -> tuple[ObservingSystem, Columns]:
+    grid = setting.model.grid
+    return survey(observation, grid, filter.hierarchy, filter.localizer(grid, observation), setting.snapshots)
+
+
+def places_of(filter: Filter, observation: Observation) -> Any:
+    """All that a survey depends on."""
+    return filter, replace(
+        observation, values=None, error=None, covariance=None, given_status=None, duration=None, given=None
+    )
+
+
+def _is_same(tree: Any, other: Any) -> bool:
+    """By identity, which is all that can be asked of traced arrays."""
+    (leaves, structure), (others, other_structure) = jax.tree.flatten(tree), jax.tree.flatten(other)
+    return other is not None and structure == other_structure and all(map(operator.is_, leaves, others))  # type: ignore[operator]

@@ -1,21 +1,24 @@
 """Whether a filter, a problem and a stored state belong together."""
 
 import logging
+from collections.abc import Collection, Sequence
 
-import jax
+import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
-from jaxmfenkf.core.errors import InputError, is_traced
+from jaxmfenkf.core.errors import InputError, check_choice, is_traced
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.ranges import check_transform
 from jaxmfenkf.levels.carrying import carrier, check_parameters
 from jaxmfenkf.levels.level import check_round_trip
 from jaxmfenkf.models.base import Model, scalar_parameters
 from jaxmfenkf.models.drivers import RESERVED, select
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.problem import Problem
+from jaxmfenkf.stages.names import taper_of
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -37,12 +40,27 @@ def check_fit(filter: Options, problem: Problem) -> None:
     if filter.needs_climate and (problem.snapshots is None or len(problem.snapshots) < 2):
         raise InputError("A hybrid or shrinkage covariance needs the problem's `snapshots`.")
     for name in (*_NUMBERS, "hybrid", "gain_weight", "noise_scale"):
-        if not is_traced(value := getattr(filter, name, None)) and jax.tree.map(np.ndim, value):
+        if eqx.is_array(value := getattr(filter, name, None)) and not is_traced(value) and value.ndim:
             raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
     check_localization(filter, problem.model.grid, problem.observations)
+    check_fields(filter, [grid.parts for grid in filter.grids(problem.model.grid)])
+    if not is_traced((problem.pool, problem.model.grid)):
+        for name, transform in problem.model.grid.transforms.items():
+            check_transform(
+                name, transform, np.asarray(problem.pool)[:, problem.model.grid.parts[name]], "The first states"
+            )
     _check_inputs(filter, problem)
     check_parameters(levels, problem.model)
     check_round_trip(levels, problem.pool)
+
+
+def check_fields(filter: Options, names: Sequence[Collection[str]]) -> None:
+    """`names` are those of the fields at each depth."""
+    for inflation, own in zip([filter.inflation, *(level.inflation for level in filter.hierarchy)], names, strict=True):
+        for name in inflation if isinstance(inflation, dict) else ():
+            if not own:
+                raise InputError("An inflation for each field needs a model on Fields. Give one number.")
+            check_choice("The field in inflation", name, own)
 
 
 def check_localization(filter: Options, grid: Geometry, observations: Measurements | None) -> None:
@@ -53,6 +71,10 @@ def check_localization(filter: Options, grid: Geometry, observations: Measuremen
         raise InputError(f"{type(filter).__name__} has one localization radius. Give all sources the same, or none.")
     if filter.adaptive == "local" and filter.localization is None and own is None:
         raise InputError('adaptive="local" needs a localization radius, within which a variable hears observations.')
+    taper = taper_of(filter.taper)
+    radii = (own, filter.localization, filter.vertical_localization)
+    if not isinstance(filter.taper, str) and taper.of_correlation is None and all(x is None for x in radii):
+        logger.warning("The taper %s does nothing without a `localization` radius.", taper.label)
     if filter.localization is not None and not grid.metric.periods:
         logger.warning("localization does nothing here, since no variable of the state has a place.")
 

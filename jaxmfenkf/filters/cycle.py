@@ -1,110 +1,231 @@
-"""The one analysis that serves every filter. With no levels it is the EnKF's."""
+"""The one analysis that serves every filter, online and offline. With no levels it is the EnKF's.
 
+`prepare` sees predicted values alone. `apply` then updates any columns of the state.
+"""
+
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxmfenkf.analysis import calibration
-from jaxmfenkf.analysis.adaptive import adapt, adapt_locally
-from jaxmfenkf.analysis.centring import controls_of, recentre
-from jaxmfenkf.analysis.constraints import constrain, constrain_analysis
+from jaxmfenkf.analysis.adaptive import adapt, adapt_locally, calibrated, calibration_factor
 from jaxmfenkf.analysis.gains.base import Gain
 from jaxmfenkf.analysis.gains.choice import gain_of
-from jaxmfenkf.analysis.increments import increments_of
-from jaxmfenkf.analysis.network import Network, survey
-from jaxmfenkf.analysis.prediction import predict
-from jaxmfenkf.analysis.prior import Prior
-from jaxmfenkf.analysis.reining import rein_in
+from jaxmfenkf.analysis.inflation import Inflator, with_given
+from jaxmfenkf.analysis.members import (
+    constrain_analysis,
+    draw_rotations,
+    increments_of,
+    limit_spread,
+    recentre,
+    redraw,
+    rotate,
+    with_controls,
+)
+from jaxmfenkf.analysis.observing import Columns, ObservingSystem
+from jaxmfenkf.analysis.prediction import Prediction, compare, observe
 from jaxmfenkf.analysis.report import Estimates, StepInfo, report
-from jaxmfenkf.analysis.rotation import draw_rotations, rotate
-from jaxmfenkf.analysis.solve import Evidence
-from jaxmfenkf.analysis.updates import UPDATES
-from jaxmfenkf.analysis.variate import Variate, interleave
-from jaxmfenkf.core.numerics import Ensemble, member_mean
+from jaxmfenkf.analysis.solve import Evidence, Innovations
+from jaxmfenkf.analysis.variate import Ensembles, Variate
+from jaxmfenkf.core.linalg import Square
+from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean
 from jaxmfenkf.filters.options import Options
-from jaxmfenkf.filters.state import FilterState, Setting
+from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.tile import Points
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.observations.angles import unwrapped
-from jaxmfenkf.observations.noise import Noise
+from jaxmfenkf.observations.noise import Noise, screen
 from jaxmfenkf.observations.records import Observation
-from jaxmfenkf.observations.screening import screen
+from jaxmfenkf.stages.names import taper_of, update_of
 
 
-def network_of(filter: Options, setting: Setting, observation: Observation) -> Network:
-    grid = setting.model.grid
-    return survey(observation, grid, filter.hierarchy, filter.localizer(grid, observation), setting.snapshots)
+class Prepared(NamedTuple):
+    """All that one record has to say to any variable.
+
+    Attributes:
+        noise: the errors, without the values that were rejected.
+        deviations: what the gain multiplies to move each member about its mean.
+        shares: of levels that work side by side.
+    """
+
+    prediction: Prediction
+    noise: Noise
+    gain: Gain
+    deviations: Ensembles
+    rotations: list[Square]
+    evidence: Evidence
+    shares: Float[Array, " roots"] | None
 
 
-def analyse(
-    filter: Options, state: FilterState, model: Model, observation: Observation, network: Network, key: PRNGKeyArray
-) -> tuple[FilterState, StepInfo]:
-    """Inflate, predict, screen, gain, update, re-centre, constrain, report."""
-    levels, update, on_total = filter.hierarchy, UPDATES[filter.update], filter.on_total
-    grid, grids = model.grid, [model.grid, *(level.model.grid for level in levels)]
+class Forecasts(NamedTuple):
+    """Some columns of every ensemble, in the variables that the analysis works on."""
+
+    raw: Ensembles
+    inflated: Ensembles
+    inflator: Inflator
+
+
+def inflate_forecasts(
+    filter: Options, state: FilterState, grid: Geometry, observation: Observation, key: PRNGKeyArray
+) -> Forecasts:
+    grids = filter.grids(grid)
+    raw = state.all.on(grids, "transformed")
+    raw = raw._replace(principal=unwrapped(raw.principal, observation.angles))
+    inflator = filter.inflator(grid, state.log_inflation, observation.present.any(), jax.random.fold_in(key, 2**20))
+    return Forecasts(raw, inflator.before(raw).on(grids, "bound"), inflator)
+
+
+def prepare(
+    filter: Options,
+    variate: Variate,
+    predicted: Ensembles,
+    factors: Sequence[ArrayLike],
+    observation: Observation,
+    observing: ObservingSystem,
+    metric: Metric,
+    key: PRNGKeyArray,
+) -> Prepared:
+    """Compare, screen, and solve. `predicted` is H of the inflated forecasts, and `factors` their typical inflation."""
+    if not filter.inflates_forecasts:
+        factors = [1] * len(factors)
+    predicted = with_given(variate.levels, predicted, observation.given, factors)
     noise_key, rotation_key = jax.random.split(key)
-    active = observation.present.any()
-    moves = active | (not filter.coasts)  # Otherwise this is a pure forecast, and the principal ensemble stays put.
-
-    inflation = filter.inflator(state.log_inflation, active)
-    forecasts = [unwrapped(state.ensemble, observation.angles), *state.parts[1:]]
-    parts = constrain(inflation.before(forecasts), grids)
-    variate = filter.variate.weighed(forecasts)
-    perturbations, error_scale = variate.perturbations(*filter.perturbation_rule)
-    forecast_mean = jnp.where(moves, variate.total_mean(parts), member_mean(forecasts[0]))
-
-    prediction = predict(variate, parts, observation, grid, network.bases)
+    sizes, error_scale = variate.perturbation_sizes(*filter.perturbation_rule)
+    prediction = compare(variate, predicted, observation)
     noise = Noise.of(observation)._replace(used=prediction.usable)
-    prior = filter.prior(variate, prediction.seen, network, noise.scaled(error_scale))
+    prior = filter.prior(variate, prediction.seen, observing, noise.scaled(error_scale))
     if filter.outlier_threshold is not None:
         noise = screen(noise, prediction.innovation, prior.variances(), filter.outlier_threshold)
-        prior = filter.prior(variate, prediction.seen, network, noise.scaled(error_scale))
+        prior = filter.prior(variate, prediction.seen, observing, noise.scaled(error_scale))
 
-    gain = gain_of(prior, update.square_root, model, filter.localizer(grid, observation), prediction.values)
-    deviations = update.deviations(prediction.seen, noise, perturbations, noise_key)
-    increments = increments_of(variate, gain, parts, prediction.mean_innovations(on_total), deviations, network.climate)
+    update = update_of(filter.update)
+    gain = gain_of(prior, update.square_root, taper_of(filter.taper), metric, prediction.values)
+    *borders, members = itertools.accumulate(map(len, predicted.independent))
+    draws = jnp.split(noise.sample(noise_key, members), borders)
+    deviations = Ensembles.of_parts(
+        update.checked("update rule", update(anomalies(seen), size * draws[term.partner]), seen)
+        for seen, size, term in zip(prediction.seen.parts, sizes, variate.terms, strict=True)
+    )
+    active = observation.present.any()
+    rotations = draw_rotations(predicted.independent, active, rotation_key) if filter.rotate else []
+    return Prepared(
+        prediction, noise, gain, deviations, rotations, gain.evidence(prediction.innovation), variate.shares
+    )
+
+
+def apply(
+    filter: Options,
+    prepared: Prepared,
+    state: FilterState,
+    forecasts: Forecasts,
+    model: Model,
+    columns: Columns,
+    widest: Scalar,
+) -> tuple[FilterState, Estimates]:
+    """Update, re-centre, relax, constrain. `widest` is the largest `log_inflation` in the whole state."""
+    levels, grid, grids = filter.hierarchy, model.grid, filter.grids(model.grid)
+    raw, inflated, inflator = forecasts
+    prediction = prepared.prediction
+    variate = filter.variate._replace(shares=prepared.shares)
+    gain = prepared.gain.on(model, columns)
+    moves = inflator.active | filter.always_redraws  # Otherwise this is a pure forecast.
+
+    forecast_mean = jnp.where(moves, variate.total_mean(inflated), member_mean(raw.principal))
+    innovations = prediction.mean_innovations(filter.on_total)
+    increments = increments_of(variate, gain, inflated, innovations, prepared.deviations, columns.climate)
     mean = forecast_mean + increments.shifts[0]
-
-    ensembles = inflation.after(recentre(levels, parts[::2], increments, mean, on_total), parts[::2])
+    ensembles = recentre(levels, inflated.independent, increments, mean, filter.on_total)
+    ensembles = inflator.after(ensembles, inflated.independent)
     if filter.outlier_threshold is not None:
-        ensembles = inflation.held(ensembles, forecasts[::2], jnp.any(prediction.usable & ~noise.used))
-    rotations = draw_rotations(ensembles, active, rotation_key) if filter.rotate else []
-    ensembles = filter.redrawn(variate, rein_in(variate, rotate(ensembles, rotations)))
-    ensembles[0] = jnp.where(moves, ensembles[0], forecasts[0])
+        rejected = jnp.any(prediction.usable & ~prepared.noise.used)
+        pattern = jnp.exp(widest) if filter.adaptive == "local" else 1
+        ensembles = inflator.held(ensembles, raw.independent, rejected, pattern)
+    ensembles = limit_spread(variate, rotate(ensembles, prepared.rotations))
+    if filter.always_redraws:
+        ensembles = redraw(variate, ensembles)
+    ensembles[0] = jnp.where(moves, ensembles[0], raw.principal)
     ensembles, mean = constrain_analysis(ensembles, mean, grids)
-    parts_after = constrain(interleave(ensembles, controls_of(levels, ensembles, on_total)), grids)
+    analyses = with_controls(levels, ensembles, filter.on_total).on(grids, "bound")
 
     past, smoothed = state.past, mean
     if filter.lag:
-        past = past.updated(variate, gain, prediction.innovation, deviations, rotations)
-        past, smoothed = past.followed_by(variate, parts_after, mean), past.means[0].reshape(mean.shape)
-    evidence = gain.evidence(prediction.innovation)
-    learned = _learn(filter, state, variate, parts, gain, prior, prediction.innovation, evidence)
-    analysed = state.with_parts(parts_after).remembering(*learned, past)
-
-    variance = variate.variance(parts_after).reshape(mean.shape)
-    if filter.calibrate:
-        variance *= calibration.factor(analysed.calibration) * prior.variance_over_ensembles()
-    estimates = Estimates(mean, variance, grid.constrain(forecast_mean), grid.constrain(smoothed))
-    info = report(estimates, prediction, prior, noise, observation, grid, evidence, inflation.typical, state.ensemble)
-    return analysed, info
-
-
-def _learn(
-    filter: Options,
-    state: FilterState,
-    variate: Variate,
-    parts: Sequence[Ensemble],
-    gain: Gain,
-    prior: Prior,
-    innovation: Float[Array, " count"],
-    evidence: Evidence,
-) -> tuple[Float[Array, "..."], Float[Array, "2"]]:
-    """The adaptive inflation and the calibration, after this cycle's innovations."""
+        past = past.updated(variate, gain, prediction.innovation, prepared.deviations, prepared.rotations)
+        smoothed = past.means[0].reshape(mean.shape)
+        past = past.followed_by(variate, analyses, mean)
     log_inflation = state.log_inflation
     if filter.adaptive == "local":
-        log_inflation = adapt_locally(log_inflation, gain, prior, innovation, variate.state_rows(parts))
+        log_inflation = adapt_locally(
+            log_inflation, gain, gain.prior, prediction.innovation, variate.state_rows(inflated)
+        )
     elif filter.adaptive:
-        log_inflation = adapt(log_inflation, evidence)
-    return log_inflation, calibration.update(state.calibration, evidence) if filter.calibrate else state.calibration
+        log_inflation = adapt(log_inflation, prepared.evidence)
+
+    variance = variate.variance(analyses, grid.untransformed if grid.transforms else None).reshape(mean.shape)
+    calibration = state.calibration
+    if filter.calibrate:
+        calibration = calibrated(calibration, prepared.evidence)
+        variance *= calibration_factor(calibration) * gain.prior.variance_over_ensembles()
+    estimates = Estimates(
+        _own_mean(grid, mean, analyses.principal),
+        variance,
+        _own_mean(grid, forecast_mean, raw.principal),
+        _own_mean(grid, smoothed, analyses.principal),
+    )
+    return state.holding(analyses.on(grids, "untransformed")).remembering(log_inflation, calibration, past), estimates
+
+
+def _own_mean(grid: Geometry, centre: Float[Array, "..."], ensemble: Ensemble) -> Float[Array, "..."]:
+    """In the model's own variables, of members that lie about a transformed `centre`."""
+    if grid.transforms:
+        own = member_mean(grid.transformed(centre[None] + anomalies(ensemble), "inverse"))
+        return grid.constrain(own)
+    return grid.constrain(centre)
+
+
+def analyse(
+    filter: Options,
+    state: FilterState,
+    model: Model,
+    observation: Observation,
+    surveyed: tuple[ObservingSystem, Columns],
+    key: PRNGKeyArray,
+) -> tuple[FilterState, StepInfo]:
+    """Both halves, on a state that is held whole."""
+    grid, (observing, columns) = model.grid, surveyed
+    forecasts = inflate_forecasts(filter, state, grid, observation, key)
+    variate = filter.variate.weighed(filter.variate.misses(forecasts.raw))
+    predicted = observe(variate, forecasts.inflated, observation, grid, columns.bases)
+    factors = forecasts.inflator.typical(forecasts.raw)
+    prepared = prepare(filter, variate, predicted, factors, observation, observing, grid.metric, key)
+    analysed, estimates = apply(filter, prepared, state, forecasts, model, columns, state.log_inflation.max())
+    analysis = observation.predict(estimates.mean[None], grid)[0]
+    return analysed, report_of(prepared, estimates, observation, analysis, grid.metric, factors[0], state.ensemble)
+
+
+def report_of(
+    prepared: Prepared,
+    estimates: Estimates,
+    observation: Observation,
+    analysis: Float[Array, " count"],
+    metric: Metric,
+    inflation: Scalar,
+    forecast: Ensemble,
+) -> StepInfo:
+    """`analysis` is H of the estimate. Values that were predicted elsewhere are updated as variables are."""
+    prediction, noise, gain = prepared[:3]
+    if observation.given is not None:
+        observing = gain.prior.observing
+        positions = prediction.values[:, None] if observing.positions is None else observing.positions
+        at_observations = gain.on(no_model(Points(positions, metric)), Columns())
+        innovation = Innovations(prediction.innovation[None], 1)
+        shift = at_observations.increments(innovation, gain.prior.observed, observing.observed_climate)[0]
+        analysis = jnp.where(observation.given[0], prediction.expected + shift, analysis)
+    return report(
+        estimates, prediction, gain.prior, noise, observation, analysis, prepared.evidence, inflation, forecast
+    )

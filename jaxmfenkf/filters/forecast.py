@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmfenkf.analysis.constraints import constrain
-from jaxmfenkf.analysis.variate import interleave
+from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.draws import random_bits, standard_normal
 from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, replace, safe_sqrt, scaled_anomalies
 from jaxmfenkf.filters.state import FilterState, Setting
@@ -60,7 +59,10 @@ def forecast(
         controls.append(moved[: len(control)])
         ensembles.append(moved[len(control) :])
 
+    grids = [model.grid for model in models]
     if setting.model_noise is not None and key is not None:
+        ensembles = [grid.transformed(x) for grid, x in zip(grids, ensembles, strict=True)]
+        controls = [grid.transformed(x) for grid, x in zip(grids[1:], controls, strict=True)]
         size = setting.model_noise * safe_sqrt(jnp.asarray(duration, state.ensemble.dtype))
         shape = setting.model.shape
         for depth, own_key in enumerate(jax.random.split(key, len(ensembles))):
@@ -72,5 +74,7 @@ def forecast(
             ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
             for child in children(levels, depth):
                 controls[child - 1] += reduce_increment(levels, child, controls[child - 1], noise)
-    parts = constrain(interleave(ensembles, controls), [model.grid for model in models])
-    return replace(state.with_parts(parts), time=state.time + duration)
+    forecasts = Ensembles(ensembles[0], tuple(controls), tuple(ensembles[1:]))
+    if setting.model_noise is not None and key is not None:
+        forecasts = forecasts.on(grids, "untransformed")
+    return replace(state.holding(forecasts.on(grids, "constrain")), time=state.time + duration)

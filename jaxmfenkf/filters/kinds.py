@@ -1,25 +1,29 @@
 """The EnKF, the paper's multifidelity filter, and that paper's two rivals."""
 
+import functools
 import inspect
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxmfenkf.analysis.localization import Localization
-from jaxmfenkf.analysis.network import Network
-from jaxmfenkf.analysis.shrinkage import shrinkage_shares
+from jaxmfenkf.analysis.observing import ObservingSystem
+from jaxmfenkf.analysis.prior import shrinkage_shares
 from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.checks import check_shrinkage_target
-from jaxmfenkf.filters.options import Options, leaf, static
+from jaxmfenkf.filters.options import Options, leaf, stage, static
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.geometry.crowding import Band
-from jaxmfenkf.levels.level import Level, chain
+from jaxmfenkf.geometry.neighbours import Band
+from jaxmfenkf.levels.level import Level, chain, parent
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.problem import Problem
+from jaxmfenkf.stages.inflations import Inflation
+from jaxmfenkf.stages.names import update_of
 
 
 class EnKF(Filter):
@@ -49,7 +53,7 @@ class EnKF(Filter):
 
     @property
     def _asks_for_local(self) -> bool:
-        return self.update == "transform" or self.neighbours is not None
+        return update_of(self.update).square_root or self.neighbours is not None
 
     def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
         """No one taper of a covariance has a radius for each observation, so those make the analysis local."""
@@ -62,7 +66,7 @@ class EnKF(Filter):
         return self.hybrid is not None
 
     def covariance_shares(
-        self, observed: Float[Array, "rows count"], network: Network, noise: Noise
+        self, observed: Float[Array, "rows count"], observing: ObservingSystem, noise: Noise
     ) -> tuple[Scalar | float, Scalar | None]:
         return 1.0, self.hybrid
 
@@ -150,9 +154,48 @@ class ShrinkageEnKF(Filter):
         return True
 
     def covariance_shares(
-        self, observed: Float[Array, "rows count"], network: Network, noise: Noise
+        self, observed: Float[Array, "rows count"], observing: ObservingSystem, noise: Noise
     ) -> tuple[Scalar | float, Scalar | None]:
-        return shrinkage_shares(observed, network.climate_covariance, noise)  # type: ignore[arg-type]
+        return shrinkage_shares(observed, observing.climate_covariance, noise)  # type: ignore[arg-type]
+
+
+class AnchoredEnKF(EnKF):
+    """The full model carries the mean, and cheap ensembles the covariance. One full-order member is enough.
+
+    It is the MFEnKF with a weight of 1, whose full-order members are drawn anew from the cheap ones after each
+    analysis. Here `update` is "deterministic" by default, and `inflation` multiplies each level's own. A coarse
+    level often lacks the dissipation of the scales that it leaves out, and then does best with an inflation below 1.
+
+    Args:
+        levels: cheaper models. Those built on the full model work side by side.
+    """
+
+    levels: tuple[Level, ...] = eqx.field(converter=functools.partial(chain, nest=False), kw_only=True)
+    update: Any = stage("deterministic")
+
+    least_members: ClassVar[int] = 1
+    always_redraws: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if not self.levels:
+            raise InputError("An anchored filter takes its covariance from a level. Give it one, or use an EnKF.")
+        sizes = [self.members, *(level.members for level in self.levels)]
+        for depth in range(1, len(sizes)):
+            if sizes[depth] < (above := sizes[parent(self.levels, depth)]):
+                raise InputError(f"levels.{depth - 1} needs at least {above} members, to draw those above it from.")
+
+    @property
+    def hierarchy(self) -> tuple[Level, ...]:
+        return self.levels
+
+    @property
+    def variate(self) -> Variate:
+        return Variate(self.levels, 1.0, signed=False, pooled=True)
+
+    @property
+    def inflations(self) -> list[list[tuple[Inflation, int]]]:
+        common, *levels = super().inflations
+        return [common, *(own + common for own in levels)]
 
 
 def explain_options(kind: type, *bases: type) -> None:
@@ -161,6 +204,7 @@ def explain_options(kind: type, *bases: type) -> None:
     kind.__doc__ = "\n\n".join([inspect.getdoc(kind) or "", *options])
 
 
-explain_options(MFEnKF, EnKF, Options)
+for _kind in (MFEnKF, AnchoredEnKF):
+    explain_options(_kind, EnKF, Options)
 for _kind in (EnKF, MLEnKF, ShrinkageEnKF):
     explain_options(_kind, Options)

@@ -3,14 +3,16 @@
 import logging
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxmfenkf.core.errors import is_traced
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.options import Options
-from jaxmfenkf.geometry.crowding import most_within_reach, narrowest_band
+from jaxmfenkf.geometry.neighbours import most_within_reach, narrowest_band
 from jaxmfenkf.levels.carrying import carrying_parameters
+from jaxmfenkf.levels.level import between_transformed
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.observations.measurements import Measurements
 
@@ -25,8 +27,8 @@ _OPERATIONS_A_MINUTE = 60 * 2e10
 
 def prepared(filter: F, model: Model, observations: Measurements | None = None) -> F:
     if filter.hierarchy:
-        filter = replace(filter, levels=carrying_parameters(filter.hierarchy, model))
-    if observations is not None:
+        filter = replace(filter, levels=carrying_parameters(between_transformed(filter.hierarchy, model), model))
+    if observations is not None and not is_traced(observations.values):
         filter = _sized(filter, model, observations)
         _warn_if_slow(filter, model, observations)
     return _simplified(filter)
@@ -36,7 +38,7 @@ def _simplified(filter: F) -> F:
     """With the options that are known to do nothing switched off, so that they do not even change the rounding."""
 
     def known_to_be(value: Any, neutral: float) -> bool:
-        return value is not None and not is_traced(value) and bool(np.all(np.asarray(value) == neutral))
+        return eqx.is_array(value) and not is_traced(value) and bool(np.all(np.asarray(value) == neutral))
 
     changes: dict[str, Any] = {
         name: None for name in ("hybrid", "relaxation") if known_to_be(getattr(filter, name, None), 0)
@@ -49,7 +51,7 @@ def _simplified(filter: F) -> F:
 
 def _sized(filter: F, model: Model, observations: Measurements) -> F:
     """Only pairs within the taper's reach count. How many there can be sets shapes, so it is found here."""
-    inputs = (filter.localization, filter.vertical_localization, observations, model.grid)
+    inputs = (filter.taper, filter.localization, filter.vertical_localization, observations, model.grid)
     if observations.count < _FEW or is_traced(inputs) or getattr(filter, "neighbours", 0) is not None:
         return filter
     with jax.ensure_compile_time_eval():
@@ -57,6 +59,8 @@ def _sized(filter: F, model: Model, observations: Measurements) -> F:
         if localization is None or localization.radius is None:
             return filter
         metric, reach = localization.support(model.grid.metric)
+        if not np.isfinite(localization.taper.reach):
+            return filter
         networks = list(observations.networks(model.grid))
     if localization.local:
         most = max(most_within_reach(metric, positions, float(reach)) for positions in networks)

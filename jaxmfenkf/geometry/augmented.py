@@ -1,6 +1,6 @@
 """The geometry of a state that carries parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmfenkf.geometry.base import Geometry, Patches
-from jaxmfenkf.geometry.bounds import UNBOUNDED, clip
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.ranges import UNBOUNDED, Transform, clip
 
 
 class AugmentedGrid(Geometry):
@@ -38,6 +38,14 @@ class AugmentedGrid(Geometry):
     @property
     def bounded(self) -> bool:
         return self.grid.bounded or any(pair != UNBOUNDED for pair in self.limits)
+
+    @property
+    def parts(self) -> dict[str, slice]:
+        return self.grid.parts
+
+    @property
+    def transforms(self) -> Mapping[str, Transform]:
+        return self.grid.transforms
 
     def nodes(self) -> Float[Array, "state axes"]:
         return jnp.pad(self.grid.nodes(), ((0, len(self.limits)), (0, 0)))

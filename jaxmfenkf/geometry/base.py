@@ -2,9 +2,11 @@
 
 import abc
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -12,6 +14,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Module, as_leaf
 from jaxmfenkf.geometry.locations import Locations
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.ranges import Transform
 
 
 class Patches(NamedTuple):
@@ -76,6 +79,34 @@ class Geometry(Module):
     def constrain(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
         """Each value moved to the nearest that its bounds allow."""
         return states
+
+    @property
+    def parts(self) -> dict[str, slice]:
+        """Each named field's stretch of the flat state."""
+        return {}
+
+    @property
+    def transforms(self) -> Mapping[str, Transform]:
+        """Of those fields that have one."""
+        return {}
+
+    def transformed(self, states: Float[Array, "..."], way: str = "forward") -> Float[Array, "..."]:
+        """In the variables that the analysis works on."""
+        for name, transform in self.transforms.items():
+            own = jnp.asarray(states[..., self.parts[name]])
+            changed = transform.checked("transform", getattr(transform, way)(own), own)
+            states = jnp.asarray(states).at[..., self.parts[name]].set(changed)
+        return states
+
+    def untransformed(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
+        """In the model's own variables again, and within their bounds."""
+        return self.constrain(self.transformed(states, "inverse")) if self.transforms else states
+
+    def bound(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
+        """`constrain`, for transformed states."""
+        if self.transforms and self.bounded:
+            return self.transformed(self.untransformed(states))
+        return self.constrain(states)
 
     def patches(self, side: int, by_level: bool) -> Patches:
         """The variables that share one local analysis. Unless `by_level`, a column does."""

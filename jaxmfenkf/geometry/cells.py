@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmfenkf.geometry.sphere import seen_from
+from jaxmfenkf.geometry.metric import seen_from
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

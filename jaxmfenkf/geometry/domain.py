@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmfenkf.core.errors import InputError, check_choice
-from jaxmfenkf.geometry.bounds import Bounds, checked_bounds
 from jaxmfenkf.geometry.interpolation import Column, interpolate
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Locations, Status
 from jaxmfenkf.geometry.metric import Metric, box_of
+from jaxmfenkf.geometry.ranges import Bounds, checked_bounds
 from jaxmfenkf.geometry.roles import role_of, vertical_kind
 
 

@@ -11,15 +11,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.base import Geometry, Patches, patches_of
-from jaxmfenkf.geometry.bounds import UNBOUNDED, Bounds, clip
-from jaxmfenkf.geometry.boxes import curve
 from jaxmfenkf.geometry.cf import Masks, layouts_of
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.geometry.layout import Layout, layout_of
 from jaxmfenkf.geometry.mesh import Mesh
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.neighbours import curve
 from jaxmfenkf.geometry.packing import arrays_of, check_masks
+from jaxmfenkf.geometry.ranges import UNBOUNDED, Bounds, Transform, clip, transforms_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,6 +33,8 @@ class Fields(Geometry):
     Args:
         fields: for each name a `Grid`, a `Mesh`, a shape, or `()` for a number with no place.
         bounds: for some names, `(lower, upper)`, with None for no bound. Every member is kept within them.
+        transforms: for some names, "log", "logit" (between the bounds), two functions `(forward, inverse)`, or a
+            `stages.Transform`. Such a field is inflated, updated and given model noise in the transformed variable.
 
     Example:
         >>> fields = Fields({"soil": Grid(20), "store": ()}, bounds={"store": (0.0, None)})
@@ -47,13 +49,19 @@ class Fields(Geometry):
     # For each masked field: the flat indices of its wet points, and for each of its points the index among those or −1.
     kept: tuple[Int[Array, " wet"] | None, ...]
     slots: tuple[Int[Array, "..."] | None, ...]
+    _transforms: dict[str, Transform]
 
     def __init__(
-        self, fields: Mapping[str, Grid | Mesh | Layout | int | Sequence[int]], *, bounds: Bounds | None = None
+        self,
+        fields: Mapping[str, Grid | Mesh | Layout | int | Sequence[int]],
+        *,
+        bounds: Bounds | None = None,
+        transforms: Mapping[str, Any] | None = None,
     ):
         if not isinstance(fields, Mapping) or not fields or hasattr(fields, "data_vars"):
             raise InputError('Fields takes a dict such as {"soil": Grid(20)}. For a Dataset, use Fields.from_xarray.')
         self.domain = Domain({name: _as_layout(name, place) for name, place in fields.items()}, bounds)
+        self._transforms = transforms_of(transforms, fields, self.domain.bounds)
         self.shape, self.names = (self.domain.size,), tuple(fields)
         self.node_positions = np.concatenate([self.domain.node_positions(name) for name in fields])  # type: ignore[assignment]
         masks: list[Any] = [None if layout.wet.all() else layout.wet for layout in self.domain.layouts.values()]
@@ -65,12 +73,18 @@ class Fields(Geometry):
 
     @classmethod
     def from_xarray(
-        cls, dataset: "xr.Dataset | xr.DataArray", *, bounds: Bounds | None = None, mask: Masks = None
+        cls,
+        dataset: "xr.Dataset | xr.DataArray",
+        *,
+        bounds: Bounds | None = None,
+        mask: Masks = None,
+        transforms: Mapping[str, Any] | None = None,
     ) -> "Fields":  # type: ignore[valid-type]
         """The fields of one state. Coordinates are found by their CF attributes or usual names, and NaN is masked.
 
         Args:
             dataset: each of its variables becomes a field. Dimensions of time or members are not part of a state.
+            bounds, transforms: as for `Fields`.
             mask: for land that only a mask marks, with 0 or False: the name of that variable or the variable
                 itself, a list of such for staggered grids, or a dict with one for each field.
         """
@@ -78,7 +92,7 @@ class Fields(Geometry):
             if not hasattr(dataset, "to_dataset"):
                 raise InputError(f"from_xarray takes an xarray Dataset, not {type(dataset).__name__}.")
             dataset = dataset.to_dataset(name=dataset.name or "field")
-        return cls(layouts_of(dataset, mask=mask), bounds=bounds)  # type: ignore[arg-type]
+        return cls(layouts_of(dataset, mask=mask), bounds=bounds, transforms=transforms)  # type: ignore[arg-type]
 
     @property
     def metric(self) -> Metric:
@@ -92,6 +106,14 @@ class Fields(Geometry):
     @property
     def bounded(self) -> bool:
         return bool(self.domain.bounds)
+
+    @property
+    def parts(self) -> dict[str, slice]:
+        return self.domain.slices
+
+    @property
+    def transforms(self) -> Mapping[str, Transform]:
+        return self._transforms
 
     def nodes(self) -> Float[Array, "state axes"]:
         return jnp.asarray(self.node_positions)

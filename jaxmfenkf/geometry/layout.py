@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.geometry.mesh import Mesh
+from jaxmfenkf.geometry.metric import cartesian
 from jaxmfenkf.geometry.roles import role_of, vertical_kind
-from jaxmfenkf.geometry.sphere import cartesian
 
 
 class Coordinate(NamedTuple):

@@ -1,4 +1,4 @@
-"""Distances between positions."""
+"""Distances between positions, in flat space and on the Earth, taken as a sphere."""
 
 import dataclasses
 import math
@@ -7,7 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmfenkf.geometry.sphere import EARTH_RADIUS
+from jaxmfenkf.core.errors import is_traced
+
+EARTH_RADIUS = 6371.0  # km
+
+
+def cartesian(lon: Float[np.ndarray, "*shape"], lat: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape 3"]:
+    """In kilometres from the Earth's centre, where neither the date line nor a pole is special."""
+    xp = jnp if is_traced((lon, lat)) else np
+    lon, lat = xp.broadcast_arrays(xp.radians(lon), xp.radians(lat))
+    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
+
+
+def seen_from(
+    centres: Float[np.ndarray, "count 3"], points: Float[np.ndarray, "count k 3"]
+) -> Float[np.ndarray, "count k 2"]:
+    """The gnomonic map about each centre, on which great circles are straight. The far hemisphere is NaN."""
+    up = centres / np.linalg.norm(centres, axis=-1, keepdims=True)
+    east = np.cross(np.eye(3)[np.abs(up).argmin(axis=-1)], up)
+    east /= np.linalg.norm(east, axis=-1, keepdims=True)
+    local = points @ np.stack([east, np.cross(up, east), up], axis=-1)
+    return EARTH_RADIUS * local[..., :2] / np.where(local[..., 2:] > 0, local[..., 2:], np.nan)
+
 
 Positions = Float[Array, "... axes"]
 

@@ -1,21 +1,67 @@
-"""The locations near each place, found by cells in compiled code, so that a network may move or lose values.
+"""Which observations are near which variables: the search, and the bounds on its size that are found on the host."""
 
-A box of places looks only into the boxes of locations that can hold one of its neighbours. Ties go to the earlier on
-the curve, whatever the given order.
-"""
-
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxmfenkf.core.loops import in_groups
 from jaxmfenkf.core.while_loop import while_loop
-from jaxmfenkf.geometry.boxes import Factors, Reach, curve, extent
 from jaxmfenkf.geometry.metric import Metric
+
+Factors = tuple[Float[Array, " count"], Float[Array, " count"] | None]
+
+
+class Reach(NamedTuple):
+    """Nearness is horizontal distance² × `across` + vertical distance² × `upward`, with both factors per site."""
+
+    metric: Metric
+    across: Float[Array, " count"]
+    upward: Float[Array, " count"] | None
+
+    def squared(self, a: Array, b: Array, factors: Factors, margin: Array | None = None) -> Array:
+        """With a `margin`, each column's gap is that much wider."""
+        across, upward = factors
+
+        def widened(gap: Array, column: int) -> Array:
+            return gap if margin is None else jnp.maximum(gap + margin[..., column], 0)
+
+        flat = self.metric if upward is None else self.metric.horizontal()
+        gaps = [widened(gap, column) for gap, (column, _) in zip(flat.gaps(a, b), flat.periods, strict=True)]
+        total = across * sum((gap**2 for gap in gaps), jnp.zeros_like(a[..., 0] - b[..., 0]))
+        if upward is None or (column := self.metric.vertical) is None:
+            return total
+        return (
+            total
+            + upward * (widened(jnp.abs(a[..., column] - b[..., column]), column) * self.metric.vertical_unit) ** 2
+        )
+
+
+def curve(metric: Metric, positions: Float[Array | np.ndarray, "count axes"]) -> Int[Array, " count"]:
+    xp: Any = np if isinstance(positions, np.ndarray) else jnp
+    columns = [column for column, _ in metric.horizontal().periods or metric.periods][:3]
+    if not columns:
+        return xp.zeros(len(positions), xp.int32)
+    box = np.array(metric.box or [(0, 1)] * positions.shape[1], float)[columns]
+    bits = min(30 // len(columns), 22)
+    scale = (2**bits - 1) / max(np.ptp(box, axis=1).max(), 1e-30)
+    key = xp.zeros(len(positions), xp.int32)
+    for axis, column in enumerate(columns):
+        cells = xp.clip((positions[:, column] - float(box[axis, 0])) * float(scale), 0, 2**bits - 1).astype(xp.int32)
+        for bit in range(bits):
+            key |= ((cells >> bit) & 1) << (bit * len(columns) + len(columns) - 1 - axis)
+    return key
+
+
+def extent(positions: Float[Array, "... count axes"]) -> tuple[Array, Array]:
+    low, high = positions.min(axis=-2), positions.max(axis=-2)
+    return (low + high) / 2, (high - low) / 2
+
 
 _PLACES, _LOCATIONS, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
 # Up to this many pairs, comparing them all is quicker, and quicker to compile.
@@ -154,3 +200,55 @@ def sum_within_reach(
     route = jnp.argsort(curve(metric, places))
     sums = _over_boxes(of_box, (in_groups(places[route], 2 * _PLACES), in_groups(columns[route], 2 * _PLACES)))
     return sums.reshape(-1, sums.shape[-1])[jnp.argsort(route)]
+
+
+_CELLS_PER_REACH = 8
+
+
+def most_within_reach(metric: Metric, locations: Float[np.ndarray, "count axes"], reach: float) -> int:
+    """An upper bound, from a tree. Chords are shorter than arcs, so it holds on the sphere too."""
+    from scipy.spatial import KDTree
+
+    if not metric.periods or not len(locations) or reach == math.inf:
+        return len(locations)
+    columns, periods = (np.array(x) for x in zip(*metric.periods, strict=True))
+    points = np.asarray(locations, float)[:, columns]
+    points -= np.where(periods < math.inf, 0, points.min(axis=0) - 2 * reach)
+    sizes = np.where(periods < math.inf, periods, points.max(axis=0) + 4 * reach)
+    tree = KDTree(points % sizes % sizes, boxsize=sizes, balanced_tree=False)
+
+    # The fullest ball has its centre in some cell. Halve the cells, and drop those that cannot beat the best so far.
+    axes, side = points.shape[1], reach
+    corners = np.stack(np.meshgrid(*[[-1, 0, 1]] * axes), axis=-1).reshape(-1, axes)
+    occupied = np.unique(np.floor(points / side), axis=0)
+    centres = (np.unique((occupied[:, None] + corners[None]).reshape(-1, axes), axis=0) + 0.5) * side
+    halves = corners[np.all(corners != 0, axis=1)]
+    while True:
+        wrapped = centres % sizes % sizes
+        bounds = tree.query_ball_point(wrapped, 1.001 * reach + side * axes**0.5 / 2, return_length=True)
+        best = tree.query_ball_point(wrapped[np.argsort(bounds)[-32:]], reach, return_length=True).max()
+        if side <= reach / _CELLS_PER_REACH or bounds.max() <= 1.1 * best or np.sum(bounds > best) > len(points):
+            return int(bounds.max())
+        side /= 2
+        centres = (centres[bounds >= best][:, None] + halves[None] * side / 2).reshape(-1, axes)
+
+
+class Band(NamedTuple):
+    """Sorted by their `rank` along this column, locations more than `width` apart in the order are out of reach."""
+
+    column: int
+    width: int
+
+    def rank(self, metric: Metric, locations: Any) -> Any:
+        """The coordinate; round a ring, the gap from its origin. It never changes by more than the distance."""
+        along, period = locations[:, self.column], dict(metric.periods)[self.column]
+        return along if period == math.inf else abs(along % period - period / 2)
+
+
+def narrowest_band(metric: Metric, networks: Sequence[Float[np.ndarray, "count axes"]], reach: float) -> Band:
+    def width(column: int, locations: np.ndarray) -> int:
+        ranks = np.sort(Band(column, 0).rank(metric, np.asarray(locations, float)))
+        return int(np.max(np.searchsorted(ranks, ranks + 1.001 * reach) - np.arange(len(ranks)), initial=1))
+
+    bands = [Band(column, max(width(column, locations) for locations in networks)) for column, _ in metric.periods]
+    return min(bands, key=lambda band: band.width)

@@ -1,14 +1,17 @@
 """Some of one field's values, analysed apart from the rest."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmfenkf.geometry.base import Geometry, Patches, patches_of
-from jaxmfenkf.geometry.bounds import UNBOUNDED, clip
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.ranges import UNBOUNDED, Transform, clip
 
 
 def by_column(domain: Domain, name: str) -> Int[np.ndarray, " wet"]:
@@ -18,22 +21,49 @@ def by_column(domain: Domain, name: str) -> Int[np.ndarray, " wet"]:
     return np.arange(layout.wet.size, dtype=np.int32).reshape(layout.shape).transpose(axes)[layout.wet.transpose(axes)]
 
 
-class Tile(Geometry):
-    """Everything that differs between tiles is an array of a rounded size, so that they share compilations."""
+class Points(Geometry):
+    """Values that have a position each, and no more. The positions may be traced."""
 
     positions: Float[Array, "state axes"]
-    grouped: Patches
     space: Metric = eqx.field(static=True)
-    limits: tuple[float, float] = eqx.field(static=True)
-    placed: bool = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, domain: Domain, name: str, indices: Int[np.ndarray, " state"], by_level: bool):
-        self.positions, self.space = domain.at_indices(name, indices).positions, domain.metric
-        self.limits, self.placed = domain.bounds.get(name, UNBOUNDED), name in domain.placed
-        self.shape, self.names = (len(indices),), ()
-        keys = np.array(self.positions)
+    def __init__(self, positions: Float[Array, "state axes"], metric: Metric):
+        self.positions = positions
+        self.space = metric
+        self.shape = (len(positions),)
+        self.names = ()
+
+    @property
+    def metric(self) -> Metric:
+        return self.space
+
+    def nodes(self) -> Float[Array, "state axes"]:
+        return jnp.asarray(self.positions)
+
+    def patches(self, side: int, by_level: bool) -> Patches:
+        return super().patches(1, by_level)
+
+
+class Tile(Points):
+    """Everything that differs between tiles is an array of a rounded size, so that they share compilations.
+
+    Values with one position share a local analysis, and unless `by_level`, so does a column.
+    """
+
+    grouped: Patches
+    limits: tuple[float, float] = eqx.field(static=True)
+    placed: bool = eqx.field(static=True)
+    _transforms: dict[str, Transform]
+
+    def __init__(self, domain: Domain, name: str, positions: Any, by_level: bool, transforms: Mapping[str, Transform]):
+        super().__init__(positions, domain.metric)
+        self.names = (name,)
+        self.limits = domain.bounds.get(name, UNBOUNDED)
+        self.placed = name in domain.placed
+        self._transforms = {own: transform for own, transform in transforms.items() if own == name}
+        keys = np.array(positions)
         if self.space.vertical not in (None, *dict(self.space.periods)) and not by_level:
             keys[:, -1] = 0
         members, order = patches_of(keys)
@@ -41,8 +71,12 @@ class Tile(Geometry):
         self.grouped = Patches(np.pad(members, ((0, spare), (0, 0)), mode="edge"), order)
 
     @property
-    def metric(self) -> Metric:
-        return self.space
+    def parts(self) -> dict[str, slice]:
+        return {self.names[0]: slice(0, self.size)}
+
+    @property
+    def transforms(self) -> Mapping[str, Transform]:
+        return self._transforms
 
     @property
     def placeless(self) -> Int[np.ndarray, " few"]:
@@ -51,9 +85,6 @@ class Tile(Geometry):
     @property
     def bounded(self) -> bool:
         return self.limits != UNBOUNDED
-
-    def nodes(self) -> Float[Array, "state axes"]:
-        return jnp.asarray(self.positions)
 
     def constrain(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
         return clip(states, self.limits) if self.bounded else states

@@ -21,7 +21,7 @@ Source = str | os.PathLike | Mapping[str, Any] | None
 
 PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path", "ensemble", "control", "ancillary"}
 _CODE_KEYS = re.compile(
-    r"\b(model|factory|operator|transforms\..*|filter\..*(kind|update|taper|inflation|relaxation))$"
+    r"\b(model|factory|operator|transforms\..*|filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
 )
 _DEEPEST = 32
 

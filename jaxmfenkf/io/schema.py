@@ -1,9 +1,10 @@
 """Every configuration key, with its type, range and default."""
 
 import datetime
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WrapValidator, model_validator
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -14,6 +15,28 @@ Seeds = Annotated[list[Seed], Field(min_length=1)]
 # TOML has no null, so `false` switches an option off.
 _OFF = BeforeValidator(lambda value: None if value is False else value)
 _AS_TEXT = BeforeValidator(lambda value: value.isoformat() if isinstance(value, datetime.date) else value)
+
+
+def _or_reference(kind: Any) -> Any:
+    """`kind`, or the user's own "module:name"."""
+
+    def validate(value: Any, as_kind: Callable[[Any], Any]) -> Any:
+        return value if isinstance(value, str) and ":" in value else as_kind(value)
+
+    return Annotated[kind, WrapValidator(validate)]
+
+
+def _by_field(value: Any, as_number: Callable[[Any], Any]) -> Any:
+    return {name: as_number(x) for name, x in value.items()} if isinstance(value, dict) else as_number(value)
+
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+InflationValue: Any = _or_reference(Annotated[Positive, WrapValidator(_by_field)])
+KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored"])
+UpdateName: Any = _or_reference(Literal["perturbed", "deterministic", "transform"])
+TaperName: Any = _or_reference(Literal["gaussian", "gaspari-cohn", "correlation"])
+TransformName: Any = _or_reference(Literal["log", "logit"])
+RelaxationValue: Any = _or_reference(Annotated[Fraction | None, _OFF])
 
 
 class Section(BaseModel):
@@ -85,7 +108,7 @@ class SourceConfig(TableFormat):
 class StateLevelConfig(Section):
     control: str
     ancillary: str
-    inflation: Positive | None = None
+    inflation: InflationValue | None = None
     mask: str | list[str] | None = None
     beside: bool = False
 
@@ -100,6 +123,7 @@ class StateConfig(Section):
     time: Annotated[str | float | None, _AS_TEXT] = None
     inflation: str | None = None
     tile: Count | None = None
+    transforms: dict[str, TransformName] | None = None
     levels: list[StateLevelConfig] = []
 
 
@@ -126,7 +150,7 @@ class ProblemConfig(Section):
 class LevelConfig(Section):
     kind: Literal["pod", "grid", "file", "custom"] = "pod"
     members: Members = 40
-    inflation: Positive = 1.1
+    inflation: InflationValue = 1.1
     rank: Count = 50
     inner_product: str | None = None
     method: Literal["galerkin", "inference"] = "galerkin"
@@ -151,18 +175,19 @@ class LevelConfig(Section):
 
 
 class FilterConfig(Section):
-    kind: Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored"] = "mfenkf"
-    update: Literal["perturbed", "deterministic", "transform"] = "perturbed"
+    kind: KindName = "mfenkf"
+    update: UpdateName = "perturbed"
     members: Annotated[int, Field(ge=1, le=10**6)] = 4
-    inflation: Positive = 1.1
+    inflation: InflationValue = 1.1
     inflate: Literal["forecast", "analysis"] = "forecast"
     localization: Annotated[Positive | None, _OFF] = None
-    taper: Literal["gaussian", "gaspari-cohn"] = "gaussian"
+    taper: TaperName = "gaussian"
     rotate: bool = False
     adaptive: bool | Literal["local"] = False
     vertical_localization: Annotated[Positive | None, _OFF] = None
     inflation_cap: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
-    relaxation: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
+    relaxation: RelaxationValue = None
+    relax_to: Literal["spread", "perturbations"] | None = None
     outlier_threshold: Annotated[Positive | None, _OFF] = None
     lag: Annotated[int, Field(ge=0)] = 0
     calibrate: bool = False
@@ -174,12 +199,19 @@ class FilterConfig(Section):
     noise_scale: Positive = 1.0
     recentre: Literal["total", "control"] = "total"
     levels: list[LevelConfig] = Field(default_factory=lambda: [LevelConfig()])
+    parameters: dict[str, Any] | None = None
 
     only_for: ClassVar = (
         dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored"))
         | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
         | {"levels": ("mfenkf", "mlenkf", "anchored")}
     )
+
+    def applies(self, name: str) -> bool:
+        """The user's own kind of filter has its own defaults, and gets only the keys that are set."""
+        if ":" in self.kind:
+            return name in ("kind", "members", *self.model_fields_set)
+        return super().applies(name)
 
     @model_validator(mode="before")
     @classmethod
@@ -193,8 +225,10 @@ class FilterConfig(Section):
 
     @model_validator(mode="after")
     def _require_a_spread(self) -> Self:
-        if self.members < 2 and self.kind != "anchored":
+        if self.members < 2 and self.kind != "anchored" and ":" not in self.kind:
             raise ValueError('members = 1: it should be at least 2, unless the kind is "anchored".')
+        if self.parameters is not None and ":" not in self.kind:
+            raise ValueError('parameters are the arguments of your own kind of filter, "module:name". Remove them.')
         return self
 
 

@@ -6,8 +6,7 @@ from jaxtyping import ArrayLike
 from jaxmfenkf.core.errors import InputError, check_range
 from jaxmfenkf.core.numerics import as_leaf, replace
 from jaxmfenkf.geometry.fields import Fields
-from jaxmfenkf.geometry.grid import Grid
-from jaxmfenkf.geometry.resampling import Matrix, interpolation_matrix, sampling_matrix
+from jaxmfenkf.geometry.grid import Grid, Matrix, interpolation_matrix, sampling_matrix
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.maps import SeparableMap
 from jaxmfenkf.levels.regridding import maps_between
@@ -84,6 +83,6 @@ def _fields_level(fine: Fields, coarse: Model | None, members: int, inflation: A
         )
     project, lift = maps_between(fine.domain, coarse.grid.domain)
     inherited = fine.domain.bounds | coarse.grid.domain.bounds
-    if inherited != coarse.grid.domain.bounds and "grid" in vars(coarse):
-        coarse = replace(coarse, grid=Fields(coarse.grid.domain.layouts, bounds=inherited))
+    if (inherited != coarse.grid.domain.bounds or fine.transforms) and "grid" in vars(coarse):
+        coarse = replace(coarse, grid=Fields(coarse.grid.domain.layouts, bounds=inherited, transforms=fine.transforms))
     return Level(coarse, project=project, lift=lift, members=members, inflation=inflation)

@@ -3,18 +3,21 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxmfenkf.core.errors import InputError, check_count, check_range, is_traced
+from jaxmfenkf.core.errors import InputError, check_count, is_traced
 from jaxmfenkf.core.numerics import Ensemble, Frozen, as_leaf, as_pytree, flatten, replace
+from jaxmfenkf.core.stages import as_option
+from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.maps import ComposedMap, FunctionMap, MatrixMap, StateMap
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.stages.names import check_inflation
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -28,7 +31,7 @@ class Level(Frozen):
         project: maps one state of the model above to a state of `model`. It may be nonlinear.
         lift: maps back. `project(lift(u))` should be `u`. With `Fields`, both work on packed states.
         members: the size of this level's ancillary ensemble.
-        inflation: multiplies that ensemble's anomalies.
+        inflation: multiplies that ensemble's anomalies. It may be all that a filter's may.
         beside: in a list of levels, tie this one to the full model even if it could nest in the one before it.
 
     Linear maps may be given as arrays, which is faster: `lift` holds the fine state of each coarse variable,
@@ -39,7 +42,7 @@ class Level(Frozen):
     project: StateMap
     lift: StateMap
     members: int = eqx.field(static=True)
-    inflation: Scalar
+    inflation: Any
     beside: bool = eqx.field(static=True, default=False)
 
     def __init__(
@@ -49,7 +52,7 @@ class Level(Frozen):
         project: Callable | ArrayLike,
         lift: Callable | ArrayLike,
         members: int,
-        inflation: ArrayLike = 1.0,
+        inflation: Any = 1.0,
         beside: bool = False,
     ):
         if not isinstance(model, Model):
@@ -57,8 +60,10 @@ class Level(Frozen):
                 f"A level's model must be a Model, not {type(model).__name__}. Wrap a function in StepModel."
             )
         check_count("A level's members", members, 2)
-        check_range("A level's inflation", inflation, 0)
-        self.model, self.members, self.inflation = model, int(members), as_leaf(inflation)
+        self.model = model
+        self.members = int(members)
+        self.inflation = as_option(inflation)
+        check_inflation("A level's inflation", self.inflation)
         self.beside = bool(beside)
         if isinstance(project, StateMap) and isinstance(lift, StateMap):
             self.project, self.lift = project, lift
@@ -137,11 +142,6 @@ def lineage(levels: Sequence[Level], depth: int) -> list[int]:
 
 def children(levels: Sequence[Level], depth: int) -> list[int]:
     return [child for child in range(1, len(levels) + 1) if parent(levels, child) == depth]
-
-
-def partner(levels: Sequence[Level], part: int) -> int:
-    """The independent ensemble whose members one of X, Û₁, U₁, Û₂, ... has."""
-    return parent(levels, (part + 1) // 2) if part % 2 else part // 2
 
 
 def move(levels: Sequence[Level], states: Float[Array, "..."], source: int, target: int) -> Float[Array, "..."]:
@@ -233,3 +233,31 @@ def unforced(model: Model, states: Float[ArrayLike, "count ..."], interval: floa
             )
     keys = {"key": jax.random.split(jax.random.key(0), np.shape(states)[0])} if "key" in model.needs else {}
     return model.drive(states, interval, keys)
+
+
+def between_transformed(levels: Sequence[Level], model: Model) -> tuple[Level, ...]:
+    """The levels, with maps between the variables that the analysis works on.
+
+    Linear maps between grids that have the same transforms act on those as they are: a logarithm is interpolated.
+    """
+    grids = [model.grid, *(level.model.grid for level in levels)]
+    changed = []
+    for depth, level in enumerate(levels, start=1):
+        above, own = grids[parent(levels, depth)], grids[depth]
+        alike = above.transforms.keys() == own.transforms.keys() and (is_linear([level]) or not own.transforms)
+        if not alike and not isinstance(level.lift, _Transformed):
+            level = replace(
+                level, project=_Transformed.of(level.project, above, own), lift=_Transformed.of(level.lift, own, above)
+            )
+        changed.append(level)
+    return tuple(changed)
+
+
+class _Transformed(FunctionMap):
+    @classmethod
+    def of(cls, inner: StateMap, source: Geometry, target: Geometry) -> Self:
+        return cls(inner.source, inner.target, jax.tree_util.Partial(_through, inner, source, target))
+
+
+def _through(inner: StateMap, source: Geometry, target: Geometry, state: Array) -> Array:
+    return target.transformed(inner(source.untransformed(state)))

@@ -8,12 +8,12 @@ from jaxtyping import ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_states
 from jaxmfenkf.core.numerics import as_leaf
-from jaxmfenkf.geometry.areas import volumes
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.levels.galerkin import galerkin
 from jaxmfenkf.levels.inference import infer_operators
 from jaxmfenkf.levels.level import Level, unforced
 from jaxmfenkf.levels.maps import AffineMap
+from jaxmfenkf.levels.regridding import volumes
 from jaxmfenkf.models.augmented import Carrying
 from jaxmfenkf.models.base import InnerProduct, Model
 

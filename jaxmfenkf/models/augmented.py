@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.geometry.augmented import AugmentedGrid
-from jaxmfenkf.geometry.bounds import UNBOUNDED, Bounds, checked_bounds
+from jaxmfenkf.geometry.ranges import UNBOUNDED, Bounds, checked_bounds
 from jaxmfenkf.models.base import Model, Wrapper, scalar_parameters
 from jaxmfenkf.models.drivers import member_keys
 

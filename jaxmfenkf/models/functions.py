@@ -143,3 +143,11 @@ class StepModel(_FunctionModel):
     ) -> Float[Array, "..."]:
         states = self._checked(states)
         return self._call(states, self._drivers(states, drivers), duration)
+
+
+def _unchanged(state: Any, duration: Any) -> Any:
+    return state
+
+
+def no_model(grid: Geometry) -> StepModel:
+    return StepModel(_unchanged, grid)

@@ -7,6 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.numerics import Ensemble, flatten
 
+Angles = Sequence[tuple[int, int, float]]  # stretches of the flat state, with their periods
+
 
 def near(values: Float[Array, "..."], reference: Float[Array, "..."], period: ArrayLike) -> Float[Array, "..."]:
     """`values`, moved by whole periods to lie nearest `reference`. A period of 0 leaves them as they are."""
@@ -20,7 +22,7 @@ def centre(members: Float[Array, "members size"], period: ArrayLike) -> Float[Ar
     return members[:1] + jnp.arctan2(*(f(phases).sum(axis=0, keepdims=True) for f in (jnp.sin, jnp.cos))) / radians
 
 
-def unwrapped(ensemble: Ensemble, angles: Sequence[tuple[int, int, float]]) -> Ensemble:
+def unwrapped(ensemble: Ensemble, angles: Angles) -> Ensemble:
     """With all members on one turn in each of the stretches `angles`, so that means and covariances make sense."""
     flat = flatten(ensemble)
     for start, stop, period in angles:

@@ -25,7 +25,7 @@ M = TypeVar("M", bound=Measurements)
 def locate(observations: M, grid: Geometry) -> M:
     """`observations`, ready to be predicted from states on `grid`. InputError if they cannot be of such a state."""
     own, before = grid.own, observations.locations
-    if is_traced((observations.points, observations.indices)) and before is not None:
+    if is_traced((observations.points, observations.indices, before)) and before is not None:
         return observations
     observations = replace(observations, locations=None, placeless=None)
     if observations.operator is not None:

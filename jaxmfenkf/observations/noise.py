@@ -1,4 +1,4 @@
-"""One cycle's observation errors, with missing values taken out."""
+"""One cycle's observation errors, with missing values and outliers taken out."""
 
 from typing import NamedTuple
 
@@ -98,3 +98,11 @@ class Noise(NamedTuple):
         if self.correlation is not None:
             draws = matmul(self._used_correlation(), matmul(self._whitener().T, draws))
         return anomalies(materialize(draws.T)) * self.deviation[None]
+
+
+def screen(
+    noise: Noise, innovation: Float[Array, " count"], forecast_variance: Float[Array, " count"], threshold: Scalar
+) -> Noise:
+    """`noise` without the values whose innovation is more than `threshold` of its standard deviations."""
+    limit = threshold**2 * (forecast_variance / noise.deviation**2 + 1)
+    return noise._replace(used=noise.used & ~((innovation / noise.deviation) ** 2 > limit))

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxmfenkf.core.errors import InputError, is_traced
 from jaxmfenkf.core.numerics import Ensemble, as_leaf, flatten, replace
@@ -23,6 +24,8 @@ class Observation(Measurements):
     """
 
     duration: Scalar | None
+    # Which values have been predicted already, as at their own time, and what each ensemble's members predict.
+    given: tuple[Bool[Array, " count"], Any] | None
 
     def __init__(
         self,
@@ -38,6 +41,7 @@ class Observation(Measurements):
         duration: ArrayLike | None = None,
     ):
         self.duration = as_leaf(duration, "duration")
+        self.given = None
         self._set(values, 0, field, indices, points, operator, transform, error, covariance)
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """From a configuration to a filter and a problem."""
 
 import contextlib
+import dataclasses
 import json
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,12 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached, digest
-from jaxmfenkf.filters.anchored import AnchoredEnKF
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.kinds import EnKF, MFEnKF, MLEnKF, ShrinkageEnKF
+from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
 from jaxmfenkf.io.schema import Config, FilterConfig, LevelConfig
@@ -23,7 +23,7 @@ from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.pod import check_rank, pod_level
 from jaxmfenkf.models import Model, Quadratic
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.workflows.factories import call_factory
+from jaxmfenkf.workflows.factories import call_factory, load_reference, named_stage
 from jaxmfenkf.workflows.problems import build_problem
 
 FILTERS: dict[str, type[Filter]] = {
@@ -75,7 +75,7 @@ class Builder:
         if config.state.model_fields_set:
             raise InputError("[state] is for `jaxmfenkf analyse`. A run takes its states from [problem].")
         problem = self.problem(config)
-        if config.filter.kind != "anchored":
+        if not filter_kind(config.filter.kind).always_redraws:
             filter_of(config.filter, []).check(problem)
         levels = config.filter.options().get("levels", [])
         for index, level in enumerate(levels):
@@ -93,7 +93,9 @@ class Builder:
             key.append({name: x for name, x in entry.dump().items() if name not in _NOT_BUILT})
             with _named(f"filter.levels.{index}: "):
                 level = self._once(key, lambda: _level(entry, model, snapshots(), problem))  # noqa: B023
-            levels.append(level.replace(members=entry.members, inflation=entry.inflation, beside=bool(entry.beside)))
+            levels.append(
+                level.replace(members=entry.members, inflation=named_stage(entry.inflation), beside=bool(entry.beside))
+            )
             # Further POD levels come from the same parent, and the filter finds whether they nest.
             if entry.kind != "pod":
                 model, snapshots = level.model, _projected(level, snapshots)
@@ -115,11 +117,24 @@ def _projected(level: Level, snapshots: Callable[[], Any]) -> Callable[[], Any]:
     return lambda: None if snapshots() is None else np.asarray(level.project(snapshots()))
 
 
+def filter_kind(name: str) -> type[Filter]:
+    kind = FILTERS.get(name) or load_reference(name)
+    if not isinstance(kind, type) or not issubclass(kind, Filter):
+        raise InputError(f"filter.kind: {name} must be a subclass of a filter, such as mf.EnKF.")
+    return kind
+
+
 def filter_of(config: FilterConfig, levels: list[Level]) -> Filter:
     options = config.options()
-    options |= {"levels": levels} if "levels" in options else {}
+    kind = filter_kind(options.pop("kind"))
+    own = options.pop("parameters", {})
+    options = {name: named_stage(value) for name, value in options.items()} | own
+    if options.pop("levels", None) or levels or kind.always_redraws:
+        options["levels"] = levels
     with _named("filter: "):
-        return FILTERS[options.pop("kind")](**options)
+        for name in options:
+            check_choice(f"An option of {kind.__name__}", name, [x.name for x in dataclasses.fields(kind) if x.init])
+        return kind(**options)
 
 
 def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) -> Level:

@@ -9,10 +9,11 @@ from typing import Any
 
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.experiments.cache import digest
+from jaxmfenkf.io.config import Settings, flatten_keys, names_code
 
 
-def call_factory(reference: str, *arguments: Any, **options: Any) -> Any:
-    """Call the user's `module:function` or `file.py:function`."""
+def load_reference(reference: str) -> Any:
+    """The user's `module:name` or `file.py:name`."""
     location, _, name = reference.rpartition(":")
     try:
         if location.endswith(".py") and Path(location).is_file():
@@ -33,11 +34,31 @@ def call_factory(reference: str, *arguments: Any, **options: Any) -> Any:
             f"{reference} cannot be imported ({type(error).__name__}: {error}). "
             "The module must lie beside the configuration or in this folder, or be installed."
         ) from error
-    if not callable(getattr(module, name, None)):
+    if not hasattr(module, name):
         functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         raise InputError(f"{reference}: the module has no function {name!r}. {suggest(name, functions)}")
+    return getattr(module, name)
+
+
+def named_stage(value: Any) -> Any:
+    """A configuration's value, or the stage that it names as "module:name". A class is made with its defaults."""
+    if not isinstance(value, str) or ":" not in value:
+        return value
+    stage = load_reference(value)
+    return call_factory(value) if isinstance(stage, type) else stage
+
+
+def import_references(settings: Settings) -> None:
+    """So that objects of the user's own classes can be unpickled."""
+    for key, value in flatten_keys(settings).items():
+        if names_code(key) and isinstance(value, str) and ":" in value:
+            load_reference(value)
+
+
+def call_factory(reference: str, *arguments: Any, **options: Any) -> Any:
+    factory = load_reference(reference)
     try:
-        return getattr(module, name)(*arguments, **options)
+        return factory(*arguments, **options)
     except InputError:
         raise
     except Exception as error:

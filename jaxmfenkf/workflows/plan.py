@@ -53,10 +53,16 @@ def _section(start: Settings, chosen: Plan) -> Settings:
     design, numbers = chosen.candidates[0].design, dict(chosen.candidates[0].settings)
     own = {"inflation": numbers.pop("level_inflation", 1.0)}
     levels = [
-        start["levels"][number] | own | {"members": members, "beside": index > 0}
+        start["levels"][number]
+        | (own if isinstance(start["levels"][number]["inflation"], float) else {})
+        | {"members": members, "beside": index > 0}
         for index, (number, members) in enumerate(zip(design.levels, design.members[1:], strict=True))
     ]
-    section = start | numbers | {"members": design.members[0], "update": chosen.filter.update, "levels": levels}
+    section = start | numbers | {"members": design.members[0], "levels": levels}
+    if isinstance(chosen.filter.update, str):
+        section["update"] = str(chosen.filter.update)
+    if ":" in start["kind"]:
+        return section if "levels" in start else {name: x for name, x in section.items() if name != "levels"}
     kinds = FilterConfig.only_for
     return {name: x for name, x in section.items() if design.kind in kinds.get(name, [design.kind])} | {
         "kind": design.kind

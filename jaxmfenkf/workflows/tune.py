@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from jaxmfenkf.core.atomic import write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
+from jaxmfenkf.experiments.parameters import Weights, find_parameter, inflations_of
 from jaxmfenkf.experiments.tuning import tune as descend
 from jaxmfenkf.io.config import relative_to, validate, with_value
 from jaxmfenkf.io.files import FORMAT_VERSION, stamp
@@ -43,6 +44,11 @@ def _tune(config: Config, out: Path, stage: Path, progress: bool) -> dict[str, A
     builder = Builder()
     before = builder.cell(config)
     check_memory(*before)
+    for name in options.get("parameters") or inflations_of(*before):
+        if isinstance(find_parameter(name, *before), Weights):
+            raise InputError(
+                f"{name} is a stage, whose arrays tuned.toml cannot hold. Train it in Python, with mf.tune."
+            )
 
     bars: list[tqdm] = []
 

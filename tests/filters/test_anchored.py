@@ -10,8 +10,13 @@ from support import KEY, covariance, globe, sets, still, subspace_level, summary
 import jaxmfenkf as mf
 
 SIZE, SEEN, ERROR = 9, np.array([0, 2, 3, 7]), 0.6
-RNG = np.random.default_rng(4)
-VALUES, SNAPSHOTS = RNG.normal(size=4), RNG.normal(size=(15, SIZE))
+VALUES = np.random.default_rng(3).normal(size=4)
+SNAPSHOTS = np.random.default_rng(4).normal(size=(15, SIZE))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(5)
 
 
 def analysed(filter, parts, values=VALUES):
@@ -39,9 +44,9 @@ def centred(x):
     ],
     ids=str,
 )
-def test_one_analysis_is_that_of_the_method(members, options):
+def test_one_analysis_is_that_of_the_method(rng, members, options):
     level, lift, project = subspace_level(SIZE, 5, 8, inflation=1.2)
-    x, control, u = (RNG.normal(size=shape) for shape in ((members, SIZE), (members, 5), (8, 5)))
+    x, control, u = (rng.normal(size=shape) for shape in ((members, SIZE), (members, 5), (8, 5)))
     state, info = analysed(mf.AnchoredEnKF(members=members, levels=[level], inflation=1.1, **options), [x, control, u])
 
     prior, spread = x.mean(0) + lift @ (u.mean(0) - control.mean(0)), 1.32 * centred(u) @ lift.T
@@ -60,9 +65,11 @@ def test_one_analysis_is_that_of_the_method(members, options):
     np.testing.assert_allclose(state.controls[0], state.ensemble @ project.T, atol=1e-9)
 
 
-def test_with_no_observations_the_mean_is_still_anchored():
+def test_with_no_observations_the_mean_is_still_anchored(
+    rng,
+):
     level, lift, _ = subspace_level(SIZE, 5, 8)
-    x, control, u = (RNG.normal(size=shape) for shape in ((1, SIZE), (1, 5), (8, 5)))
+    x, control, u = (rng.normal(size=shape) for shape in ((1, SIZE), (1, 5), (8, 5)))
     state, _ = analysed(mf.AnchoredEnKF(members=1, levels=[level], inflation=2), [x, control, u], np.full(4, np.nan))
     np.testing.assert_allclose(state.ensemble[0], x[0] + lift @ (u.mean(0) - control[0]))
     np.testing.assert_allclose(centred(state.ancillaries[0]), centred(u), atol=1e-12)
@@ -70,11 +77,11 @@ def test_with_no_observations_the_mean_is_still_anchored():
 
 @pytest.mark.parametrize("kind", ["MFEnKF", "AnchoredEnKF", "MLEnKF"])
 @pytest.mark.parametrize("second", ["perfect", "useless"])
-def test_levels_side_by_side_count_by_how_well_they_follow_the_full_model(kind, second):
-    bases = [np.linalg.qr(RNG.normal(size=(SIZE, SIZE)))[0] for _ in range(2)]
+def test_levels_side_by_side_count_by_how_well_they_follow_the_full_model(rng, kind, second):
+    bases = [np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0] for _ in range(2)]
     levels = [mf.Level(still(SIZE), project=x, lift=x, members=12, beside=True) for x in bases]
-    x, (u, v) = RNG.normal(size=(12, SIZE)), RNG.normal(size=(2, 12, SIZE))
-    other = x if second == "perfect" else RNG.normal(size=x.shape)
+    x, (u, v) = rng.normal(size=(12, SIZE)), rng.normal(size=(2, 12, SIZE))
+    other = x if second == "perfect" else rng.normal(size=x.shape)
     parts = [x, x @ bases[0].T, u @ bases[0].T, other @ bases[1].T, v @ bases[1].T]
     info = analysed(getattr(mf, kind)(members=12, levels=levels), parts)[1]
 

@@ -9,6 +9,7 @@ from support import KEY, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
 from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.filters.base import survey_of
 from jaxmfenkf.observations.noise import Noise
 
 SIZE = 12
@@ -139,11 +140,13 @@ def test_the_mlenkf_drops_the_negative_directions_that_the_mfenkf_never_has():
     forecast = x.mean(0) - control.mean(0) + u.mean(0)
     close(filter.analyse(state, observation, KEY)[1].mean, forecast + K @ (observation.values - H @ forecast))
 
-    rows = mf.MFEnKF(members=4, levels=[level]).variate.state_rows(
-        [state.ensemble, *state.controls, *state.ancillaries]
+    P = five_terms(x, control, u, x, control, u, 0.5) * taper(3.0)
+    forecast = x.mean(0) - (control.mean(0) - u.mean(0)) / 2
+    shift = P @ H.T @ np.linalg.solve(H @ P @ H.T + np.eye(5), observation.values - H @ forecast)
+    close(
+        mf.MFEnKF(members=4, levels=[level], localization=3.0).analyse(state, observation, KEY)[1].mean,
+        forecast + shift,
     )
-    close(rows.T @ rows, five_terms(x, control, u, x, control, u, 0.5))
-    assert np.linalg.eigvalsh(five_terms(x, control, u, x, control, u, 0.5)).min() > -1e-12
 
 
 @pytest.mark.parametrize("members", [2, 8])
@@ -165,8 +168,9 @@ def test_shrinkage_toward_a_singular_target_is_reported(snapshots, radius, singu
     states = rng.normal(size=(snapshots, SIZE))
     observations = mf.Observations(rng.normal(size=(2, 9)), indices=NODES[:9], error=1.0)
     problem = mf.Problem(linear_model(np.eye(SIZE)), observations, snapshots=states, interval=1)
-    mf.ShrinkageEnKF(members=4, localization=radius).check(problem)
-    assert (np.linalg.matrix_rank((covariance(states) * taper(radius))[:9, :9]) < 9) == singular
+    filter = mf.ShrinkageEnKF(members=4, localization=radius)
+    target = survey_of(filter, filter.init(problem, KEY).setting, observations.record(1))[0].climate_covariance
+    assert (np.linalg.matrix_rank(target) < 9) == singular
     assert ("singular" in caplog.text) == singular
 
 
@@ -201,7 +205,7 @@ def test_working_through_slabs_changes_nothing(options, monkeypatch):
     filter = mf.EnKF(members=5, localization=2.0, **options)
     state, observation, _, _ = prepare(filter)
     whole = filter.analyse(state, observation, KEY)[0].ensemble
-    for module in ("network", "gains.tapered", "gains.local"):
+    for module in ("observing", "gains.local"):
         monkeypatch.setattr(f"jaxmfenkf.analysis.{module}.SLAB_ENTRIES", 25)
     from jaxmfenkf.filters.base import analyse_located
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmfenkf as mf
-from jaxmfenkf.analysis.localization import gaspari_cohn
 from jaxmfenkf.filters import preparation
+from jaxmfenkf.stages.tapers import gaspari_cohn
 
 KEY = jax.random.key(0)
 

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from support import KEY, approx, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
-from jaxmfenkf.analysis.inflation import inflate, relax_to_prior_spread
-from jaxmfenkf.analysis.localization import TAPERS, gaspari_cohn
-from jaxmfenkf.analysis.rotation import random_rotation
+from jaxmfenkf.analysis.members import random_rotation
+from jaxmfenkf.stages.inflations import inflate
+from jaxmfenkf.stages.names import TAPERS
+from jaxmfenkf.stages.tapers import gaspari_cohn
 
 RNG = np.random.default_rng(0)
 RING = mf.Grid(20, boundary="periodic")
@@ -49,13 +50,15 @@ def test_a_cycle_with_no_values_is_a_pure_forecast(levels):
     np.testing.assert_allclose(info.mean, 0.9 * state.ensemble.mean(0), atol=1e-14)
 
 
-@pytest.mark.parametrize("taper", TAPERS)
+@pytest.mark.parametrize("taper", ["gaussian", "gaspari-cohn"])
 def test_one_observation_has_the_tapers_footprint_round_the_ring(taper):
     flat = PROBLEM.replace(snapshots=np.outer([-1.0, 0, 1], np.ones(20)))
     _, info = analysis(mf.EnKF(members=3, localization=2.0, taper=taper), mf.Observation([2.0], indices=[1]), flat)
     distance = np.minimum(np.abs(np.arange(20) - 1), 21 - np.arange(20))
     np.testing.assert_allclose(
-        info.mean, sum(TAPERS[taper].function(jnp.asarray(d**2.0), 2.0) for d in (distance, 20 - distance)), atol=1e-12
+        info.mean,
+        sum(TAPERS[taper].of_squared(jnp.asarray(d**2.0), 2.0) for d in (distance, 20 - distance)),
+        atol=1e-12,
     )
     assert info.mean[19] == approx(np.exp(-0.5), abs=0.04)
 
@@ -72,6 +75,10 @@ def test_a_gross_error_is_rejected_and_counted():
     _, masked = analysis(filter, mf.Observation(np.where(wild == 50, np.nan, wild), indices=INDICES))
     assert (info.used, info.missing, info.rejected) == (5, 0, 1)
     np.testing.assert_array_equal(info.mean, masked.mean)
+
+
+def relax_to_prior_spread(analysis, forecast, fraction):
+    return mf.stages.PriorSpread(fraction)(analysis, mf.stages.Context(forecast, None, KEY))
 
 
 def test_neutral_settings_change_nothing():

@@ -129,8 +129,11 @@ def test_an_analysis_does_not_depend_on_how_it_is_written_down(seed):
     check(case.analyse(**case.keeping(rng.permutation(COUNT))), same_draws=False)
 
     order = rng.permutation(len(ensemble))
-    found = case.analyse(parts=[*(part[order] for part in case.parts[:2]), *(part[::-1] for part in case.parts[2:])])
-    check((found[0], found[1][np.argsort(order)] if case.kind != "AnchoredEnKF" else ensemble), same_draws=False)
+    # The anchored filter's members are the ancillary's first, whatever the order of their own forecasts.
+    kept = len(ensemble) * (case.kind == "AnchoredEnKF")
+    ancillaries = [np.concatenate([part[:kept], part[kept:][::-1]]) for part in case.parts[2:]]
+    found = case.analyse(parts=[*(part[order] for part in case.parts[:2]), *ancillaries])
+    check((found[0], found[1] if kept else found[1][np.argsort(order)]), same_draws=False)
 
     if seed % 4 == 0 or seed >= 24:  # This one compiles anew.
         check(case.analyse(**case.keeping(np.flatnonzero(np.isfinite(case.values)))), same_draws=False)

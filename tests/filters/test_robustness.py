@@ -8,6 +8,7 @@ from support import KEY, globe, still, white
 
 import jaxmfenkf as mf
 from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.stages.names import TAPERS
 
 
 def run(grid, initial, observations, precision=None, **options):
@@ -51,7 +52,9 @@ def test_a_taper_is_positive_definite_on_a_ring_and_the_sphere_at_any_radius(tap
     sphere = mf.Fields.from_xarray(globe(land=False, lat=np.arange(-80.0, 81, 20))[["ssh"]])
     for grid, radii in ((mf.Grid(30, boundary="periodic"), (1, 4, 5, 9, 50)), (sphere, (900, 3e3, 5e3, 6e3, 1e4, 1e5))):
         for radius in radii:
-            weights = Localization(jnp.asarray(float(radius)), None, taper).between(grid.metric, *[grid.nodes()] * 2)
+            weights = Localization(jnp.asarray(float(radius)), None, TAPERS[taper]).between(
+                grid.metric, *[grid.nodes()] * 2
+            )
             assert np.linalg.eigvalsh(weights)[0] > -1e-5, (grid, radius)
 
 

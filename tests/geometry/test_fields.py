@@ -10,6 +10,7 @@ from support import KEY, covariance, globe, still
 import jaxmfenkf as mf
 from jaxmfenkf.analysis.localization import Localization
 from jaxmfenkf.geometry.neighbours import nearest
+from jaxmfenkf.stages.names import TAPERS
 
 
 def predict(dataset, field, **points):
@@ -102,7 +103,7 @@ def test_one_observation_moves_every_field_by_its_tapered_regression(update, pla
 def test_a_taper_stays_positive_definite_on_closed_domains(taper, share, closed):
     grid = mf.Grid(60, boundary="periodic") if closed == "ring" else mf.Fields.from_xarray(globe(land=False)[["ssh"]])
     radius = jnp.asarray(share * grid.metric.half_period)
-    matrix = Localization(radius, None, taper).between(grid.metric, grid.nodes(), grid.nodes())
+    matrix = Localization(radius, None, TAPERS[taper]).between(grid.metric, grid.nodes(), grid.nodes())
     assert np.linalg.eigvalsh(matrix).min() > -1e-6 and np.allclose(np.diag(matrix), 1)
 
 
@@ -112,7 +113,7 @@ def test_the_search_by_cells_finds_what_comparing_all_pairs_does(count, wanted):
     lon, lat = rng.uniform(0, 360, count + wanted), np.degrees(np.arcsin(rng.uniform(-1, 1, count + wanted)))
     fields = mf.Fields({"h": mf.Mesh(np.c_[lon, lat], names=["lon", "lat"])})
     places, locations, usable = fields.nodes()[:wanted], fields.nodes()[wanted:], rng.random(count) < 0.8
-    reach = Localization(jnp.asarray(500.0), None, "gaussian").reach(fields.metric, count, None)
+    reach = Localization(jnp.asarray(500.0), None, TAPERS["gaussian"]).reach(fields.metric, count, None)
     found = jax.jit(lambda: nearest(reach, places, locations, jnp.asarray(usable), [], 9, 1e9))()
     distances = np.where(usable[None], np.linalg.norm(places[:, None] - locations[None], axis=-1), np.inf)
     np.testing.assert_array_equal(np.sort(found), np.sort(np.argsort(distances)[:, :9]))

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 from support import reference_field
 
 from jaxmfenkf import InputError
-from jaxmfenkf.geometry.resampling import interpolation_matrix
+from jaxmfenkf.geometry.grid import interpolation_matrix
 from jaxmfenkf.integrators import ARK4, RK4
 from jaxmfenkf.models import DAY, QG, Sharded
 from jaxmfenkf.models.qg.layout import Layout

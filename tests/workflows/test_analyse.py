@@ -211,3 +211,63 @@ def test_files_that_only_hdf5_can_write_to_and_sigma_layers_under_their_dimensio
     Path("a.toml").write_text(CONFIG)
     summary(cli("analyse", "a.toml", "--out", "o", "--json"))
     np.testing.assert_allclose(xr.load_dataset("o/members/m1.nc")["temp"], 4)
+
+
+STAGES = """
+import jax.numpy as jnp
+
+def taper(r):
+    return jnp.exp(-r)
+
+def widen(ensemble, context):
+    return ensemble + 0.1 * (ensemble - ensemble.mean(0, keepdims=True))
+"""
+LEVEL = 'state.levels=[{control="c/*.nc", ancillary="u/*.nc", inflation=1.05}]'
+BESIDE = LEVEL[:-1] + ', {control="c2/*.nc", ancillary="u2/*.nc", beside=true}]'
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        (
+            LEVEL,
+            "filter.localization=2000",
+            "filter.relaxation=0.4",
+            "filter.hybrid=0.3",
+            "state.bounds={temp=[-1.5, inf]}",
+        ),
+        (BESIDE, "filter.kind=anchored", "filter.taper=correlation", "filter.inflation={ssh=1.2}"),
+        (
+            "filter.localization=2000",
+            "filter.patch=2",
+            "filter.hybrid=0.3",
+            "filter.taper=own:taper",
+            "filter.inflation=own:widen",
+        ),
+        (
+            "filter.kind=shrinkage",
+            "filter.localization=2000",
+            "filter.inflation=1.1",
+            "state.transforms={temp='logit'}",
+            "state.bounds={temp=[-9, 9]}",
+        ),
+    ],
+    ids=["level", "beside", "patch", "shrinkage"],
+)
+def test_tiles_take_levels_snapshots_patches_and_the_users_stages(cli, states, options):
+    Path("own.py").write_text(STAGES)
+    globe(members=30, seed=2).to_netcdf("snapshots.nc")
+    for seed, (folder, count) in enumerate({"c": 5, "u": 7, "c2": 5, "u2": 6}.items()):
+        Path(folder).mkdir()
+        coarse = globe(members=count, lon=np.arange(0, 360, 60.0), lat=(-60.0, -5, 55), seed=seed + 3)
+        for number in range(count):
+            coarse.isel(member=number).to_netcdf(f"{folder}/m{number}.nc")
+    for way, more in {"whole": [], "tiles": ["state.tile=50"]}.items():
+        done = summary(
+            cli("analyse", "a.toml", "--out", way, *sets(*options, *more, "problem.snapshots=snapshots.nc"), "--json")
+        )
+        assert done["tiled"] == bool(more)
+    for path in Path("whole").rglob("*.nc"):
+        xr.testing.assert_allclose(
+            xr.load_dataset(path), xr.load_dataset("tiles" / path.relative_to("whole")), atol=1e-7
+        )

@@ -1,23 +1,25 @@
 """Which gain a covariance needs."""
 
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmfenkf.analysis.gains.banded import BandedGain
 from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit
-from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
+from jaxmfenkf.analysis.gains.ensemble import CorrelationGain, EnsembleGain
 from jaxmfenkf.analysis.gains.local import LocalGain
 from jaxmfenkf.analysis.gains.tapered import TaperedGain
-from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.analysis.observing import Columns
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence, Innovations
+from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.stages.tapers import Taper
 
 
-class _PartlyLocalized(NamedTuple):
-    """Variables with no place, such as parameters, take the gain that is not localized.
+class _PartlyLocalized(Gain):
+    """Variables with no place, such as parameters, take the gain that is not localized by distance.
 
     A taper of 1 to every observation would not do: the tapered solve takes distant observations as independent
     evidence, and so would add up the same increment once for each.
@@ -25,7 +27,11 @@ class _PartlyLocalized(NamedTuple):
 
     localized: Gain
     whole: Gain
-    placeless: Int[np.ndarray, " few"]
+    placeless: Any = None
+
+    def on(self, model: Model, columns: Columns) -> Any:
+        localized, placeless = self.localized.on(model, columns), model.grid.placeless
+        return replace(self, localized=localized, placeless=placeless) if len(placeless) else localized
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
         own = (rows[:, self.placeless], None if climate is None else climate[:, self.placeless])
@@ -39,18 +45,15 @@ class _PartlyLocalized(NamedTuple):
         return self.localized.visit(function, rows).at[:, self.placeless].set(0)
 
 
-def gain_of(
-    prior: Prior, square_root: bool, model: Model, localization: Localization | None, values: Float[Array, " count"]
-) -> Gain:
-    """`values` only settle which of two observations at one place is the nearer."""
+def gain_of(prior: Prior, square_root: bool, taper: Taper, metric: Metric, values: Float[Array, " count"]) -> Gain:
+    whole: Any = EnsembleGain(prior, square_root)
+    if taper.of_correlation is not None:
+        whole = CorrelationGain(prior, whole, taper)
+    localization = prior.observing.localization
     if localization is None:
-        return EnsembleGain(prior, square_root)
-    gain: Gain
+        return whole
     if localization.local:
-        gain = LocalGain(prior, square_root, model, localization, values)
-    elif localization.band is not None:
-        gain = BandedGain(prior, model, localization, localization.band)
-    else:
-        gain = TaperedGain(prior, square_root, model, localization)
-    placeless = model.grid.placeless
-    return _PartlyLocalized(gain, EnsembleGain(prior, square_root), placeless) if len(placeless) else gain
+        return _PartlyLocalized(prior, LocalGain(prior, square_root, values), whole)
+    if localization.band is not None:
+        return _PartlyLocalized(prior, BandedGain(prior, metric, localization.band), whole)
+    return _PartlyLocalized(prior, TaperedGain(prior, square_root), whole)

@@ -1,6 +1,7 @@
 """Local analysis (Hunt, Kostelich and Szunyogh 2007): each patch of the grid solves its own small problem."""
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmfenkf.analysis import polynomial
 from jaxmfenkf.analysis.adaptive import marginal_evidence
-from jaxmfenkf.analysis.gains.base import Rows, Visit
+from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
-from jaxmfenkf.analysis.localization import TAPERS, Localization
-from jaxmfenkf.analysis.network import SLAB_ENTRIES
-from jaxmfenkf.analysis.prior import Prior
+from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.analysis.observing import SLAB_ENTRIES, Columns
 from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_system
 from jaxmfenkf.core.loops import in_groups
-from jaxmfenkf.core.numerics import materialize, matmul, safe_sqrt
+from jaxmfenkf.core.numerics import materialize, matmul, replace, safe_sqrt
 from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.geometry.neighbours import nearest
 from jaxmfenkf.models.base import Model
@@ -33,29 +33,42 @@ OnPatches = Callable[
 _FEW_VARIABLES, _MANY, _CACHED_ENTRIES = 6, 256, 2**18
 
 
-class LocalGain:
-    """An observation's error variance is divided by its taper, so that distant ones count for little."""
+class LocalGain(Gain):
+    """An observation's error variance is divided by its taper, so that distant ones count for little.
 
-    def __init__(self, prior: Prior, square_root: bool, model: Model, localization: Localization, values: Array):
-        self.model, grid = model, model.grid
-        self.prior, self.square_root, self.metric, self.localization = prior, square_root, grid.metric, localization
-        self.patches = grid.patches(localization.patch, by_level=localization.vertical is not None)
-        self.centres = grid.nodes().astype(values.dtype)[self.patches.members].mean(axis=1)
-        self.positions: Array = prior.network.positions  # type: ignore[assignment]
-        self.neighbours = None
-        if localization.neighbours is not None and localization.neighbours < len(values):
-            reach = localization.reach(self.metric, len(values), prior.network.placeless)
-            ties, limit = [prior.noise.deviation, values], 1.001 * TAPERS[localization.taper].reach ** 2
-            limit *= 1 if localization.vertical is None else 2
-            locations = {"locations": self.positions, "usable": prior.noise.used, "tie_breaks": ties}
-            search = Partial(nearest, reach, **locations, count=localization.neighbours, limit=limit)
-            self.neighbours = in_shares(model, search, self.centres)
+    `values` only settle which of two observations at one place is the nearer.
+    """
+
+    square_root: bool
+    values: Float[Array, " count"]
+    model: Any = None
+    patches: Any = None
+    centres: Any = None
+    neighbours: Int[Array, "patches few"] | None = None
+
+    def on(self, model: Model, columns: Columns) -> Self:
+        grid, localization, observing = model.grid, self.prior.localization, self.prior.observing
+        patches = grid.patches(localization.patch, by_level=localization.vertical is not None)
+        centres = grid.nodes().astype(self.values.dtype)[patches.members].mean(axis=1)
+        neighbours = None
+        if localization.neighbours is not None and localization.neighbours < len(self.values):
+            search = Partial(
+                nearest,
+                localization.reach(grid.metric, len(self.values), observing.placeless),
+                locations=observing.positions,
+                usable=self.prior.noise.used,
+                tie_breaks=[self.prior.noise.deviation, self.values],
+                count=localization.neighbours,
+                limit=1.001 * localization.taper.reach**2 * (1 if localization.vertical is None else 2),
+            )
+            neighbours = in_shares(model, search, centres)
+        return replace(self, model=model, patches=patches, centres=centres, neighbours=neighbours)
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
         prior, means, square_root = self.prior, innovations.means, self.square_root
         noise, blocks, rows = prior.noise, prior.blocks, prior.stacked(rows, climate)
         # With an observation to a row, each neighbour is one stretch of memory.
-        seen = [prior.stacked(prior.observed, prior.network.observed_climate), innovations.rows]
+        seen = [prior.stacked(prior.observed, prior.observing.observed_climate), innovations.rows]
         seen = [(noise.standardize(x) if noise.correlation is None else x).T for x in seen]
 
         def whitened(seen: list[Array], noise: Noise, near: Array | None, taper: Array) -> list[Array]:
@@ -106,8 +119,9 @@ class LocalGain:
     ) -> Float[Array, "results state"]:
         """In batches of about `entries` numbers, for a function that reads `height` of them for each observation."""
         members, order = self.patches
+        observing = self.prior.observing
 
-        count = len(self.positions) if self.neighbours is None else self.neighbours.shape[1]
+        count = len(self.values) if self.neighbours is None else self.neighbours.shape[1]
         correlated = 0 if self.prior.noise.correlation is None else count**2
         footprint = correlated + height * (count + len(rows) + members.shape[1])
 
@@ -123,7 +137,9 @@ class LocalGain:
             patches = jax.tree.map(lambda x: in_groups(x, -(-size // batches)), patches)
             return lax.collapse(lax.map(on_batch, patches), 0, 2)[:size]
 
-        taper = Partial(_taper, self.localization, self.metric, self.positions, self.prior.network.placeless)
+        taper = Partial(
+            _taper, observing.localization, self.model.grid.metric, observing.positions, observing.placeless
+        )
         patches = (self.centres, self.neighbours, rows.T[members])
         results = in_shares(self.model, Partial(on_share, on_patches, taper), patches)
         return results.swapaxes(1, 2).reshape(-1, results.shape[1])[order].T

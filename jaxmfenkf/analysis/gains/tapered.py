@@ -1,26 +1,36 @@
 """The gain of a covariance that is multiplied by a taper."""
 
 from collections.abc import Callable
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmfenkf.analysis.gains.base import Rows, Visit
-from jaxmfenkf.analysis.indefinite import positive_part
-from jaxmfenkf.analysis.localization import Localization
-from jaxmfenkf.analysis.network import SLAB_ENTRIES
+from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit, over_slabs
+from jaxmfenkf.analysis.observing import Columns
 from jaxmfenkf.analysis.prior import Prior
-from jaxmfenkf.analysis.solve import Evidence, Innovations, covariance_evidence, covariance_system
+from jaxmfenkf.analysis.solve import (
+    Evidence,
+    Innovations,
+    System,
+    covariance_evidence,
+    covariance_system,
+    positive_part,
+)
 from jaxmfenkf.core.linalg import Square, symmetric
-from jaxmfenkf.core.numerics import matmul, member_sum
+from jaxmfenkf.core.numerics import Frozen, matmul, member_sum, replace
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.sharded import in_shares
+from jaxmfenkf.observations.noise import Noise
 
 
-class ObservedSystem:
+class ObservedSystem(Frozen):
     """HPHᵀ + R, factorized. If the prior has signs, the negative directions of HPHᵀ get no gain."""
+
+    noise: Noise
+    projector: Square | None
+    system: System
 
     def __init__(self, prior: Prior, covariance: Square, square_root: bool):
         self.noise, self.projector = prior.noise, None
@@ -39,17 +49,27 @@ class ObservedSystem:
         return covariance_evidence(self.system, self.noise.whiten(innovation[None])[0])
 
 
-class TaperedGain:
+class TaperedGain(Gain):
     """PHᵀ(HPHᵀ + R)⁻¹ with both covariances tapered, solved in observation space."""
 
-    def __init__(self, prior: Prior, square_root: bool, model: Model, localization: Localization):
-        self.prior, self.model, self.localization = prior, model, localization
+    weighted: Float[Array, "rows count"]
+    system: Any
+    model: Any = None
+    slab: tuple[Array, Array | None] | None = None
+
+    def __init__(self, prior: Prior, square_root: bool):
+        self.prior = prior
         self.weighted = jnp.where(prior.noise.used[None], prior.weighted, 0)
-        covariance = self._with_ensemble(prior.observed, prior.network.taper, prior.network.climate_covariance)
+        covariance = self._with_ensemble(prior.observed, prior.observing.taper, prior.observing.climate_covariance)
         self.system = ObservedSystem(prior, covariance, square_root)
 
+    def on(self, model: Model, columns: Columns) -> Self:
+        return replace(self, model=model, slab=columns.slab)
+
     def _with_ensemble(self, rows: Array, taper: Array | None, climate: Array | None) -> Float[Array, "count size"]:
-        own = self.prior.network.covariance(self.weighted, rows, taper if self.localization.of_ensemble else None)
+        own = self.prior.observing.covariance(
+            self.weighted, rows, taper if self.prior.localization.of_ensemble else None
+        )
         return own if climate is None or self.prior.climate_share is None else own + self.prior.climate_share * climate
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
@@ -65,21 +85,12 @@ class TaperedGain:
     def _in_slabs(
         self, on_slab: Callable[[Array, Array, Array | None], Array], rows: Rows, climate: Rows | None
     ) -> Array:
-        network, grid = self.prior.network, self.model.grid
-        if network.slab is not None:
-            taper, tapered_climate = network.slab
+        grid = self.model.grid
+        if self.slab is not None:
+            taper, tapered_climate = self.slab
             return in_shares(self.model, on_slab, rows, taper, None if climate is None else tapered_climate, axis=1)
 
-        size = rows.shape[1]
-        width = max(1, SLAB_ENTRIES // self.prior.observed.shape[1])
+        def with_taper(rows: Array, nodes: Array, climate: Array | None) -> Array:
+            return on_slab(rows, *self.prior.observing.slab_at(grid.metric, nodes.T, climate))
 
-        def split(array: Array) -> Array:
-            return jnp.pad(array, ((0, 0), (0, -size % width))).reshape(len(array), -1, width).swapaxes(0, 1)
-
-        @jax.checkpoint
-        def compute_slab(pieces: tuple[Array, Array, Array | None]) -> Array:
-            rows, nodes, climate = pieces
-            return on_slab(rows, *network.slab_at(grid.metric, self.localization, nodes.T, climate))
-
-        pieces = lax.map(compute_slab, jax.tree.map(split, (rows, grid.nodes().astype(rows.dtype).T, climate)))
-        return pieces.swapaxes(0, 1).reshape(pieces.shape[1], -1)[:, :size]
+        return over_slabs(with_taper, (rows, grid.nodes().astype(rows.dtype).T, climate), self.prior.observed.shape[1])

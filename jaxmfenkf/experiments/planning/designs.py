@@ -3,10 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from jaxmfenkf.filters.anchored import AnchoredEnKF
+import equinox as eqx
+
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.kinds import EnKF, MFEnKF
+from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, MFEnKF
 from jaxmfenkf.levels.level import Level
 
 # More cheap members gain little, and their analysis, which the budget does not count, grows with them.
@@ -40,6 +42,8 @@ class Design:
         """With the other options of `start`."""
         kind = {"enkf": EnKF, "mfenkf": MFEnKF, "anchored": AnchoredEnKF}[self.kind]
         shared = dataclasses.fields(MFEnKF if kind is MFEnKF else EnKF)
+        if is_users_own(start):
+            kind, shared = type(start), dataclasses.fields(start)
         options = {
             field.name: getattr(start, field.name) for field in shared if field.init and hasattr(start, field.name)
         }
@@ -48,12 +52,31 @@ class Design:
             **{name: x for name, x in settings.items() if name != "level_inflation"},
         }
         options |= {"update": "deterministic"} if start.update == "perturbed" else {}
-        if self.levels:
+        if self.levels or "levels" in options:
             options["levels"] = [
-                levels[number].replace(members=count, inflation=settings.get("level_inflation", 1.0), beside=index > 0)
+                levels[number].replace(
+                    members=count, inflation=_level_inflation(levels[number], settings), beside=index > 0
+                )
                 for index, (number, count) in enumerate(zip(self.levels, self.members[1:], strict=True))
             ]
         return kind(**options)
+
+
+def _level_inflation(level: Level, settings: Mapping[str, float]) -> Any:
+    return settings.get("level_inflation", 1.0) if eqx.is_array(level.inflation) else level.inflation
+
+
+def is_users_own(filter: Filter) -> bool:
+    return type(filter).__module__ != EnKF.__module__
+
+
+def kinds_for(start: Filter) -> set[str]:
+    """A subclass stays what it is, so that its own methods run."""
+    if not is_users_own(start):
+        return {"enkf", "mfenkf", "anchored"}
+    if start.always_redraws:
+        return {"anchored"}
+    return {"enkf", "mfenkf"} if start.hierarchy else {"enkf"}
 
 
 def least_budget(costs: Sequence[float]) -> float:

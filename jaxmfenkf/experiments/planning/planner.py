@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -17,10 +18,18 @@ from jaxmfenkf.assimilation import assimilate
 from jaxmfenkf.core.errors import InputError, check_count, check_range
 from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.planning import pilot
-from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget, with_levels
+from jaxmfenkf.experiments.planning.designs import (
+    Design,
+    designs_for,
+    is_users_own,
+    kinds_for,
+    least_budget,
+    with_levels,
+)
 from jaxmfenkf.experiments.planning.report import Candidate, Plan
 from jaxmfenkf.experiments.planning.search import Settings, search
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.kinds import EnKF
 from jaxmfenkf.levels.level import Level, on_full_model
 from jaxmfenkf.problem import Problem
 
@@ -87,7 +96,9 @@ def plan(
     with tqdm(total=trials, desc="planning", unit="run", disable=not progress) as bar, _quiet():
         race = _Race(filter, levels, problem, key, cycles, trials, deadline, bar)
         correlations = race.correlations()
-        race.enter(designs_for(budget, costs, correlations, len(problem.pool)))
+        designs = designs_for(budget, costs, correlations, len(problem.pool))
+        if not race.enter([design for design in designs if design.kind in kinds_for(filter)]):
+            raise InputError(f"A budget of {budget:g} buys no {type(filter).__name__} with these levels. Raise it.")
         race.advance(race.entries, max(1, min(_FIRST_ROUND, trials // (2 * len(race.entries)))))
         paying = list(dict.fromkeys(x.design.levels[0] for x in race.ranked() if x.design.levels))[:2]
         if len(paying) == 2:
@@ -153,10 +164,11 @@ class _Race:
 
     def first_settings(self, kind: str) -> Settings:
         start, grid = self.start, self.problem.model.grid
-        settings = {"inflation": 1.04 if start.inflation == 1 else float(start.inflation)}
-        if kind == "mfenkf":
-            own = float(self.levels[0].inflation)
-            settings["level_inflation"] = settings["inflation"] if own == 1 else own
+        settings = {}
+        if eqx.is_array(start.inflation):
+            settings["inflation"] = 1.04 if start.inflation == 1 else float(start.inflation)
+        if kind == "mfenkf" and eqx.is_array(own := self.levels[0].inflation):
+            settings["level_inflation"] = settings.get("inflation", 1.04) if own == 1 else float(own)
         for name in ("localization", "vertical_localization"):
             settings |= {} if getattr(start, name) is None else {name: float(getattr(start, name))}
         if start.localization is None and grid.metric.periods:
@@ -165,7 +177,11 @@ class _Race:
                 columns = [column for column, _ in grid.metric.horizontal().periods or grid.metric.periods]
                 width = float(np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).max())
                 settings |= {"localization": float(f"{width / 12:.3g}")} if width else {}
-        if self.problem.snapshots is not None and len(self.problem.snapshots) > 2:
+        if (
+            self.problem.snapshots is not None
+            and len(self.problem.snapshots) > 2
+            and (hasattr(start, "hybrid") or not is_users_own(start))
+        ):
             settings["hybrid"] = float(getattr(start, "hybrid", None) or 1e-3)
         return settings
 
@@ -173,7 +189,8 @@ class _Race:
         if not self.levels:
             return []
         members, cycles = min(pilot.MEMBERS, len(self.problem.pool)), min(_PILOT_CYCLES, self.cycles)
-        filter = Design("enkf", (members,), (), members).filter(self.start, [], self.first_settings("enkf"))
+        start = self.start if "enkf" in kinds_for(self.start) else EnKF(members=members, update="deterministic")
+        filter = Design("enkf", (members,), (), members).filter(start, [], self.first_settings("enkf"))
         ensemble = assimilate(filter, self.problem, self.key, keep=(), cycles=cycles).state.ensemble
         if not np.isfinite(ensemble).all():
             ensemble, cycles = self.problem.pool[:members], 0

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxmfenkf.core.numerics import einsum, materialize, matmul
-from jaxmfenkf.geometry.resampling import sine_matrix
+from jaxmfenkf.geometry.grid import sine_matrix
 from jaxmfenkf.models.qg.layout import Layout, Packed
 
 SOLVERS = ("auto", "blocks", "matmul")

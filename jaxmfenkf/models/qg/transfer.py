@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.geometry.resampling import Matrix, interpolation_matrix
+from jaxmfenkf.geometry.grid import Matrix, interpolation_matrix
 
 
 def full_weighting_matrix(source: int, target: int) -> Matrix:

@@ -12,8 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
+from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.analysis import ESTIMATES, read_inflation, write_fields
@@ -26,6 +28,7 @@ from jaxmfenkf.io.observations.sources import Source, assemble, read_source
 from jaxmfenkf.io.outputs import Outputs, claim
 from jaxmfenkf.io.restarts import Moment, Restarts
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.cluster import connect
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 from jaxmfenkf.workflows.offline.tiles import analyse_in_tiles
@@ -100,7 +103,7 @@ def _analyse(settings: Settings, outputs: Outputs, scheduler: str | None, progre
         client = stack.enter_context(connect(scheduler)) if scheduler else None
         job = Job(
             config,
-            parts,
+            Ensembles.of_parts(parts),
             {path: stage / name for path, name in names.items()},
             domain,
             observations.record(1),
@@ -227,12 +230,14 @@ def _choose_rows(source: Source, time: Moment) -> None:
 
 
 def _is_tiled(config: Config, entries: int, scheduler: str | None) -> bool:
-    options = config.filter
-    whole = {"levels": config.state.levels, "snapshots": config.problem.snapshots, "patch above 1": options.patch > 1}
-    obstacle = next((name for name, present in whole.items() if present), None)
-    if obstacle and (scheduler or config.state.tile):
-        raise InputError(f"An analysis with {obstacle} is done in memory. Leave out --scheduler and state.tile.")
-    return not obstacle and bool(scheduler or config.state.tile or entries > _FITS_IN_MEMORY)
+    kind = filter_kind(config.filter.kind)
+    if kind.analyse is not Filter.analyse:
+        if scheduler or config.state.tile:
+            raise InputError(
+                f"{kind.__name__} has its own `analyse`, of a whole state. Leave out --scheduler and state.tile."
+            )
+        return False
+    return bool(scheduler or config.state.tile or entries > _FITS_IN_MEMORY)
 
 
 def _report(

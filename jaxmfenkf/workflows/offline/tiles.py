@@ -1,54 +1,61 @@
 """The analysis of an ensemble that does not fit in memory.
 
-Given what each member expects of the observations, every variable's analysis needs only its own values. So each
-member is read once and stored by column, each tile of columns goes through the filter's analysis, and each member
-is put together again. All three steps are dask tasks, which meet in files.
+Each member is read once and stored by column. Each tile of columns says what its members predict, `prepare` solves
+once, `apply` updates each tile, and each member is put together again. All are dask tasks, which meet in files.
+With levels a tile is a whole field, since the maps between grids tie all of its values together.
 """
 
 import contextlib
 import ctypes
 import dataclasses
+import functools
+import pickle
+import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jaxmfenkf.analysis.report import Feedback
-from jaxmfenkf.core.numerics import Ensemble, cast, replace
-from jaxmfenkf.filters.base import Filter, analyse_located, first_state
-from jaxmfenkf.filters.checks import check_localization, warn_of_losses
+from jaxmfenkf.analysis.observing import climate_gram, climate_rows, columns_of, observing_system
+from jaxmfenkf.analysis.report import Estimates
+from jaxmfenkf.analysis.variate import Ensembles
+from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import cast, replace
+from jaxmfenkf.experiments.batches import check_memory
+from jaxmfenkf.filters import cycle
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.checks import check_fields, check_localization, warn_of_losses
 from jaxmfenkf.filters.preparation import prepared
-from jaxmfenkf.filters.state import Setting
-from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.geometry.bounds import UNBOUNDED, clip
+from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.tile import Tile, by_column
-from jaxmfenkf.observations.angles import unwrapped
+from jaxmfenkf.io.states import read_states
+from jaxmfenkf.models.functions import no_model
+from jaxmfenkf.observations.angles import Angles, unwrapped
 from jaxmfenkf.observations.locating import in_fields
 from jaxmfenkf.observations.records import Observation
-from jaxmfenkf.workflows.build import filter_of
-from jaxmfenkf.workflows.offline.job import Job, Outcome, no_model
+from jaxmfenkf.problem import Problem
+from jaxmfenkf.workflows.factories import import_references
+from jaxmfenkf.workflows.offline.job import Job, Outcome
 
 _TILE_ENTRIES, _THREADS = 2**22, 2
 _KINDS = ("mean", "spread", "increment", "inflation")
-Span = tuple[int, str, int, int]  # a field's number and name, and a range of its values by column
 
 
-class _Foreseen(Observation):
-    """A record that knows already what the members expect of it."""
+class Span(NamedTuple):
+    """A field's number and name, and a range of its values by column."""
 
-    expected: Float[Array, "members count"]
-
-    def __init__(self, observation: Observation, expected: np.ndarray):
-        for name, value in (vars(observation) | {"expected": expected}).items():
-            setattr(self, name, value)
-
-    def predict(self, states: Ensemble, grid: Geometry) -> Float[Array, "members count"]:
-        return self.expected[: len(states)]
+    number: int
+    name: str
+    start: int
+    stop: int
 
 
 @dataclasses.dataclass
@@ -59,91 +66,156 @@ class _Work:
     folder: Path
     width: int
     nodes: np.ndarray
-    filter: Filter
+    filter: Any = None
+    prepared: Any = None
 
-    def order(self, number: int) -> np.ndarray:
-        return np.load(self.folder / f"order-{number}.npy", mmap_mode="r")
+    def load(self, *name: Any) -> np.ndarray:
+        return np.load(self.folder / f"{'-'.join(map(str, name))}.npy", mmap_mode="r")
+
+    def save(self, array: Any, *name: Any) -> None:
+        np.save(self.folder / f"{'-'.join(map(str, name))}.npy", array)
 
     def spans(self, field: str | None = None) -> list[Span]:
         return [
-            (number, name, start, min(start + self.width, layout.size))
+            Span(number, name, start, min(start + self.width, layout.size))
             for number, (name, layout) in enumerate(self.job.domain.layouts.items())
             for start in range(0, layout.size if field in (None, name) else 0, self.width)
         ]
 
-    def padded(self, span: Span, file: str) -> np.ndarray:
+    def piece(self, span: Span, *name: Any) -> np.ndarray:
         """A last, short tile ends where it should, and starts early."""
-        return np.array(
-            np.load(self.folder / f"{file}-{span[0]}.npy", mmap_mode="r")[max(0, span[3] - self.width) : span[3]]
+        whole = self.load(*name, span.number)
+        return np.array(whole if self.job.parts.controls else whole[max(0, span.stop - self.width) : span.stop])
+
+    def setting(self, span: Span) -> tuple[Filter, Tile]:
+        """The filter for one tile, and the tile."""
+        job, by_level = self.job, self.job.config.filter.vertical_localization is not None
+        positions = job.domain.at_indices(span.name, self.piece(span, "order", 0)).positions
+        if job.config.filter.patch > 1:
+            positions = self.piece(span, "centres")
+        tiles = [Tile(job.domain, span.name, positions, by_level, job.transforms)]
+        for coarse in job.domains([span.name])[1:]:
+            tiles.append(Tile(coarse, span.name, coarse.node_positions(span.name), by_level, job.transforms))
+        if self.filter is not None and not job.parts.controls:
+            return self.filter, tiles[0]
+        own = job.filter([span.name], tiles)
+        return (own if self.filter is None else replace(self.filter, levels=own.hierarchy)), tiles[0]
+
+    def forecast(self, span: Span) -> tuple[Filter, Tile, FilterState, Observation, PRNGKeyArray]:
+        job, (filter, tile) = self.job, self.setting(span)
+        ensembles = Ensembles.of_parts(
+            np.stack([self.piece(span, "member", part, index) for index in range(len(restarts.members))])
+            for part, restarts in enumerate(job.parts.parts)
         )
+        local = filter.adaptive == "local"
+        log_inflation, calibration = job.memory or (np.zeros(tile.size if local else ()), np.zeros(2))
+        if local and job.memory:
+            log_inflation = self.piece(span, "inflation")
+        state = FilterState(*ensembles, np.int32(0), np.zeros(()), log_inflation, calibration, None, None, None)  # type: ignore[arg-type]
+        first = job.domain.slices[span.name].start
+        angles = tuple((0, tile.size, period) for start, _, period in job.observation.angles if start == first)
+        observation = replace(job.observation, angles=angles, given=None)
+        key = jax.random.fold_in(jax.random.wrap_key_data(job.key), first + span.start)
+        return cast((filter, tile, state, observation, key), job.config.run.precision)
 
-    def tile(self, span: Span) -> Tile:
-        return Tile(self.job.domain, span[1], self.padded(span, "order"), self.filter.vertical_localization is not None)
+    def climate(self, span: Span, tile: Tile, angles: Angles) -> Array | None:
+        if not self.filter.needs_climate:
+            return None
+        return climate_rows(jnp.asarray(self.piece(span, "snapshots").T), tile, angles)
 
-    def gathered(self, field: str, file: str, row: int) -> np.ndarray:
+    def gathered(self, field: str, depth: int, file: str, row: int) -> np.ndarray:
         """One row of every tile's result, as the field's wet values."""
-        spans, wet = self.spans(field), self.job.domain.layouts[field].wet
-        order, whole = self.order(spans[0][0]), None
-        for number, _, start, stop in spans:
-            piece = np.load(self.folder / f"{file}-{number}-{start}.npy", mmap_mode="r")[row]
-            whole = np.empty(wet.size, piece.dtype) if whole is None else whole
-            whole[order[start:stop]] = piece
-        return np.asarray(whole) if wet.all() else np.asarray(whole)[wet.reshape(-1)]
+        spans, wet = self.spans(field), self.job.parts.independent[depth].layouts[field].wet
+        by_columns = np.concatenate([self.load(file, span.number, span.start)[row] for span in spans])
+        whole = np.empty(wet.size, by_columns.dtype)
+        whole[self.load("order", depth, spans[0].number)] = by_columns
+        return whole[wet.reshape(-1)]
 
-    def at_nodes(self, field: str, wet: np.ndarray) -> np.ndarray:
-        own = self.job.domain.slices[field]
-        return wet[self.nodes[(self.nodes >= own.start) & (self.nodes < own.stop)] - own.start]
-
-
-def _store(work: _Work, index: int) -> np.ndarray:
-    restarts, seen = work.job.parts[0], []
-    for number, (name, layout) in enumerate(restarts.layouts.items()):
-        values = restarts.read(restarts.members[index], name)
-        np.save(work.folder / f"member-{index}-{number}.npy", values.reshape(-1)[work.order(number)])
-        seen.append(work.at_nodes(name, values[layout.wet]))
-    return np.concatenate(seen)
+    def seen_in(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the `nodes` lie in a tile, and where in it."""
+        places = self.load("seen", span.number)
+        slots = np.flatnonzero((places >= span.start) & (places < span.stop))
+        before = np.searchsorted(self.nodes, self.job.domain.slices[span.name].start)
+        return before + slots, places[slots] - max(0, span.stop - self.width)
 
 
-def _analyse(work: _Work, span: Span) -> Any:
-    job, filter, precision = work.job, work.filter, work.job.config.run.precision
-    if precision == "float64":
-        jax.config.update("jax_enable_x64", True)  # A worker starts without.
-    stored = np.stack([work.padded(span, f"member-{index}") for index in range(filter.members)])
-    tile, key, own = work.tile(span), jax.random.wrap_key_data(job.key), job.domain.slices[span[1]]
-    state = first_state(filter, tile, jnp.asarray(stored, precision), key)
-    state = replace(state, ensemble=stored, setting=Setting(no_model(tile), None, None, {}, None))
-    if job.memory is not None:
-        factors = work.padded(span, "inflation") if filter.adaptive == "local" else job.memory[0]
-        state = replace(state, log_inflation=factors, calibration=job.memory[1])
-    angles = tuple((0, tile.size, period) for start, _, period in job.observation.angles if start == own.start)
-    analysed, info = analyse_located(filter, cast(state, precision), replace(job.observation, angles=angles), key)
-    fresh = slice(span[2] - span[3], None)
-    factors = np.exp(np.asarray(analysed.log_inflation) * (tile.placed or filter.adaptive != "local"))
+def _store(work: _Work, member: tuple[int, int]) -> None:
+    part, index = member
+    restarts = work.job.parts.parts[part]
+    for number, name in enumerate(restarts.layouts):
+        values = restarts.read(restarts.members[index], name).reshape(-1)
+        work.save(values[work.load("order", (part + 1) // 2, number)], "member", part, index, number)
+
+
+@compiled
+def _inflated(filter: Filter, tile: Tile, state: FilterState, observation: Observation, key: PRNGKeyArray) -> Any:
+    raw, inflated, inflator = cycle.inflate_forecasts(filter, state, tile, observation, key)
+    lifted = filter.variate.lift(inflated).map(tile.untransformed)
+    return lifted, filter.variate.misses(raw), jnp.stack(inflator.typical(raw))
+
+
+def _predict(work: _Work, span: Span) -> Any:
+    """The members and the snapshots at the nodes in one tile, and its shares of the sums over all variables."""
+    _, tile, _, observation, _ = arguments = work.forecast(span)
+    lifted, misses, factors = jax.device_get(_inflated(*arguments))
+    slots, places = work.seen_in(span)
+    seen, gram = [x[:, places] for x in lifted.parts], None
+    if (climate := work.climate(span, tile, observation.angles)) is not None:
+        gram = np.asarray(climate_gram(climate[:, span.start - span.stop :]))
+        seen.append(np.asarray(unwrapped(jnp.asarray(work.piece(span, "snapshots").T), observation.angles))[:, places])
+    return slots, seen, (misses, gram, factors * (span.stop - span.start) / work.job.domain.size)
+
+
+@compiled
+def _applied(
+    filter: Filter, tile: Tile, state: FilterState, observation: Observation, key: PRNGKeyArray, *shared: Any
+) -> Any:
+    solved, climate, widest = shared
+    forecasts = cycle.inflate_forecasts(filter, state, tile, observation, key)
+    columns = columns_of(solved.gain.prior.observing, tile, climate)
+    return cycle.apply(filter, solved, state, forecasts, no_model(tile), columns, widest)
+
+
+def _analyse(work: _Work, span: Span) -> tuple[float, np.ndarray]:
+    filter, tile, _, observation, _ = arguments = work.forecast(span)
+    widest = np.asarray(np.max(work.job.memory[0]) if work.job.memory else 0, work.job.config.run.precision)
+    shared = (work.prepared, work.climate(span, tile, observation.angles), widest)
+    analysed, found = jax.device_get(_applied(*arguments, *shared))
+    factors = np.exp(analysed.log_inflation * (tile.placed or filter.adaptive != "local"))
     estimates = np.stack(
-        np.broadcast_arrays(info.mean, np.sqrt(info.variance), info.mean - info.forecast_mean, factors)
+        np.broadcast_arrays(found.mean, np.sqrt(found.variance), found.mean - found.forecast_mean, factors)
     )
     if not np.isfinite(estimates).all():
         raise FloatingPointError
-    np.save(
-        work.folder / f"members-{span[0]}-{span[2]}.npy", np.asarray(analysed.ensemble)[:, fresh].astype(stored.dtype)
-    )
-    np.save(work.folder / f"estimates-{span[0]}-{span[2]}.npy", estimates[:, fresh])
-    report = (info.feedback, factors.mean(), analysed.calibration, (info.used, info.undefined, info.blind))
-    return jax.device_get(report) if span == work.spans((job.domain.placed or list(job.domain.layouts))[0])[0] else None
+    fresh = slice(0 if work.job.parts.controls else span.start - span.stop, None)
+    for part, members in enumerate(analysed.parts):
+        work.save(members[:, fresh], f"analysed-{part}", span.number, span.start)
+    work.save(estimates[:, fresh], "estimates", span.number, span.start)
+    return estimates[-1, fresh].sum() / work.job.domain.size, analysed.calibration
 
 
-def _write(work: _Work, path: Path) -> dict[str, int]:
-    return work.job.parts[0].copy_with(
-        path, work.job.targets[path], lambda row, name: work.gathered(name, "members", row)
-    )
+def _write(work: _Work, file: tuple[int, Path]) -> dict[str, int]:
+    part, path = file
+    return work.job.write(part, path, lambda row, name: work.gathered(name, (part + 1) // 2, f"analysed-{part}", row))
 
 
-def _run(task: Callable[[_Work, Any], Any], work: _Work, item: Any) -> Any:
-    result = task(work, item)
+def _run(task: Callable[[_Work, Any], Any], work: _Work | Path, item: Any) -> Any:
+    result = task(_shipped(work) if isinstance(work, Path) else work, item)
     # glibc keeps freed buffers apart for each thread, and they add up to more than the tiles at work.
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
     return result
+
+
+@functools.lru_cache(maxsize=1)
+def _shipped(path: Path) -> _Work:
+    """From a file, so that no scheduler has to import JAX, or the user's stages."""
+    with path.open("rb") as file:
+        config = pickle.load(file)
+        if config.run.precision == "float64":
+            jax.config.update("jax_enable_x64", True)  # A worker starts without.
+        import_references(config.dump())
+        return pickle.load(file)
 
 
 def _each(task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], client: Any, label: str | None) -> list:
@@ -157,82 +229,118 @@ def _each(task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], 
                 return list(dask.compute(*tasks, scheduler="threads", num_workers=_THREADS))
         from distributed import as_completed
 
-        # In a list, or dask would take the dataclass apart.
-        shared = client.submit(next, iter([work]), pure=False)
-        futures = [client.submit(_run, task, shared, item, pure=False) for item in items]
+        path = work.folder / f"{uuid.uuid4().hex}.pickle"
+        path.write_bytes(pickle.dumps(work.job.config) + cloudpickle.dumps(work))
+        futures = [client.submit(functools.partial(_run, task, path, item), pure=False) for item in items]
         for _ in as_completed(futures, loop=client.loop):
             bar.update()
         return client.gather(futures)
 
 
-def _expected(work: _Work, observation: Observation, values: Sequence[np.ndarray], inflated: bool) -> np.ndarray:
+def _observed(work: _Work, values: Float[np.ndarray, "members nodes"]) -> Float[np.ndarray, "members count"]:
     """H of states that are given at the `nodes`, a share of the observations at a time."""
-    job, precision, pieces = work.job, work.job.config.run.precision, []
-    locations: Any = observation.locations
-    step, active = (
-        max(1, _TILE_ENTRIES // (len(values) * locations.nodes.shape[1])),
-        jnp.asarray(observation.present.any()),
-    )
+    observation: Any = replace(work.job.observation, given=None)
+    step = max(1, _TILE_ENTRIES // (len(values) * observation.locations.nodes.shape[1]))
+    pieces = []
     for start in range(0, observation.count, step):
         rows = np.minimum(start + np.arange(min(step, observation.count)), observation.count - 1)
-        part: Any = replace(observation, **observation._arrays(lambda x, _, rows=rows: x[rows] if x.ndim else x))  # type: ignore[misc]
-        nodes = locations.nodes[rows].ravel()
-        slots = np.searchsorted(work.nodes, nodes)
-        states: Any = jnp.asarray(np.stack([member[slots] for member in values], dtype=precision))
-        if inflated:
-            for first, stop, period in observation.angles:
-                states = jnp.where(
-                    ((nodes >= first) & (nodes < stop))[None], unwrapped(states, [(0, len(nodes), period)]), states
-                )
-            memory: Any = (
-                np.zeros(job.domain.size * (work.filter.adaptive == "local") or ())
-                if job.memory is None
-                else job.memory[0]
-            )
-            states = work.filter.inflator(cast(memory[nodes] if memory.ndim else memory, precision), active).before(
-                [states]
-            )[0]
-            for name, own in job.domain.slices.items():
-                inside = ((nodes >= own.start) & (nodes < own.stop))[None]
-                states = jnp.where(inside, clip(states, job.domain.bounds.get(name, UNBOUNDED)), states)
-        part = replace(part, locations=part.locations._replace(nodes=np.arange(len(nodes)).reshape(len(rows), -1)))  # type: ignore[union-attr]
-        pieces.append(np.asarray(cast(part, precision).predict(states, None)))  # type: ignore[arg-type]
+        part = replace(observation, **observation._arrays(lambda x, _, rows=rows: x[rows] if x.ndim else x))
+        states = jnp.asarray(values[:, np.searchsorted(work.nodes, part.locations.nodes.ravel())])
+        part = replace(part, locations=part.locations._replace(nodes=np.arange(states.shape[1]).reshape(len(rows), -1)))
+        pieces.append(np.asarray(cast(part, values.dtype).predict(states, None)))
     return np.concatenate(pieces, axis=1)[:, : observation.count]
+
+
+def _lay_out(work: _Work) -> None:
+    """Store, by column, all that the tiles need besides the members."""
+    job, options = work.job, work.job.config.filter
+    packed = {"inflation": job.memory[0]} if job.memory and job.memory[0].ndim else {}
+    if job.config.problem.snapshots is not None or options.patch > 1:
+        fields = Fields(job.domain.layouts)
+    if job.config.problem.snapshots is not None:
+        packed["snapshots"] = read_states(job.config.problem.snapshots, fields).T.astype(job.config.run.precision)
+    if options.patch > 1:
+        members, order = fields.patches(options.patch, options.vertical_localization is not None)
+        packed["centres"] = np.asarray(fields.node_positions)[members].mean(axis=1)[
+            np.asarray(order) // members.shape[1]
+        ]
+    for number, (name, own) in enumerate(job.domain.slices.items()):
+        for depth, part in enumerate(job.parts.independent):
+            order = np.flatnonzero(part.layouts[name].wet) if job.parts.controls else by_column(job.domain, name)
+            work.save(order, "order", depth, number)
+        indices = job.domain.packed_indices(name, work.load("order", 0, number))
+        nodes = work.nodes[(work.nodes >= own.start) & (work.nodes < own.stop)]
+        work.save(np.argsort(indices)[nodes - own.start], "seen", number)
+        for label, values in packed.items():
+            work.save(values[indices], label, number)
+
+
+@compiled
+def _solve(filter: Filter, tile: Tile, observation: Observation, key: PRNGKeyArray, seen: list, sums: Any) -> Any:
+    misses, gram, factors = sums
+    snapshots = seen.pop() if filter.needs_climate else None
+    observing = observing_system(observation, tile, filter.localizer(tile, observation), snapshots, gram)
+    variate = filter.variate.weighed(misses)
+    return cycle.prepare(
+        filter, variate, Ensembles.of_parts(seen), list(factors), observation, observing, tile.metric, key
+    )
 
 
 def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Outcome:
     """`folder` holds the files between the steps, and so every worker must see it."""
-    domain, members = job.domain, len(job.parts[0].members)
-    observation: Any = replace(in_fields(job.observation, domain), points=None, field=None)
-    folder.mkdir()
-    for number, (name, layout) in enumerate(domain.layouts.items()):
-        np.save(folder / f"order-{number}.npy", order := by_column(domain, name))
-        if job.memory is not None and job.memory[0].ndim:
-            whole = np.zeros(layout.shape)
-            whole[layout.wet] = job.memory[0][domain.slices[name]]
-            np.save(folder / f"inflation-{number}.npy", whole.reshape(-1)[order])
-    width = job.config.state.tile or max(1, _TILE_ENTRIES // members)
-    job = dataclasses.replace(job, key=jax.random.key_data(job.key), observation=observation)
+    domain, precision, key = job.domain, job.config.run.precision, job.key
+    observation: Any = job.observation
+    if observation.locations is None:
+        observation = in_fields(observation, domain)
+    observation = replace(observation, points=None, field=None)
+    width = job.config.state.tile or max(1, _TILE_ENTRIES // len(job.parts.principal.members))
+    job = dataclasses.replace(job, key=np.asarray(jax.random.key_data(key)), observation=observation)  # type: ignore[arg-type]
     work = _Work(
-        job, folder.absolute(), width, np.unique(observation.locations.nodes), filter_of(job.config.filter, [])
+        job, folder.absolute(), domain.size if job.parts.controls else width, np.unique(observation.locations.nodes)
     )
-    sample = work.tile(work.spans((domain.placed or list(domain.layouts))[0])[0])
-    check_localization(work.filter, sample, observation)
-    work.filter = prepared(work.filter, no_model(sample), observation)
+    folder.mkdir()
+    _lay_out(work)
+    filter, sample = work.setting(work.spans((domain.placed or list(domain.layouts))[0])[0])
+    if filter.needs_climate and job.config.problem.snapshots is None:
+        raise InputError("A hybrid or shrinkage covariance needs problem.snapshots.")
+    check_localization(filter, sample, observation)
+    check_fields(filter, [domain.layouts] * len(job.parts.independent))
+    work.filter = filter = prepared(filter, no_model(sample), observation)
+    check_memory(
+        filter,
+        Problem(no_model(sample), initial=np.zeros((2, sample.size)), precision=precision),
+        "Each tile",
+        count=observation.count,
+    )
 
     def each(task: Callable[[_Work, Any], Any], items: Sequence[Any], label: str) -> list:
         return _each(task, work, items, client, label if progress else None)
 
-    job.observation = _Foreseen(
-        observation, _expected(work, observation, each(_store, range(members), "reading"), True)
-    )
-    feedback, factor, sums, losses = next(filter(None, each(_analyse, work.spans(), "analysing")))
-    warn_of_losses(*(np.asarray(count)[None] for count in losses))
-    clipped = each(_write, job.parts[0].files, "writing")
+    parts = list(enumerate(job.parts.parts))
+    each(_store, [(part, index) for part, own in parts for index in range(len(own.members))], "reading")
+    slots, pieces, sums = zip(*each(_predict, work.spans(), "predicting"), strict=True)
+    order = np.argsort(np.concatenate(slots))
+    seen = [_observed(work, np.concatenate(own, axis=1)[:, order]) for own in zip(*pieces, strict=True)]
+    del pieces
+    observation = cast(observation, precision)
+    totals = jax.tree.map(lambda *each: sum(each), *sums)
+    work.prepared = jax.device_get(_solve(*cast((filter, sample, observation, key, seen, totals), precision)))
+    factors, calibrations = zip(*each(_analyse, work.spans(), "analysing"), strict=True)
+    clipped = each(_write, [(part, path) for part, own in parts for path in own.files], "writing")
 
     def estimate(kind: str, field: str) -> np.ndarray:
-        return work.gathered(field, "estimates", _KINDS.index(kind))
+        return work.gathered(field, 0, "estimates", _KINDS.index(kind))
 
-    mean = np.concatenate([work.at_nodes(name, estimate("mean", name)) for name in domain.layouts])
-    feedback = Feedback(*feedback)._replace(analysis=_expected(work, observation, [mean], False)[0])
-    return Outcome(estimate, feedback, float(factor), sums, clipped)
+    mean = np.concatenate(
+        [
+            estimate("mean", name)[work.nodes[(work.nodes >= own.start) & (work.nodes < own.stop)] - own.start]
+            for name, own in domain.slices.items()
+        ]
+    )
+    nothing = np.zeros((1, 1), precision)
+    analysis = _observed(work, mean[None].astype(precision))[0]
+    info = compiled(cycle.report_of)(
+        work.prepared, Estimates(*[nothing] * 4), observation, analysis, domain.metric, nothing, nothing
+    )
+    warn_of_losses(*(np.asarray(count)[None] for count in (info.used, info.undefined, info.blind)))
+    return Outcome(estimate, jax.device_get(info.feedback), float(sum(factors)), calibrations[0], clipped)

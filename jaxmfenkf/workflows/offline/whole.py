@@ -3,40 +3,23 @@
 import jax
 import numpy as np
 
-from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.batches import check_memory
-from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.io.states import read_states
-from jaxmfenkf.levels.grid import grid_level
+from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.models.sharded import Sharded
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.workflows.build import filter_of
-from jaxmfenkf.workflows.offline.job import Job, Outcome, no_model
+from jaxmfenkf.workflows.offline.job import Job, Outcome
 
 _WORTH_SHARING = 20_000
 
 
-def _filter(job: Job, fields: Fields) -> Filter:
-    levels, above = [], (full := no_model(fields))
-    for entry, ancillary in zip(job.config.filter.options().get("levels", []), job.parts[2::2], strict=True):
-        coarse = no_model(Fields(ancillary.layouts, bounds=job.domain.bounds))
-        try:
-            own = {"members": len(ancillary.members), "inflation": entry.inflation}
-            levels.append(
-                grid_level(full if entry.beside else above, coarse=coarse, **own).replace(beside=entry.beside)
-            )
-        except InputError as error:
-            raise InputError(f"{ancillary.files[0]}: {error}") from None
-        above = coarse
-    return filter_of(job.config.filter, levels)
-
-
 def analyse_whole(job: Job) -> Outcome:
-    precision, fields = job.config.run.precision, Fields(job.domain.layouts, bounds=job.domain.bounds)
-    filter, snapshots = _filter(job, fields), job.config.problem.snapshots
-    parts = [np.stack([part.packed(member) for member in part.members], dtype=precision) for part in job.parts]
+    precision, snapshots = job.config.run.precision, job.config.problem.snapshots
+    grids = [Fields(x.layouts, bounds=job.domain.bounds, transforms=job.transforms) for x in job.parts.independent]
+    filter, fields = job.filter(job.domain.layouts, grids), grids[0]
+    parts = [np.stack([part.packed(member) for member in part.members], dtype=precision) for part in job.parts.parts]
     climate = None if snapshots is None else read_states(snapshots, fields)
     model = Sharded(no_model(fields)) if fields.size >= _WORTH_SHARING and jax.device_count() > 1 else no_model(fields)
     problem = Problem(model, initial=parts[0], snapshots=climate, precision=precision)
@@ -50,11 +33,11 @@ def analyse_whole(job: Job) -> Outcome:
         raise FloatingPointError
 
     clipped = []
-    for restarts, values in zip(job.parts, analysed.parts, strict=True):
+    for part, (restarts, values) in enumerate(zip(job.parts.parts, analysed.parts, strict=True)):
         borders = np.cumsum([layout.size for layout in restarts.layouts.values()])[:-1]
         named = dict(zip(restarts.layouts, np.split(np.asarray(values), borders, axis=1), strict=True))
         for path in restarts.files:
-            clipped.append(restarts.copy_with(path, job.targets[path], lambda i, name, named=named: named[name][i]))  # type: ignore[misc]
+            clipped.append(job.write(part, path, lambda i, name, named=named: named[name][i]))  # type: ignore[misc]
     factors = np.exp(analysed.log_inflation)
     estimates = {"mean": info.mean, "spread": np.sqrt(info.variance), "increment": info.mean - info.forecast_mean}
 

@@ -1,0 +1,137 @@
+"""Tapers, which damp covariances with distance."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from jaxmfenkf.core.numerics import safe_sqrt
+from jaxmfenkf.core.stages import Stage
+from jaxmfenkf.geometry.metric import Metric, Positions
+
+
+class Taper(Stage):
+    """A weight from 1 down to 0.
+
+    A local analysis takes any such weights. A tapered covariance stays one only if the taper is positive definite.
+
+    Attributes:
+        reach: in radii, past which it is zero. A finite one lets a large analysis skip distant pairs.
+        of_correlation: if defined, `(sample correlations, members) -> weights`, for variables with no place.
+    """
+
+    reach: ClassVar[float] = math.inf
+    of_correlation: ClassVar[Callable | None] = None
+
+    @abstractmethod
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        """For each distance, in radii."""
+
+    def of_squared(self, squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
+        r = safe_sqrt(squared_distance) / radius
+        return self.checked("taper", self(r), r)
+
+    def of_covariance(self, metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
+        """Between positions that broadcast together. Override it to stay positive definite on rings and spheres."""
+        return self.of_squared(metric.squared_distance(a, b), radius)
+
+    def covariance_reach(self, metric: Metric, radius: Scalar) -> Scalar | float:
+        """The `reach` of `of_covariance`."""
+        return self.reach
+
+
+class FunctionTaper(Taper):
+    function: Callable
+
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.function(r)
+
+
+class _Closing(Taper):
+    """On a closed domain, it turns into a closed Gaussian as its radius nears `widest` half periods."""
+
+    widest: ClassVar[float]
+
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.of_squared(r**2, 1.0)  # type: ignore[arg-type]
+
+    def of_covariance(self, metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
+        plain = super().of_covariance(metric, a, b, radius)
+        if metric.half_period == math.inf:
+            return plain
+        share = jnp.clip((radius / (self.widest * metric.half_period) - 0.9) / 0.1, 0, 1)
+        return plain + share * (_closed_gaussian(metric, a, b, radius) - plain)
+
+    def covariance_reach(self, metric: Metric, radius: Scalar) -> Scalar | float:
+        return jnp.where(radius <= 0.9 * self.widest * metric.half_period, self.reach, Gaussian.reach)
+
+
+class Gaussian(_Closing):
+    """exp(−r²/2)."""
+
+    reach: ClassVar[float] = 80**0.5
+    widest: ClassVar[float] = 1 / 6
+
+    def of_squared(self, squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
+        return gaussian(squared_distance, radius)
+
+    def of_covariance(self, metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
+        if metric.spherical or metric.half_period == math.inf:
+            return super().of_covariance(metric, a, b, radius)
+        return _closed_gaussian(metric, a, b, radius)
+
+
+class GaspariCohn(_Closing):
+    """Gaspari and Cohn (1999), equation 4.10, with half-width 1.82 radii. It is then close to the Gaussian."""
+
+    reach: ClassVar[float] = 3.64
+    widest: ClassVar[float] = 1 / 3.64
+
+    def of_squared(self, squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
+        return gaspari_cohn(squared_distance, radius)
+
+
+def gaussian(squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
+    exponent = squared_distance / (-2 * radius**2)
+    # Cut at e⁻⁴⁰: products of smaller numbers become subnormal, which some processors handle slowly.
+    return jnp.where(exponent < -40, 0, jnp.exp(exponent))
+
+
+def gaspari_cohn(squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
+    r = safe_sqrt(squared_distance) / (1.82 * radius)
+    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    s = jnp.clip(r, 1, 2)
+    far = (2 - s) ** 4 * (2 * s**2 + 4 * s - 1) / (24 * s)
+    return jnp.where(r <= 1, near, far)
+
+
+def _wrapped_gaussian(gap: Float[Array, "..."], period: float, radius: Scalar) -> Float[Array, "..."]:
+    """The sum over all the ways round a ring, from its images if it is narrow and from its Fourier series if wide."""
+
+    def by_images(gap: Array) -> Array:
+        return functools.reduce(jnp.add, [gaussian((gap + turn * period) ** 2, radius) for turn in range(-2, 3)])
+
+    def by_waves(gap: Array) -> Array:
+        angles = [2 * np.pi * wave / period for wave in range(1, 6)]
+        return 1 + 2 * sum(jnp.exp(-((angle * radius) ** 2) / 2) * jnp.cos(angle * gap) for angle in angles)  # type: ignore[return-value,operator]
+
+    zero = jnp.zeros((), gap.dtype)
+    return jnp.where(radius < period / 4, by_images(gap) / by_images(zero), by_waves(gap) / by_waves(zero))
+
+
+def _closed_gaussian(metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
+    """A Gaussian that is positive definite at any radius: wrapped round rings, and of the chord on the sphere."""
+    if metric.spherical:
+        arc = jnp.minimum(radius, metric.half_period)
+        return gaussian(metric.squared_chord(a, b), radius * jnp.sinc(arc / (2 * metric.half_period)))
+    pairs = zip(metric.gaps(a, b), metric.periods, strict=True)
+    factors = [
+        gaussian(x**2, radius) if period == np.inf else _wrapped_gaussian(x, period, radius) for x, (_, period) in pairs
+    ]
+    product = functools.reduce(jnp.multiply, factors)
+    return jnp.where(product < 4e-18, 0, product)
