@@ -1,7 +1,6 @@
 """A while loop that `jax.grad` can go through.
 
-Equinox's checkpointed loop is private to it, needs a bound on the steps or a fixed number of checkpoints, and has no
-forward mode.
+Equinox's checkpointed loop is not public, and has no forward mode.
 """
 
 import dataclasses
