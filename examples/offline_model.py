@@ -1,9 +1,10 @@
 """A stand-in for a model that only reads and writes restart files: a tracer carried round a circle of latitude.
 
-python offline_model.py start              writes members/, coarse/ and gauges.csv
+python offline_model.py start              writes members/, coarse/, gauges.csv and the run folder run/
 python offline_model.py step FILE...       advances each file by a day, in place
 """
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -36,6 +37,8 @@ def write(path, tracer):
 
 
 def start(rng):
+    write(Path("run/restart.nc"), np.zeros((3, 24)))  # Its grid is the coarse level's.
+    shutil.copyfile(__file__, "run/offline_model.py")
     for number in range(4):
         write(Path(f"members/{number}.nc"), tracer := draw(rng, 48))
         write(Path(f"coarse/twin_{number}.nc"), tracer[:, ::2])

@@ -40,6 +40,8 @@ class Problem(Frozen):
         model_noise: added to each forecast, per square root of time: a standard deviation (one number, one per
             variable, or a dict by field), or a stack of patterns (count, *shape) that each get a normal weight.
         precision: "float32" or "float64"; by default JAX's.
+        slots: how many times the forecast is seen in a cycle, the last being its end. Each value that has an `age`
+            is compared with the slot nearest to its time.
     """
 
     model: Model
@@ -52,6 +54,7 @@ class Problem(Frozen):
     interval: float | None = eqx.field(static=True)
     spinup: int = eqx.field(static=True)
     precision: str = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class Problem(Frozen):
         spinup: int = 0,
         model_noise: States | None = None,
         precision: str | None = None,
+        slots: int = 1,
     ):
         if not isinstance(model, Model):
             raise InputError(f"model must be a Model, not {type(model).__name__}. Wrap a function in ODE or StepModel.")
@@ -73,6 +77,8 @@ class Problem(Frozen):
             raise InputError(f"observations must be an Observations object, not {type(observations).__name__}.")
         check_range("interval", interval, 0)
         check_count("spinup", spinup, 0)
+        check_count("slots", slots, 1)
+        self.slots = int(slots)
         dtype, grid = resolve_dtype(precision), model.grid
         self.model, self.spinup, self.precision = model, int(spinup), dtype.name
         self.interval = None if interval is None else float(interval)
@@ -118,10 +124,23 @@ class Problem(Frozen):
         if self.interval is None and observations.durations is None:
             raise InputError("Give the problem an `interval`, the time between cycles, or the observations `times`.")
         check_spinup(self.spinup, self.cycles)
+        if self.slots > 1 and not is_traced(observations):
+            self._check_ages(observations)
         if self.truth is not None and len(self.truth) <= self.cycles:
             raise InputError(
                 f"The truth has {len(self.truth)} frames, but {self.cycles} cycles need {self.cycles + 1}: "
                 "frame 0 is the start."
+            )
+
+    def _check_ages(self, observations: Observations) -> None:
+        if observations.age is None:
+            logger.warning("slots = %d does nothing, since no observation has an `age`.", self.slots)
+            return
+        ages = np.where(np.isnan(observations.values), 0, observations.age) / np.diff(self.times, prepend=0).max()
+        if ages.min() < -0.5 / self.slots or ages.max() > 1 + 0.5 / self.slots:
+            logger.warning(
+                "Some values were taken outside their cycle's forecast, and are compared with its nearest end. "
+                "An `age` lies between 0 and the interval. If they come from read_observations, give it `slots` too."
             )
 
     def _input(self, name: str, given: ArrayLike) -> Float[Array, "cycles ..."]:

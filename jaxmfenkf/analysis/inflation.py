@@ -109,11 +109,9 @@ class Inflator(NamedTuple):
 
 
 def with_given(levels: Sequence[Level], predicted: Ensembles, given: Any, factors: Sequence[ArrayLike]) -> Ensembles:
-    """With the values that were predicted elsewhere, inflated by each independent ensemble's factor."""
+    """With what each member predicts beyond H, inflated by each independent ensemble's factor."""
     if given is None:
         return predicted
-    where, others = given
+    others = given[1]
     triples = zip(terms_of(levels), predicted.parts, others.parts, strict=True)
-    return Ensembles.of_parts(
-        jnp.where(where[None], inflate(x, factors[term.partner]), own) for term, own, x in triples
-    )
+    return Ensembles.of_parts(own + inflate(x, factors[term.partner]) for term, own, x in triples)

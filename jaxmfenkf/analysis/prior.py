@@ -13,6 +13,8 @@ from jaxmfenkf.core.linalg import whitener
 from jaxmfenkf.core.numerics import matmul, member_sum, safe_sqrt
 from jaxmfenkf.observations.noise import Noise
 
+_SAMPLES_AT_UNIT_RIDGE = 13
+
 
 class Prior(NamedTuple):
     """P = ensemble_share · Gᵀ diag(signs) G + climate_share · P_climate, and `observed` is G Hᵀ.
@@ -70,20 +72,28 @@ class Prior(NamedTuple):
 def shrinkage_shares(
     observed: Float[Array, "members count"], target: Float[Array, "count count"], noise: Noise
 ) -> tuple[Scalar, Scalar]:
-    """(1 − γ, γμ) of the Rao-Blackwellized Ledoit-Wolf estimator (Chen et al. 2010), in observation space."""
-    identity = jnp.eye(len(target), dtype=target.dtype)
+    """(1 − γ, γμ) of the Rao-Blackwellized Ledoit-Wolf estimator (Chen et al. 2010), in observation space.
+
+    Both are measured in the norm of the target plus a ridge. With none, the target's least directions rule μ: that
+    covers what a few members miss, but feeds noise to more members, whose spread then raises μ again.
+    """
+    samples, identity = len(observed) - 1, jnp.eye(len(target), dtype=target.dtype)
     # As correlations, which have no units. A value that never varies in the snapshots says nothing of the scale.
     used = noise.used & (jnp.diagonal(target) > 0)
     scale = jnp.where(used, jnp.where(used, jnp.diagonal(target), 1) ** -0.5, 0)
-    ridge = 16 * jnp.finfo(target.dtype).eps * used.sum().astype(target.dtype)
-    target = target * scale[:, None] * scale[None] + jnp.where(used, ridge, 1)[None] * identity
-    relative = matmul(whitener(target), (observed * scale[None]).T)
+    target = target * scale[:, None] * scale[None]
+    rounding = 16 * jnp.finfo(target.dtype).eps * used.sum().astype(target.dtype)
+    ridge = rounding + (samples / _SAMPLES_AT_UNIT_RIDGE) ** 4
+    factor = whitener((target + ridge * identity) / (1 + ridge))
+    target = matmul(matmul(factor, target), factor.T)
+    relative = matmul(factor, (observed * scale[None]).T)
     gram = matmul(relative.T, relative)
     first, second = jnp.trace(gram), jnp.sum(gram**2)
-    size, samples = jnp.maximum(used.sum(), 1).astype(target.dtype), len(observed) - 1
+    mu = first / jnp.where(used.any(), jnp.trace(target), 1)
+    distance = second - 2 * mu * jnp.sum(relative * matmul(target, relative)) + mu**2 * jnp.sum(target**2)
     # The numerator vanishes for two members; rounding must not make it negative.
     numerator = jnp.maximum((samples - 2) * second / samples + first**2, 0)
-    denominator = (samples + 2) * (second - first**2 / size)
+    denominator = (samples + 2) * distance
     partial = numerator < denominator
     intensity = jnp.where(partial, numerator / jnp.where(partial, denominator, 1), 1)
-    return 1 - intensity, intensity * first / size
+    return 1 - intensity, intensity * mu

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmfenkf.cli.painter import painter
-from jaxmfenkf.cli.process import reserve_stdout, watch_for_interrupts
+from jaxmfenkf.cli.process import reserve_stdout, stop_when_terminated, watch_for_interrupts
 from jaxmfenkf.cli.session import DIVERGED, number, output_folder, reported, set_up_jax, show, source_lines
 from jaxmfenkf.version import __version__
 
@@ -28,6 +28,8 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. B
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run wrote there.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", min=1, help="Programs at once here. By default, one a core.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from where the run in DIR stopped or ended.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -53,7 +55,8 @@ def _settings(config: Path | None, overrides: list[str] | None, scheduler: str |
 
     settings = load_settings(config, overrides or [])
     set_up_jax(
-        double='"float64"' in json.dumps([settings.get("run"), settings.get("sweep")], default=str),
+        double="model" in settings
+        or '"float64"' in json.dumps([settings.get("run"), settings.get("sweep")], default=str),
         client=bool(scheduler),
     )
     return settings
@@ -169,19 +172,31 @@ def plan(
     out: Out = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Choose the kind of filter, which of filter.levels to keep, their members and the settings; write planned.toml.
 
     Only the observations are used. Cap the search with plan.trials, plan.cycles or plan.seconds.
     """
     with reported():
+        from jaxmfenkf.core.errors import InputError
         from jaxmfenkf.io.config import validate
 
         folder = output_folder(out, "plan", reuse=overwrite)
-        checked = validate(_settings(config, overrides))
-        from jaxmfenkf.workflows.plan import plan
+        settings = _settings(config, overrides, scheduler)
+        if "model" in settings:
+            from jaxmfenkf.workflows.cycling.planning import plan_programs
 
-        summary, report = plan(checked, folder, budget, overwrite=overwrite, source=config)
+            summary, report = plan_programs(
+                settings, folder, budget, workers=workers, scheduler=scheduler, overwrite=overwrite, source=config
+            )
+        else:
+            if workers or scheduler:
+                raise InputError("--workers and --scheduler are for a configuration with a program, in [model].")
+            from jaxmfenkf.workflows.plan import plan
+
+            summary, report = plan(validate(settings), folder, budget, overwrite=overwrite, source=config)
     show(summary, as_json, [report])
 
 
@@ -208,20 +223,77 @@ def analyse(
     show(summary, as_json, lines + source_lines(summary["sources"]))
 
 
-@app.command(short_help="Show what is read from a file of observations.")
+@app.command(short_help="Cycle an outside program with the filter.")
+def cycle(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The program, members and observations.")],
+    overrides: Overrides = None,
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run every member's program, analyse, and go on. Write members/, cycles/, summary.nc and summary.png."""
+    with reported(), painter(humble=True) as draw:
+        from jaxmfenkf.io.config import load_settings
+
+        folder, settings = (
+            output_folder(out, "cycle", reuse=overwrite or resume),
+            load_settings(config, overrides or []),
+        )
+        set_up_jax(double=True, client=bool(scheduler))
+        from jaxmfenkf.workflows.cycling.command import cycle
+
+        summary = cycle(
+            settings,
+            folder,
+            workers=workers,
+            scheduler=scheduler,
+            resume=resume,
+            overwrite=overwrite,
+            source=config,
+            draw=draw,
+        )
+    counts = " + ".join(map(str, summary["forecasts"]))
+    lines = [
+        f"{summary['cycles']} cycles, up to {summary['time']}: {counts} forecasts, {summary['failed']} given up on"
+    ]
+    show(summary, as_json, lines + source_lines(summary["sources"]))
+    if summary["status"] != "ok":
+        raise typer.Exit(DIVERGED)
+
+
+@app.command(short_help="Show what is read from a file, or a whole job.")
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table, a workbook, NetCDF, IODA or a DART sequence.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Observations, a model's file, or a CONFIG.toml.")],
     overrides: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A key of a source, such as columns.value=WTMP. Repeatable."),
     ] = None,
+    state: Annotated[bool, typer.Option("--state", help="FILE is a model's. --set takes the keys of [state].")] = False,
     as_json: Json = False,
 ) -> None:
-    """Show what was understood of a file of observations and what was dropped, with a block for a configuration."""
+    """Show what was understood of a file and what was dropped, with a block for a configuration. Nothing is written."""
     with reported():
-        from jaxmfenkf.workflows.inspection import inspect
+        if state:
+            from jaxmfenkf.workflows.offline.inspection import inspect_state
 
-        summary, lines = inspect(file, overrides or [])
+            summary, lines = inspect_state(file, overrides or [])
+        elif file.suffix.lower() == ".toml":
+            from jaxmfenkf.io.config import load_settings
+
+            settings = load_settings(file, overrides or [])
+            set_up_jax(double=True)
+            from jaxmfenkf.workflows.cycling.command import configured
+            from jaxmfenkf.workflows.cycling.inspection import inspect_cycle
+            from jaxmfenkf.workflows.offline.inspection import inspect_job
+
+            summary, lines = inspect_cycle(*configured(settings)) if "cycle" in settings else inspect_job(settings)
+        else:
+            from jaxmfenkf.workflows.inspection import inspect
+
+            summary, lines = inspect(file, overrides or [])
     show(summary, as_json, lines)
 
 
@@ -309,4 +381,5 @@ def main() -> None:
     atexit.register(gc.freeze)
     reserve_stdout()
     watch_for_interrupts()
+    stop_when_terminated()
     app(prog_name="jaxmfenkf")

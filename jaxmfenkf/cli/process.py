@@ -41,9 +41,15 @@ def watch_for_interrupts() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def stop_when_terminated() -> None:
+    """A queue that ends a job sends SIGTERM, which would leave the programs that it started running."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, lambda *_: exit_interrupted())
+
+
 def exit_interrupted() -> NoReturn:
     """Without waiting for the computation that is still under way, and with the programs that it started."""
-    import psutil
+    from jaxmfenkf.core.processes import end_all_programs
 
     with _leaving:
         print(
@@ -51,7 +57,5 @@ def exit_interrupted() -> NoReturn:
             file=sys.stderr,
             flush=True,
         )
-        for child in psutil.Process().children(recursive=True):
-            with contextlib.suppress(psutil.Error):
-                child.kill()
+        end_all_programs()
         os._exit(INTERRUPTED)

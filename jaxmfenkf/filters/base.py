@@ -19,6 +19,7 @@ from jaxmfenkf.filters import cycle, forecast
 from jaxmfenkf.filters.checks import check_fit, check_state, warn_of_losses
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.preparation import prepared
+from jaxmfenkf.filters.slots import through_slots
 from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.level import move
@@ -94,6 +95,9 @@ class Filter(Options):
     def step(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """One cycle: a forecast to the time of `observation`, then its analysis."""
         forecast_key, analysis_key = jax.random.split(key)
+        if isinstance(observation, Observation) and observation.age is not None and _setting(state).slots > 1:
+            seer = prepared(self, _setting(state).model)
+            return self.analyse(*through_slots(self.forecast, seer, state, observation, forecast_key), analysis_key)
         return self.analyse(self.forecast(state, observation.duration, forecast_key), observation, analysis_key)
 
     def total_ensemble(self, state: FilterState) -> Ensemble:
@@ -187,7 +191,7 @@ def survey_of(filter: Filter, setting: Setting, observation: Observation) -> tup
 def places_of(filter: Filter, observation: Observation) -> Any:
     """All that a survey depends on."""
     return filter, replace(
-        observation, values=None, error=None, covariance=None, given_status=None, duration=None, given=None
+        observation, values=None, error=None, covariance=None, given_status=None, duration=None, given=None, age=None
     )
 
 

@@ -86,8 +86,8 @@ def check_shrinkage_target(filter: Options, problem: Problem) -> None:
     localization = filter.localizer(problem.model.grid, observations)
     if localization is None or localization.radius is None:
         logger.warning(
-            "The covariance of %d snapshots is singular at %d observations, so shrinkage gives it far too much weight. "
-            "Set localization, or give many more snapshots than observations.",
+            "The covariance of %d snapshots is singular at %d observations, so it cannot make up for all that the members "
+            "miss. Set localization, or give many more snapshots than observations.",
             len(snapshots),
             observations.count,
         )

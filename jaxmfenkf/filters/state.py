@@ -26,13 +26,14 @@ class Setting(Frozen):
     snapshots: Float[Array, "count ..."] | None
     inputs: dict[str, Float[Array, "cycles ..."]]
     interval: float | None = eqx.field(static=True)
+    slots: int = eqx.field(static=True, default=1)
     surveyed: tuple[ObservingSystem, Columns] | None = None
     surveyed_for: Any = None
 
     @classmethod
     def of(cls, problem: Problem, with_snapshots: bool) -> "Setting":
         snapshots = problem.snapshots if with_snapshots else None
-        return cls(problem.model, problem.model_noise, snapshots, problem.inputs, problem.interval)
+        return cls(problem.model, problem.model_noise, snapshots, problem.inputs, problem.interval, problem.slots)
 
 
 class FilterState(Frozen):

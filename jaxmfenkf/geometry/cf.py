@@ -10,13 +10,16 @@ from jaxtyping import Bool, Int
 
 from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.core.fills import valid
+from jaxmfenkf.geometry.conventions import by_conventions, mesh_descriptions
 from jaxmfenkf.geometry.layout import Coordinate, Layout, directions_of
-from jaxmfenkf.geometry.roles import role_of
+from jaxmfenkf.geometry.roles import role_of, vertical_kind
 
 if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger("jaxmfenkf")
+
+_CONNECTIONS = ("nv", "element", "triangles")
 
 Masks: TypeAlias = "str | xr.DataArray | Sequence[str] | Mapping[str, str | xr.DataArray | np.ndarray] | None"
 
@@ -50,12 +53,12 @@ def _descriptions(dataset: "xr.Dataset") -> set[str]:
 
 
 def looks_like_mask(name: object) -> bool:
-    return bool(re.search(r"^[tuvf]?mask|mask$|^wet(_|$)", str(name).lower()))
+    return bool(re.search(r"^[tuvf]?mask|mask$|_mask_|^wet(_|$)", str(name).lower()))
 
 
 def state_variables(dataset: "xr.Dataset") -> list[str]:
     """Those that could be fields."""
-    others = _descriptions(dataset)
+    others = _descriptions(dataset) | mesh_descriptions(dataset)
     numeric = [str(name) for name, x in with_places(dataset).data_vars.items() if x.dtype.kind in "fiu"]
     return [name for name in numeric if name not in others and not looks_like_mask(name)]
 
@@ -83,7 +86,7 @@ def layouts_of(dataset: "xr.Dataset", names: Sequence[str] | None = None, mask: 
     layouts = {}
     applied: set[int] = set()
     for name in names:
-        variable = dataset[name]
+        variable = by_conventions(dataset, dataset[name])
         wet = _wet(name, variable)
         own = ([mask[name]] if name in mask else []) if isinstance(mask, Mapping) else given
         for number, entry in enumerate(own):
@@ -92,7 +95,7 @@ def layouts_of(dataset: "xr.Dataset", names: Sequence[str] | None = None, mask: 
                 wet, applied = wet & kept, applied | {number}
         if not wet.any():
             raise InputError(f"{name} is masked everywhere. Leave it out, or check the mask: 1 is water and 0 is land.")
-        layouts[name] = _layout(dataset, variable, wet)
+        layouts[name] = layout_of_variable(dataset, variable, wet)
     if mask is not None and not isinstance(mask, Mapping) and len(applied) < len(given):
         raise InputError(f"A mask shares its dimensions with none of {', '.join(names)}. Name the mask of their grid.")
     return layouts
@@ -128,7 +131,7 @@ def _marks(name: str, marks: "xr.DataArray | np.ndarray", variable: "xr.DataArra
     return None if values is None else values > 0.5
 
 
-def _layout(dataset: "xr.Dataset", variable: "xr.DataArray", wet: np.ndarray) -> Layout:
+def layout_of_variable(dataset: "xr.Dataset", variable: "xr.DataArray", wet: np.ndarray) -> Layout:
     stacked = stacking_dims(variable)
     dims = tuple(str(dim) for dim in variable.dims if dim not in stacked)
     coordinates = {}
@@ -147,6 +150,8 @@ def _layout(dataset: "xr.Dataset", variable: "xr.DataArray", wet: np.ndarray) ->
     upright = [name for name, role in roles.items() if role == "vertical"]
     vertical = next((name for name in upright if len(set(coordinates[name].dims) - spanned) == 1), None)
     vertical = vertical or next((name for name in upright if not coordinates[name].dims), None)
+    if vertical:
+        coordinates[vertical] = _with_true_sign(vertical, coordinates[vertical])
     anonymous = not horizontal
     for dim, size in zip(dims, wet.shape, strict=True):
         if dim in spanned or (vertical and dim in coordinates[vertical].dims):
@@ -158,14 +163,38 @@ def _layout(dataset: "xr.Dataset", variable: "xr.DataArray", wet: np.ndarray) ->
         elif anonymous or (role_of(dim) in ("x", "y") and set(horizontal) <= {"x", "y"}):
             horizontal[role_of(dim) if role_of(dim) in ("x", "y") else dim] = dim  # type: ignore[index]
     nodes = [size for dim, size in zip(dims, wet.shape, strict=True) if dim in spanned]
-    triangles = _triangles(dataset, nodes[0]) if len(nodes) == 1 and len(horizontal) == 2 else None
-    return Layout(dims, wet, coordinates, horizontal, vertical, dict(variable.attrs), triangles=triangles)
+    triangles = variable.encoding.get("triangles")
+    if (
+        triangles is None
+        and len(nodes) == 1
+        and len(horizontal) == 2
+        and variable.attrs.get("location", "node") == "node"
+    ):
+        triangles = _triangles(dataset, nodes[0])
+    projection = variable.encoding.get("projection")
+    return Layout(
+        dims, wet, coordinates, horizontal, vertical, dict(variable.attrs), triangles=triangles, projection=projection
+    )
+
+
+def _with_true_sign(name: str, levels: Coordinate) -> Coordinate:
+    """What calls itself a depth lies under the surface, whichever way its `positive` points."""
+    words = f"{name} {levels.attrs.get('long_name', '')} {levels.attrs.get('standard_name', '')}".lower()
+    kind = vertical_kind(name, levels.attrs)
+    if "depth" not in words or not np.isfinite(levels.values).any():
+        return levels
+    plain = {key: x for key, x in levels.attrs.items() if key != "standard_name"}
+    if kind == "height" and np.nanmin(levels.values) >= 0 < np.nanmax(levels.values):
+        return levels._replace(attrs=plain | {"positive": "down"})
+    if kind == "depth" and np.nanmax(levels.values) <= 0 > np.nanmin(levels.values):
+        return levels._replace(attrs=plain | {"positive": "up"})
+    return levels
 
 
 def _triangles(dataset: "xr.Dataset", nodes: int) -> Int[np.ndarray, "cells 3"] | None:
     """A table of three nodes to a cell, as UGRID, FVCOM and ADCIRC have, if it is one for this many nodes."""
     for name, variable in dataset.variables.items():
-        listed = variable.attrs.get("cf_role") == "face_node_connectivity" or name in ("nv", "element", "triangles")
+        listed = variable.attrs.get("cf_role") == "face_node_connectivity" or name in _CONNECTIONS
         if listed and variable.ndim == 2 and 3 in variable.shape and np.isfinite(variable.values).all():
             table = (variable.values if variable.shape[1] == 3 else variable.values.T).astype(int)
             table = table - int(variable.attrs.get("start_index", min(table.min(), 1)))

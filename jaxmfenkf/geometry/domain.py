@@ -5,17 +5,21 @@ import hashlib
 import itertools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmfenkf.core.errors import InputError, check_choice
+from jaxmfenkf.geometry.cells import tree_of
 from jaxmfenkf.geometry.interpolation import Column, interpolate
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Locations, Status
 from jaxmfenkf.geometry.metric import Metric, box_of
+from jaxmfenkf.geometry.projections import reprojected
 from jaxmfenkf.geometry.ranges import Bounds, checked_bounds
 from jaxmfenkf.geometry.roles import role_of, vertical_kind
+from jaxmfenkf.geometry.vertical import common_scale
 
 
 class Domain:
@@ -40,7 +44,8 @@ class Domain:
             if set(layout.horizontal) == set(self.reference.horizontal) and (layout.horizontal or layout.vertical)
         ]
         upright = [self.layouts[name] for name in self.placed if self.layouts[name].vertical]
-        self.upright = max(upright, key=lambda x: x.numbers(str(x.vertical)).size, default=None)
+        self.upright = max(upright, key=_standing, default=None)
+        self.scale = common_scale([x.scale() for x in (self.upright, *upright) if x])
 
     @functools.cached_property
     def _digest(self) -> str:
@@ -107,8 +112,30 @@ class Domain:
             flat = layout.embed({direction: columns[own] for direction, own in layout.horizontal.items()})
             positions[:, : len(self._origin)] = flat - self._origin
         if self.upright:
-            positions[:, -1] = columns[layout.vertical] if layout.vertical else self.upright.surface()
+            levels = layout.scale().converted(columns[layout.vertical], self.scale) if layout.vertical else None
+            positions[:, -1] = self._surface(positions[:, :-1]) if levels is None else levels
         return np.nan_to_num(positions / self._units)
+
+    @functools.cached_property
+    def _ground(self) -> tuple[Any, Float[np.ndarray, " columns"]] | None:
+        """A tree of the columns, and the lowest level of each, where levels follow the ground up a mountain."""
+        layout: Any = self.upright
+        kind, levels = layout.scale().kind, layout.everywhere(layout.vertical)
+        in_air = kind == "air pressure" or (
+            kind == "height" and np.nanmedian(levels.flat[:: 1 + levels.size // 999]) > 0
+        )
+        if not (layout.follows_terrain and layout.horizontal and in_air):
+            return None
+        others = tuple(axis for axis, dim in enumerate(layout.dims) if dim not in layout.horizontal_dims)
+        lowest = (np.fmax if layout.in_air else np.fmin).reduce(levels, axis=others).ravel()
+        return tree_of(layout.embed(layout.surface_columns()).reshape(len(lowest), -1) - self._origin), lowest
+
+    def _surface(self, places: Float[np.ndarray, "count axes"]) -> Any:
+        layout: Any = self.upright
+        if self._ground is None:
+            return layout.scale().converted(layout.surface(), self.scale)
+        tree, lowest = self._ground
+        return layout.scale().converted(lowest[tree.query(np.nan_to_num(places))[1]], self.scale)
 
     def positions(self, name: str, columns: Mapping[str, np.ndarray], count: int) -> Float[np.ndarray, "count axes"]:
         """Of points in one field, given by that field's coordinates."""
@@ -137,15 +164,19 @@ class Domain:
             for key in sorted({*stand_ins, own} & set(points), key=lambda key: key != own):
                 columns[own] = np.where(np.isnan(columns.get(own, np.nan)), points[key], columns.get(own, np.nan))
         columns |= {
-            key: points[key]
-            for key in (layout.vertical, layout.vertical_dim, *layout.other_dims)
-            if key and key in points
-        }
-        if layout.vertical and layout.vertical not in columns:
+            key: points[key] for key in (layout.vertical, *layout.uprights, *layout.other_dims) if key in points
+        }  # type: ignore[misc]
+        columns |= reprojected(layout, points) if not set(layout.horizontal.values()) <= set(columns) else {}
+        if layout.vertical and not {layout.vertical, *layout.uprights} & set(columns):
             kind = vertical_kind(layout.vertical, layout.coordinates[layout.vertical].attrs)
-            columns |= {layout.vertical: points[kind]} if kind in points else {}
+            if kind in points:
+                columns[layout.vertical] = points[kind]
+            elif other := next(
+                (key for key in ("depth", "height") if key in points and kind in ("depth", "height")), None
+            ):
+                columns[layout.vertical] = -points[other]
         for own in self.needed_columns(name):
-            if own not in columns and not (own == layout.vertical and layout.vertical_dim in columns):
+            if own not in columns and not (own == layout.vertical and set(layout.uprights) & set(columns)):
                 raise InputError(
                     f"points has no {own!r}, which observations of {name} need. "
                     f"Give {', '.join(layout.place_names)}; it has {', '.join(points) or 'none'}."
@@ -165,6 +196,8 @@ class Domain:
         kinds = {
             vertical_kind(x.vertical, x.coordinates[x.vertical].attrs) for x in self.layouts.values() if x.vertical
         }
+        directions |= {"lon", "lat", "x", "y"} if any(x.projection for x in self.layouts.values()) else set()
+        kinds |= {"depth", "height"} if kinds & {"depth", "height"} else set()
         for key in points:
             if role_of(key) not in directions and key not in kinds:
                 check_choice("The coordinate in points", key, known)
@@ -203,6 +236,15 @@ class Domain:
         wet = self.layouts[name].wet.reshape(-1)
         own = nodes if wet.all() else np.maximum(np.cumsum(wet, dtype=np.int32)[nodes] - 1, 0)
         return (self.slices[name].start + own).astype(np.int32)
+
+
+def _standing(layout: Layout) -> tuple[bool, bool, int]:
+    """Of the layouts with levels, the one whose coordinate measures most, and best, sets the vertical."""
+    return (
+        bool(layout.vertical_dim),
+        layout.scale().kind != "index",
+        layout.coordinates[str(layout.vertical)].values.size,
+    )
 
 
 def _check_latitudes(layout: Layout, columns: Mapping[str, Column]) -> None:

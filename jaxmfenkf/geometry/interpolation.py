@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from jaxmfenkf.geometry.cells import Stencil, among_nodes, at_nearest, in_cells, quadrilaterals
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Status
-from jaxmfenkf.geometry.roles import vertical_kind
 
 Column = Float[np.ndarray, " count"]
 
@@ -17,22 +16,20 @@ _LEAST_WET = 0.25 - 1e-9
 
 
 def interpolate(
-    layout: Layout, points: Mapping[str, Column], count: int, *, extend: bool = False
+    layout: Layout, points: Mapping[str, Column], count: int, *, extend: bool = False, above: Stencil | None = None
 ) -> tuple[Int[np.ndarray, "count k"], Float[np.ndarray, "count k"], Int[np.ndarray, " count"]]:
     """Flat indices into the whole field, their weights, and each point's status.
 
     `points` is keyed by the layout's own coordinates. With `extend`, the field goes on unchanged past the ends
-    of its axes, and any wet corner will do.
+    of its axes, and any wet corner will do. `above` is their `columns_around`, if that is known.
     """
-    stencil = Stencil(np.zeros((count, 1), int), np.ones((count, 1)), np.ones(count, bool))
-    if layout.horizontal_dims:
-        stencil = _horizontal(layout, points, extend)
-    for dim in layout.other_dims:
-        if dim in points:
-            stencil = _product(stencil, _along(layout, dim, points[dim], extend))
-    upright = next((name for name in (layout.vertical, layout.vertical_dim) if name in points), None)
-    if layout.vertical_dim and upright:
-        stencil = _vertical(layout, upright, stencil, points[upright], extend)
+    above = above or columns_around(layout, points, count, extend)
+    stencil = above
+    for name in (name for name in reversed(layout.uprights) if name in points):
+        own, given = _vertical(layout, name, above, points[name], extend), ~np.isnan(points[name])
+        if stencil is not above:
+            own = Stencil(*(np.where(given, new.T, old.T).T for new, old in zip(own, stencil, strict=True)))
+        stencil = own
     nodes, weights, inside = stencil
     wet = np.where(layout.wet.reshape(-1)[nodes], weights, 0)
     whole, kept = weights.sum(axis=1), wet.sum(axis=1)
@@ -40,6 +37,17 @@ def interpolate(
     status = np.select([~inside, ashore], [Status.OUTSIDE, Status.MASKED], Status.USED).astype(np.int8)
     scale = np.where(status == Status.USED, whole / np.where(kept > 0, kept, 1), 0)
     return nodes, np.nan_to_num(wet * scale[:, None]), status
+
+
+def columns_around(layout: Layout, points: Mapping[str, Column], count: int, extend: bool = False) -> Stencil:
+    """The stencil along everything but the vertical."""
+    stencil = Stencil(np.zeros((count, 1), int), np.ones((count, 1)), np.ones(count, bool))
+    if layout.horizontal_dims:
+        stencil = _horizontal(layout, points, extend)
+    for dim in layout.other_dims:
+        if dim in points:
+            stencil = _product(stencil, _along(layout, dim, points[dim], extend))
+    return stencil
 
 
 def _product(first: Stencil, second: Stencil) -> Stencil:
@@ -155,7 +163,7 @@ def _vertical(layout: Layout, name: str, above: Stencil, z: Column, extend: bool
         return heights[np.unravel_index(above.nodes + levels[level], layout.shape)]
 
     lower, upper, z = np.zeros_like(above.nodes), np.full_like(above.nodes, len(levels) - 1), z[:, None]
-    rising = height(1) > height(0)
+    rising = np.where(height(1) == height(0), height(-1), height(1)) > height(0)
     for _ in range(len(levels).bit_length()):
         middle = (lower + upper) // 2
         passed = np.where(rising, height(middle) <= z, height(middle) >= z)
@@ -178,10 +186,14 @@ def _column_ends(
 ) -> list[np.ndarray]:
     """What a column reaches: its outer levels, the surface if a level lies just under it, and all of sigma's range."""
     ends = [first, last]
-    if name not in layout.coordinates or layout.in_air:
+    kind = layout.scale(name).kind
+    if name not in layout.coordinates or kind == "air pressure":
         return ends
     coordinate = layout.coordinates[name]
-    if vertical_kind(name, coordinate.attrs) == "index":
+    if kind == "index":
         return [*ends, 0 * first, np.sign(first + last)] if np.nanmax(np.abs(coordinate.values)) <= 1 else ends
+    if len(coordinate.dims) > 1:  # At low tide the top layer lies well under 0, and is the surface all the same.
+        under_water = first + last < 0 if kind == "height" else first + last > 0
+        ends.append(np.where(under_water, 0, first))
     pairs = ((first, second), (last, penultimate))
     return ends + [np.where(np.abs(end) <= 1.01 * np.abs(inner - end), 0, end) for end, inner in pairs]

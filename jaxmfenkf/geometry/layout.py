@@ -13,7 +13,8 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.geometry.mesh import Mesh
 from jaxmfenkf.geometry.metric import cartesian
-from jaxmfenkf.geometry.roles import role_of, vertical_kind
+from jaxmfenkf.geometry.roles import role_of
+from jaxmfenkf.geometry.vertical import Scale
 
 
 class Coordinate(NamedTuple):
@@ -33,6 +34,7 @@ class Layout:
         steps: for the axes of a `Grid`, the spacing, which is the unit of localization.
         periods, walls: the axes that wrap round, and those beyond whose ends the field is 0.
         triangles: the nodes of a mesh's cells, if they are known.
+        projection: the attributes of its CF grid mapping.
     """
 
     dims: tuple[str, ...]
@@ -45,6 +47,7 @@ class Layout:
     periods: Mapping[str, float] = dataclasses.field(default_factory=dict)
     walls: tuple[str, ...] = ()
     triangles: Int[np.ndarray, "cells 3"] | None = None
+    projection: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.spherical and np.nanmax(np.abs(self.numbers(self.horizontal["lat"]))) > 90.001:
@@ -75,6 +78,25 @@ class Layout:
     def vertical_dim(self) -> str | None:
         dims = self.coordinates[self.vertical].dims if self.vertical else ()
         return next((dim for dim in dims if dim not in self.horizontal_dims), None)
+
+    @property
+    def uprights(self) -> list[str]:
+        """All that can say which level is meant: the vertical coordinate, any others, and the dimension itself."""
+        if not self.vertical_dim:
+            return []
+        along = {name: x for name, x in self.coordinates.items() if self.vertical_dim in x.dims}
+        others = [name for name, x in along.items() if role_of(name, x.attrs) == "vertical"]
+        return list(dict.fromkeys([str(self.vertical), *others, self.vertical_dim]))
+
+    @property
+    def follows_terrain(self) -> bool:
+        """Whether its levels differ from column to column, and so perhaps from member to member."""
+        return bool(self.vertical_dim) and len(self.coordinates[str(self.vertical)].dims) > 1
+
+    def scale(self, name: str | None = None) -> Scale:
+        """Of one of the `uprights`; by default the vertical coordinate."""
+        name = name or str(self.vertical)
+        return Scale.of(name, self.coordinates[name].attrs) if name in self.coordinates else Scale("index", 1.0)
 
     @property
     def other_dims(self) -> tuple[str, ...]:
@@ -125,8 +147,7 @@ class Layout:
     @property
     def in_air(self) -> bool:
         """Whether the levels are air pressures, which are largest at the surface. Water's are in decibars."""
-        attrs = self.coordinates[str(self.vertical)].attrs
-        return vertical_kind(str(self.vertical), attrs) == "pressure" and str(attrs.get("units"))[0] != "d"
+        return self.scale().kind == "air pressure"
 
     def surface(self) -> float:
         """The vertical coordinate of the level nearest the Earth's surface."""

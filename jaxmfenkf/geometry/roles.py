@@ -23,7 +23,7 @@ _STANDARD_NAMES = {
     "x": "projection_x_coordinate|grid_longitude",
     "y": "projection_y_coordinate|grid_latitude",
 }
-_UNITS = {"lon": r"degrees?[_ ]?(east|e)", "lat": r"degrees?[_ ]?(north|n)", "time": r"\w+ since .*"}
+_UNITS = {"lon": r"degrees?[_ ]?(east|e)", "lat": r"degrees?[_ ]?(north|n)", "time": r"\w+ (since|after|from|ref) .*"}
 _PRESSURE_UNITS = {"pa", "hpa", "kpa", "mb", "mbar", "millibar", "millibars", "bar", "dbar", "decibar", "decibars"}
 
 
@@ -55,4 +55,4 @@ def vertical_kind(name: str, attributes: Mapping[str, Any]) -> str:
         return "index"
     if direction:
         return "depth" if direction == "down" else "height"
-    return "depth" if "dep" in words else "height"
+    return "depth" if re.search(r"dep|nav_lev|st_ocean", words) else "height"

@@ -1,7 +1,7 @@
 """What an offline analysis writes besides its members: `analysis.nc`, and what the next one needs to remember."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,12 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.domain import Domain
-from jaxmfenkf.io.files import check_stamp
+from jaxmfenkf.geometry.packing import same_points
+from jaxmfenkf.io.files import check_stamp, stamp
 from jaxmfenkf.io.labels import Frame, derived, described, free_name
-from jaxmfenkf.io.netcdf import create_netcdf, open_netcdf
+from jaxmfenkf.io.netcdf import Packing, create_netcdf, open_netcdf, write_netcdf
+from jaxmfenkf.io.restarts import Restarts
+from jaxmfenkf.io.stores import open_store
 
 ESTIMATES = {"mean": "analysis mean", "spread": "spread of the analysis", "increment": "analysis minus forecast"}
 
@@ -53,6 +56,17 @@ def write_fields(
         file.attrs.update({**attributes, "names": json.dumps(names)})
 
 
+def origin_of_inflation(path: Path, domain: Domain) -> tuple[str | float | None, str | None]:
+    """The time of the analysis that wrote it, if it says, and a coordinate in which it differs from `domain`."""
+    with open_netcdf(path) as stored:
+        check_stamp(path, stored.attrs, "inflation")
+        horizontal = {name for layout in domain.layouts.values() for name in layout.horizontal.values()}
+        for name, (_, values, _) in Frame.of(domain.layouts, ()).coordinates.items():
+            if name in horizontal and name in stored.variables and not same_points(stored[name].values, values, 360):
+                return stored.attrs.get("analysis_time"), name
+        return stored.attrs.get("analysis_time"), None
+
+
 def read_inflation(path: Path, domain: Domain, local: bool) -> tuple[np.ndarray, np.ndarray]:
     """The logarithm of the adaptive factor, or of each variable's; and the sums of the calibration."""
     with open_netcdf(path) as stored:
@@ -67,7 +81,30 @@ def read_inflation(path: Path, domain: Domain, local: bool) -> tuple[np.ndarray,
         factors = []
         for field, layout in domain.layouts.items():
             values = stored[names[key]].values if (key := f"inflation:{field}") in names else np.zeros(0)
-            if values.shape != layout.shape or np.isnan(values[layout.wet]).any():
+            if values.shape != layout.shape or np.isnan(values[layout.wet]).mean() > 0.2:
                 raise InputError(f"{path} has no factors for {field} on these members' grid.")
-            factors.append(np.log(values[layout.wet]))
+            factors.append(np.nan_to_num(np.log(values[layout.wet])))  # A cell that was dry starts from 1.
     return np.concatenate(factors), sums
+
+
+def write_increments(restarts: Restarts, path: Path, analysed: Path, target: Path, names: Collection[str]) -> None:
+    """Analysis minus forecast, for one file, on its own dimensions and coordinates. It is 0 where nothing changed."""
+    import xarray as xr
+
+    clock = restarts.clock
+    record = {clock.dim: [clock.chosen]} if clock.dim else {}
+    with open_store(path) as before, open_store(analysed) as after:
+        before, after = (x.isel(record, missing_dims="ignore") for x in (before, after))
+        increments = {}
+        for name in names:
+            old, new = (Packing(x[name].dtype, x[name].attrs).unpack(x[name].values) for x in (before, after))
+            notes = derived(described(name, before[name].attrs), "analysis minus forecast")
+            increments[name.replace("/", "_")] = (before[name].dims, np.nan_to_num(new - old), notes)
+        dims = {dim for own, *_ in increments.values() for dim in own}
+        kept = [
+            x
+            for x, own in before.variables.items()
+            if set(own.dims) <= dims and (x in before.coords or x == clock.name)
+        ]
+        places = {x: (before[x].dims, before[x].values, before[x].attrs) for x in kept if x not in increments}
+    write_netcdf(target, xr.Dataset(increments, places, stamp("increment", {})), filled=False)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
+from jaxmfenkf.core.units import size_in
 
 _DATE = re.compile(
     r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?))?)?(?:[T _]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
-    r" ?(?:Z|UTC|GMT)? ?(?:([+-]?)(\d\d?)(?::?(\d\d))?)?",
+    r" *(?:Z|UTC|GMT)? *(?:([+-]|(?<= )(?=\d))(\d\d?)(?::?(\d\d))?)?",
     re.I,
 )
 _SECONDS = {
@@ -66,7 +67,10 @@ def seconds_at(date: str, calendar: str = "standard") -> float:
             year + month // 12, month % 12 + 1, 1, calendar=first.calendar, has_year_zero=first.has_year_zero
         )
         epoch = cftime.datetime(1970, 1, 1, calendar=first.calendar, has_year_zero=first.has_year_zero)
-    days = (first - epoch).days + min(day, (later - first).days) - 1
+        try:
+            days = (first.replace(day=day) - epoch).days
+        except ValueError:
+            days = (later - epoch).days - 1
     offset = (-1 if match[7] == "-" else 1) * (3600 * int(match[8] or 0) + 60 * int(match[9] or 0))
     return 86400 * days + 3600 * hour + 60 * minute + second - offset
 
@@ -78,12 +82,39 @@ def date_at(seconds: float, calendar: str = "standard") -> str:
     return cftime.num2date(round(seconds), "seconds since 1970-01-01", calendar_named(calendar)).isoformat() + "Z"
 
 
+def time_units(units: object) -> str:
+    """With "since" for every word that UDUNITS takes in its place."""
+    return re.sub(r"(?i)\s+(since|after|from|ref)\s+(?=[-+]?\d)|\s*@\s*(?=\d{4})", " since ", str(units), count=1)
+
+
+def _origin(since: str, calendar: str) -> tuple[str, float]:
+    """A date that `seconds_at` reads, and the seconds to add to it. UDUNITS reads the rarer forms."""
+    if _DATE.fullmatch(since) and not re.match(r"[\d-]+[T ]+\d{3}", since):
+        return since, 0.0
+    from cf_units import Unit, suppress_errors
+
+    try:
+        with suppress_errors():
+            seconds = float(Unit(f"seconds since {since[:100]}").convert(0.0, Unit("seconds since 1970-01-01")))
+    except ValueError:
+        raise InputError(f"{since!r} is not a date. Write it like 2024-03-31 or 2024-03-31T18:00.") from None
+    if since.startswith("-") and calendar_named(calendar) == "standard":
+        return "1970-01-01", seconds
+    return date_at(seconds), seconds - round(seconds)
+
+
 def decode_times(numbers: np.ndarray, units: str, calendar: str = "standard") -> np.ndarray:
     """CF times as seconds since 1970. Months and years are the calendar's own, and so differ in length."""
-    step, _, since = (part.strip() for part in re.sub("(?i) since ", " since ", units).partition(" since "))
-    origin = seconds_at(since, calendar)
+    step, _, since = (part.strip() for part in time_units(units).partition(" since "))
+    since, rest = _origin(since, calendar)
+    origin = seconds_at(since, calendar) + rest
     if not re.fullmatch(r"(?i)(calendar_|common_)?(month|year)s?", step):
-        return np.round(origin + np.asarray(numbers, float) * seconds_per_unit(step), 3)
+        try:
+            length = seconds_per_unit(step)
+        except InputError:
+            if (length := size_in(step, "s") or 0) <= 0:
+                raise
+        return np.round(origin + np.asarray(numbers, float) * length, 3)
     year, month = (int(part or 1) for part in _DATE.fullmatch(since).groups()[:2])  # type: ignore[union-attr]
     months = 12 * year + month - 1 + np.asarray(numbers, float) * (12 if "year" in step.lower() else 1)
     months = np.where((months >= 12) & (months < 12 * 9999), months, np.nan)

@@ -20,6 +20,7 @@ Settings = dict[str, Any]
 Source = str | os.PathLike | Mapping[str, Any] | None
 
 PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path", "ensemble", "control", "ancillary"}
+PATH_KEYS |= {"grid", "predicted", "folder", "history"}
 _CODE_KEYS = re.compile(
     r"\b(model|factory|operator|transforms\..*|filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
 )
@@ -82,12 +83,16 @@ def names_code(key: str) -> bool:
 
 def _anchor(key: str, value: Any, folder: Path) -> Any:
     """Resolve file names, and modules that lie in `folder`, so that the settings work from anywhere."""
-    name = key.replace('"', "").rpartition(".")[2]
+    name = re.sub(r"\.\d+$", "", key.replace('"', "")).rpartition(".")[2]
     if isinstance(value, dict):
         return {inner: _anchor(f"{key}.{inner}", entry, folder) for inner, entry in value.items()}
     if isinstance(value, list):
         return [_anchor(key, entry, folder) for entry in value]
     if not isinstance(value, str) or {"parameters", "columns", "where"} & set(key.split(".")):
+        return value
+    if {"mask", "coordinates"} & set(key.split(".")):
+        return str(folder / Path(value).expanduser()) if "#" in value else value
+    if key == "model":
         return value
     if name in PATH_KEYS or key == "state.inflation":
         return str(folder / Path(value).expanduser())
@@ -120,7 +125,7 @@ def with_value(settings: Settings, key: str, value: Any) -> Settings:
         elif (
             isinstance(node, dict)
             and part not in node
-            and parts[: depth + 1] in (["observations"], ["state", "levels"])
+            and parts[: depth + 1] in (["observations"], ["state", "levels"], ["model", "levels"])
         ):
             node[part] = []
         elif isinstance(node, dict) and part not in node:
@@ -141,7 +146,7 @@ def validate(settings: Settings) -> Config:
 def _explain(fault: Any) -> str:
     # The last part may only say which of several types was tried.
     location = [
-        str(part) for part in fault["loc"] if not re.match(r"(bool|int|str|float|constrained-.*|\w+\[.*)$", str(part))
+        str(part) for part in fault["loc"] if not re.match(r"(bool|int|str|float|constrained-.*|\w*\[.*)$", str(part))
     ]
     key = ".".join(location)
     if fault["type"] == "extra_forbidden":
@@ -162,8 +167,10 @@ def _explain(fault: Any) -> str:
         return f"{key} is an empty list. Give at least one value."
     if fault["type"] == "missing":
         return f"{key} is missing."
-    if fault["type"] == "list_type" and key in ("observations", "state.levels"):
+    if fault["type"] == "list_type" and key in ("observations", "state.levels", "model.levels"):
         return f"{key} must be a list of tables. Start each with [[{key}]]."
+    if fault["type"] == "list_type" and key.endswith("command"):
+        return f'{key} must be a list of words, such as ["./model", "{{start}}"]. No shell is used.'
     if fault["type"] == "model_type":
         return f"{key} = {fault['input']!r}: it should be a table of keys."
     message = fault["msg"].replace("Input should", "it should").replace("greater than or equal to", "at least")

@@ -25,7 +25,9 @@ def named_files(config: Config) -> dict[str, Path]:
 def input_files(config: Config, source: Path | None = None) -> list[Path]:
     """With the configuration's own file, `source`, and those that a sweep lists."""
     swept = [x for values in config.sweep.values() if isinstance(values, list) for x in values if isinstance(x, str)]
-    return [*named_files(config).values(), *(split_name(x)[0] for x in swept), *filter(None, [source])]
+    described = [config.state, *config.state.levels, *(config.model.levels if config.model else [])]
+    grids = [Path(path) for section in described for path in section.grid]
+    return [*named_files(config).values(), *(split_name(x)[0] for x in swept), *grids, *filter(None, [source])]
 
 
 def input_digests(config: Config) -> dict[str, str]:

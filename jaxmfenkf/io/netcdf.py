@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import io
+import re
 import shutil
 import threading
 import warnings
@@ -25,7 +26,11 @@ if TYPE_CHECKING:
 # What the library leaves where nothing was written, if a variable declares no fill value.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_OTHER_FILLS = re.compile(r"(?i)f?missing_?values?|fill_?values?|no_?data(_?value)?")
 _RANGES = ("valid_range", "valid_min", "valid_max")
+# A member with more fill values than this share of its wet cells has failed, and is not merely dry there.
+MOST_DRY = 0.2
+_SENTINELS, _UNWRITTEN = np.float32([1e20, 1e30, 1e35, 1e36, 1e37]), 9.96921e36
 _LARGEST_METADATA = 2**17
 # The C library must not be entered by two threads.
 LIBRARY_LOCK = threading.RLock()
@@ -70,13 +75,14 @@ def open_netcdf(path: Path, **options: Any) -> Iterator["xr.Dataset"]:
             yield dataset
 
 
-def overwrite(path: Path, name: str, slot: Any, raw: np.ndarray) -> None:
-    """Put numbers, as they are to be stored, into part of one variable."""
+@contextlib.contextmanager
+def open_to_change(path: Path, size: int) -> Iterator[Any]:
+    """`size` is that of the largest variable to be written."""
     import h5py
     import netCDF4
 
     # A compressed variable is written anew, and the library must not run out of room.
-    if shutil.disk_usage(path).free < raw.nbytes + _LARGEST_METADATA:
+    if shutil.disk_usage(path).free < size + _LARGEST_METADATA:
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
     with LIBRARY_LOCK:
         try:
@@ -87,7 +93,7 @@ def overwrite(path: Path, name: str, slot: Any, raw: np.ndarray) -> None:
                 raise
             file = h5py.File(path, "r+")  # The C library reads what h5netcdf wrote, but will not always write to it.
         with file:
-            file[name][slot] = raw
+            yield file
 
 
 def attributes(variable: Any) -> dict[str, Any]:
@@ -95,8 +101,12 @@ def attributes(variable: Any) -> dict[str, Any]:
     return {name: variable.getncattr(name) for name in variable.ncattrs()}
 
 
-def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
-    unfilled = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
+def write_netcdf(path: Path, dataset: "xr.Dataset", *, filled: bool = True) -> None:
+    """Unless `filled`, no variable gets a fill value that it does not state."""
+    names = [
+        name for name in (dataset.coords if filled else dataset.variables) if "_FillValue" not in dataset[name].attrs
+    ]
+    unfilled = {name: {"_FillValue": None} for name in names if dataset[name].dtype.kind == "f"}
     with _hdf5_stream(path) as stream:
         dataset.to_netcdf(stream, engine="h5netcdf", encoding=unfilled)  # type: ignore[call-overload]
 
@@ -163,16 +173,24 @@ class Packing:
         def numbers(name: str) -> list[Any]:
             entries = np.atleast_1d(attributes.get(name, []))
             with contextlib.suppress(ValueError):
-                return list(entries if entries.dtype.kind in "fiu" else np.array(str(entries[0]).split(), float))
+                return list(
+                    entries
+                    if entries.dtype.kind in "fiu"
+                    else np.array(re.split(r"[\s,;]+", str(entries[0]).strip()), float)
+                )
             return []
 
         self.stored = self.dtype = np.dtype(dtype).newbyteorder("=")
-        if str(attributes.get("_Unsigned")).lower() == "true" and self.dtype.kind == "i":
+        # The older way to mark unsigned bytes is a valid range that signed ones cannot reach.
+        top = np.asarray([*numbers("valid_range")[1:2], *numbers("valid_max"), 0][0])
+        past_signed = self.dtype == np.int8 and top.dtype.kind in "iu" and 127 < top <= 255
+        if (str(attributes.get("_Unsigned")).lower() == "true" or past_signed) and self.dtype.kind == "i":
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
         self.scale, self.offset = float([*numbers("scale_factor"), 1][0]), float([*numbers("add_offset"), 0][0])
         self.is_packed = (self.scale, self.offset) != (1, 0)
         default = [_DEFAULT_FILLS[self.dtype.str[1:]]] if self.dtype.str[1:] in _DEFAULT_FILLS else []
-        self.fills = [self._as_stored(x) for x in (numbers("_FillValue") or default) + numbers("missing_value")]
+        codes = [x for name in attributes if _OTHER_FILLS.fullmatch(name) for x in numbers(name)]
+        self.fills = [self._as_stored(x) for x in (numbers("_FillValue") or default) + codes]
         limits = numbers("valid_range")[:2]
         limits = (
             limits if len(limits) == 2 else [[*numbers("valid_min"), -np.inf][0], [*numbers("valid_max"), np.inf][0]]
@@ -201,25 +219,46 @@ class Packing:
         values = raw if self.dtype.kind == "f" and not self.is_packed else raw.astype(float) * self.scale + self.offset
         return np.where(present, values, np.nan)
 
-    def pack(self, values: np.ndarray) -> tuple[np.ndarray, int]:
-        """The nearest numbers that can be stored and would be read as valid, and how many did not fit."""
-        whole, unlimited = self.dtype.kind != "f", (self.low, self.high) == (-np.inf, np.inf)
+    def pack(self, values: np.ndarray, bounds: tuple[float, float] = (-np.inf, np.inf)) -> tuple[np.ndarray, int]:
+        """The nearest numbers that would be read as valid and within `bounds`, and how many did not fit the type."""
+        whole, unlimited = self.dtype.kind != "f", (self.low, self.high, *bounds) == (-np.inf, np.inf) * 2
         plain = None if whole or self.is_packed or not unlimited else values.astype(self.dtype)
         if plain is not None and np.isfinite(plain).all() and not any(np.any(plain == fill) for fill in self.fills):
             return plain, 0
         exact = (np.asarray(values, float) - self.offset) / self.scale
         limits: Any = np.iinfo(self.dtype) if whole else np.finfo(self.dtype)
         low, high = max(self.low, limits.min), min(self.high, limits.max)
-        # A fill value at the end of an integer's range is kept clear, with what lies beyond it.
         for fill in self.fills if whole else ():
             low, high = (fill + 1 if 0 <= fill - low < 2 else low), (fill - 1 if 0 <= high - fill < 2 else high)
         wanted = np.rint(exact) if whole else exact
-        raw = np.clip(wanted, low, high).astype(self.dtype)
+        least, most = self._within(bounds)
+        raw = np.clip(np.clip(wanted, least, most), low, high).astype(self.dtype)
         for fill in self.fills:
-            side = np.where(exact < fill, -1, 1)
+            side = np.where(((exact < fill) | (fill >= most)) & (fill > least), -1, 1)
             beside = fill + side if whole else np.nextafter(raw, (side * np.inf).astype(self.dtype))
             raw = np.where(raw == fill, beside, raw).astype(self.dtype)
         return raw.view(self.stored), int(np.sum((wanted < low) | (wanted > high)))
+
+    def _within(self, bounds: tuple[float, float]) -> tuple[float, float]:
+        """The outermost stored numbers that unpack to within `bounds`."""
+        ends = []
+        for bound, inward in zip(bounds, (1, -1), strict=True):
+            exact, step = (bound - self.offset) / self.scale, inward * np.sign(self.scale)
+            with np.errstate(over="ignore"):
+                stored = self.dtype.type(exact) if self.dtype.kind == "f" else np.rint(exact)
+            if np.isfinite(stored) and inward * (float(stored) * self.scale + self.offset - bound) < 0:
+                stored = (
+                    np.nextafter(stored, self.dtype.type(step * np.inf)) if self.dtype.kind == "f" else stored + step
+                )
+            ends.append(float(stored))
+        return min(ends), max(ends)
+
+
+def marks_dry(raw: np.ndarray, packing: Packing) -> np.ndarray:
+    """Of numbers that are no values: those that a model writes on purpose, unlike NaN or what was never written."""
+    with np.errstate(over="ignore"):
+        sizes = np.abs(raw.astype(np.float32))
+    return (np.isin(raw, packing.fills) & ~np.isclose(sizes, _UNWRITTEN)) | np.isin(sizes, _SENTINELS)
 
 
 def unpacked(dataset: "xr.Dataset") -> "xr.Dataset":

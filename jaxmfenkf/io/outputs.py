@@ -85,6 +85,7 @@ class Outputs:
             self.files = json.loads(self.record.read_text())
         self.reserved: set[str] = set()
         self.stale: set[str] = set()
+        self.work = (folder / _HIDDEN / command).absolute()  # For what must outlast a kill.
         self.stage = (folder / _HIDDEN / "stage").absolute()
         shutil.rmtree(self.stage, ignore_errors=True)
         self.stage.mkdir()
@@ -135,6 +136,8 @@ class Outputs:
         self._remove_stale(kept={entry.name for entry in entries if entry.is_file()})
         for entry in entries:
             _move(entry, self.folder / entry.name)
+        for old in self.stage.glob(".old-*"):
+            shutil.rmtree(old) if old.is_dir() else old.unlink()
 
     def _remove_stale(self, kept: set[str]) -> None:
         """Files that are `kept` are about to be replaced in one step."""

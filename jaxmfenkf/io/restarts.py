@@ -1,48 +1,42 @@
-"""An ensemble in a model's own NetCDF files, and copies of them with other values."""
+"""An ensemble in a model's own files, and copies of them with other values."""
 
+import contextlib
 import dataclasses
 import glob
+import hashlib
 import logging
 import os
 import re
-import shutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, suggest
-from jaxmfenkf.geometry.cf import layouts_of, stacking_dims, state_variables, with_places
+from jaxmfenkf.geometry.cf import layout_of_variable, looks_like_mask, state_variables, with_places
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.packing import same_points
+from jaxmfenkf.geometry.ranges import UNBOUNDED
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.io.calendar import date_at, decode_times, seconds_at
-from jaxmfenkf.io.netcdf import Packing, attributes, open_netcdf, open_raw, overwrite, unpacked
+from jaxmfenkf.io.describing import Description, marked_wet, masks_of, warn_of_idle_masks
+from jaxmfenkf.io.families import family_of
+from jaxmfenkf.io.netcdf import MOST_DRY, Packing, marks_dry
+from jaxmfenkf.io.records import Clock, Member, Moment, is_same, members_in
+from jaxmfenkf.io.stores import changing, copy_store, is_zarr, open_store, refresh_attributes
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 logger = logging.getLogger("jaxmfenkf")
-
-# A date in ISO 8601, or the model's own time.
-Moment = str | float | None
-
-
-class Member(NamedTuple):
-    """`slot` picks it from its file, along the dimensions of members and of time."""
-
-    path: Path
-    slot: dict[str, int]
-
-    def __str__(self) -> str:
-        return str(self.path) + "".join(f" ({dim} {i})" for dim, i in self.slot.items() if role_of(dim) == "member")
 
 
 def matching_files(pattern: str, key: str) -> list[Path]:
     """In natural order, so that member 10 follows member 9."""
     folder = next(path for path in (Path(pattern), *Path(pattern).parents) if path.exists())
     found = glob.glob(os.path.join(glob.escape(str(folder)), os.path.relpath(pattern, folder)))
-    paths = (
-        [folder] if folder == Path(pattern) and folder.is_file() else [Path(x) for x in found if not os.path.isdir(x)]
-    )
+    paths = [folder] if folder == Path(pattern) else [Path(x) for x in found]
+    paths = [path for path in paths if not path.is_dir() or is_zarr(path)]
     if not paths:
         raise InputError(f"{key} = {pattern!r} matches no file. Give a file, or a pattern such as members/*.nc.")
     paths.sort(key=lambda path: [x.zfill(20) if x.isdigit() else x for x in re.split(r"(\d+)", str(path))])
@@ -58,181 +52,260 @@ def matching_files(pattern: str, key: str) -> list[Path]:
 
 @dataclasses.dataclass
 class Restarts:
+    """
+    Attributes:
+        layouts: of the fields in the analysis.
+        aids: of other fields, which are only read to predict observations.
+        reference: the member whose levels stand for all in localization; by default the first.
+        histories: for each member, where its forecast's other records are, if not in its own file.
+    """
+
     members: list[Member]
-    time: Moment
+    clock: Clock
+    description: Description = dataclasses.field(default_factory=Description)
     layouts: dict[str, Layout] = dataclasses.field(default_factory=dict)
+    aids: dict[str, Layout] = dataclasses.field(default_factory=dict)
+    reference: Member | None = None
+    histories: "Restarts | None" = None
+    family: str | None = None
 
     @classmethod
-    def find(cls, pattern: str, key: str, time: Moment) -> "Restarts":
-        paths = matching_files(pattern, key)
-        found = [_members_in(path, time, alone=len(paths) == 1) for path in paths]
+    def of(cls, paths: Sequence[Path], time: Moment, description: Description) -> "Restarts":
+        found = [members_in(path, time, len(paths) == 1, description.coordinates.get("time")) for path in paths]
+        first = found[0][1]
         for path, (_, own) in zip(paths, found, strict=True):
-            if own != found[0][1]:
+            if not is_same(own.time, first.time):
                 raise InputError(
-                    f"{path} is of the time {own}, and {paths[0]} of {found[0][1]}. Did its forecast fail?"
+                    f"{path} is of the time {own.time}, and {paths[0]} of {first.time}. Did its forecast fail?"
                 )
-        return cls([member for members, _ in found for member in members], found[0][1])
+            if own.times != first.times and own.dim and first.dim:  # Only the chosen record is common to all.
+                first = dataclasses.replace(first, times=(first.time,), dim=None, chosen=0)
+                logger.warning(
+                    "%s has other records than %s, so only the one at %s is used.", path, paths[0], first.time
+                )
+        return cls([member for members, _ in found for member in members], first, description)
+
+    @property
+    def time(self) -> Moment:
+        return self.clock.time
 
     @property
     def files(self) -> list[Path]:
         return list(dict.fromkeys(member.path for member in self.members))
 
+    @contextlib.contextmanager
+    def opened(self, member: Member) -> Iterator["xr.Dataset"]:
+        """Its numbers as they are stored."""
+        with open_store(member.path) as dataset:
+            yield dataset.isel(member.slot, missing_dims="ignore")
+
+    @contextlib.contextmanager
+    def joined(self, member: Member, state: "xr.Dataset") -> Iterator["xr.Dataset"]:
+        with contextlib.ExitStack() as stack:
+            grids = {path: stack.enter_context(open_store(path)) for path in dict.fromkeys(self.description.files())}
+            try:
+                yield self.description.joined(state, grids)
+            except InputError as error:
+                raise InputError(str(error) if str(member.path) in str(error) else f"{member.path}: {error}") from None
+
+    def candidates(self) -> list[str]:
+        """The floating-point and packed variables that could be fields."""
+        with self.opened(self.members[0]) as state:
+            stated = {*self.description.masks, *self.description.coordinates.values(), self.clock.name}
+            names = [x for x in state_variables(state) if x not in stated]
+            names = [
+                x for x in names if state[x].dtype.kind == "f" or Packing(state[x].dtype, state[x].attrs).is_packed
+            ]
+            return [x for x in names if role_of(x, state[x].attrs) != "time" or state[x].ndim]
+
+    def digests(self, member: Member, names: Collection[str]) -> dict[str, bytes]:
+        with self.opened(member) as state:
+            stored = {name: _variable(member, state, name).values for name in names}
+            return {
+                name: hashlib.sha1(np.ascontiguousarray(np.where(np.isnan(x), np.nan, x)).data).digest()
+                for name, x in stored.items()
+            }
+
     def differing(self) -> list[str]:
-        """The floating-point and packed variables that are not the same in all members."""
-        with open_netcdf(self.members[0].path, mask_and_scale=False) as dataset:
-            packed = {x: Packing(dataset[x].dtype, dataset[x].attrs).is_packed for x in state_variables(dataset)}
-            names = [x for x in packed if packed[x] or dataset[x].dtype.kind == "f"]
-            names = [x for x in names if role_of(x, dataset[x].attrs) != "time" or dataset[x].ndim > 1]
+        """The candidates that are not the same in all members."""
+        names = self.candidates()
+        alike = self.digests(self.members[0], names)
+        for member in self.members[1:]:
+            own = self.digests(member, alike) if alike else {}
+            alike = {name: digest for name, digest in alike.items() if own[name] == digest}
+        return [name for name in names if name not in alike]
 
-        def stored(member: Member, name: str) -> np.ndarray:
-            with open_raw(member.path) as file:
-                variable = _variable(member, file, name)
-                return np.asarray(variable[_slot(member, variable)], float)
+    def survey(
+        self,
+        names: Sequence[str],
+        watch: Callable[[int, str, np.ndarray], None] | None = None,
+        *,
+        may_be_dry: bool = False,
+    ) -> dict[str, Layout]:
+        """The fields' grids, and the cells that are wet in every member. `watch` sees each member's values."""
+        first = self.reference or self.members[0]
+        layouts, anchors, own_masks = {}, {}, []
+        with self.opened(first) as state, self.joined(first, state) as dataset:
+            self.family = getattr(family_of(dataset), "NAME", None)
+            fields = [self._field(first, state, dataset, name) for name in names]
+            warn_of_idle_masks(dataset, fields)
+            placed = with_places(state)
+            for name, field in zip(names, fields, strict=True):
+                varying = [x for x in masks_of(field) if field[x].attrs["long_name"] in state.variables]
+                own_masks += [name] if varying else []
+                layouts[name] = layout_of_variable(
+                    dataset, field.drop_vars(masks_of(field)), marked_wet(field.drop_vars(varying))
+                )
+                anchors |= _anchors(placed, name, layouts[name])
+        marked = {name: layout.wet for name, layout in layouts.items()}
+        gaps = {name: _Gaps(name, layout) for name, layout in layouts.items()}
+        for number, member in enumerate(self.members):
+            with self.opened(member) as state:
+                for name, layout in layouts.items():
+                    _check_field(member, first, state, name, layout)
+                _check_anchors(member, first, state, anchors)
+                with self.joined(member, state) if own_masks else contextlib.nullcontext() as dataset:
+                    for name in own_masks:
+                        marked[name] &= marked_wet(self.description.field(dataset, name).transpose(*layouts[name].dims))
+                for name, layout in layouts.items():
+                    raw = state[name].variable.transpose(*layout.dims).load()
+                    values = gaps[name].note(member, raw)
+                    if watch:
+                        watch(number, name, values)
+        return {
+            name: dataclasses.replace(x, wet=gaps[name].settle(marked[name], may_be_dry)) for name, x in layouts.items()
+        }
 
-        def differs(name: str) -> bool:
-            first = stored(self.members[0], name)
-            return any(not np.array_equal(first, stored(x, name), equal_nan=True) for x in self.members[1:])
+    def _field(self, member: Member, state: "xr.Dataset", dataset: "xr.Dataset", name: str) -> "xr.DataArray":
+        if name not in state.variables:
+            raise InputError(f"{member.path} has no variable {name!r}. {suggest(name, map(str, state.data_vars))}")
+        if name in self.description.masks or (looks_like_mask(name) and np.isin(state[name].values, (0, 1)).all()):
+            raise InputError(f"{name} is a mask, and a mask is never analysed. Leave it out of state.fields.")
+        if state[name].dtype.kind not in "fiu":
+            raise InputError(f"{name} does not hold real numbers, so it is no field.")
+        return self.description.field(dataset, name)
 
-        return [name for name in names if differs(name)]
-
-    def survey(self, names: Sequence[str], mask: str | list[str] | None) -> None:
-        """Take the fields' grids and masks from the first member."""
-        first = self.members[0]
-        with open_netcdf(first.path, mask_and_scale=False) as dataset:
-            for name in [*names, *np.atleast_1d(mask or [])]:
-                if name not in dataset.variables:
-                    raise InputError(
-                        f"{first.path} has no variable {str(name)!r}. {suggest(name, map(str, dataset.data_vars))}"
-                    )
-            one = with_places(dataset.isel(first.slot))
-            # Masks and a mesh's cells are small beside fields with depth. One field at a time is in memory.
-            largest = max(one[name].size for name in names)
-            aids = [x for x in one.data_vars if x not in state_variables(one) or x in np.atleast_1d(mask or [])]
-            aids += [x for x in one.data_vars if x in ("element", "triangles") and one[x].size <= 9 * largest]
-            for name in names:
-                fitting = [str(x) for x in np.atleast_1d(mask or []) if set(one[x].dims) <= set(one[name].dims)]
-                try:
-                    self.layouts |= layouts_of(unpacked(one[list({name, *aids})]), [name], fitting if mask else None)
-                except InputError as error:
-                    raise InputError(f"{first.path}: {str(error).replace('set mask=', 'set state.mask = ')}") from None
-                self._stored_masks[name] = bool(fitting)
-
-    _stored_masks: dict[str, bool] = dataclasses.field(default_factory=dict)
-
-    def read(self, member: Member, name: str) -> np.ndarray:
-        """One field, whole and with NaN for fills, once it is known to be on the first member's grid."""
-        layout, first = self.layouts[name], self.members[0]
-        with open_raw(member.path) as file:
-            variable = _variable(member, file, name)
-            dims = [dim for dim in variable.dimensions if dim not in member.slot]
-            found = {dim: len(file.dimensions[dim]) for dim in dims}
-            if found != (wanted := dict(zip(layout.dims, layout.shape, strict=True))):
-                raise InputError(f"{member} is on another grid: {name} has {found}, and in {first} it has {wanted}.")
-            for key, (own, points, _) in layout.coordinates.items():
-                # Levels that follow the sea surface differ from member to member.
-                fixed = key in file.variables and points.dtype.kind in "fiu"
-                fixed = fixed and set(file[key].dimensions) - set(member.slot) == set(own)
-                fixed = fixed and (len(own) == 1 or key != layout.vertical)
-                turn = 360 * (key == layout.horizontal.get("lon"))
-                if fixed and own and not same_points(_values(member, file[key], own), points, turn):
-                    raise InputError(f"{member} is on another grid: its {key} is not that of {first}.")
-            if (units := str(attributes(variable).get("units"))) != str(layout.attrs.get("units")):
-                raise InputError(f"{member} has {name} in {units}, and {first} in {layout.attrs.get('units')}.")
-            values = _values(member, variable, layout.dims, ranged=True)
-        faulty = np.isnan(values) & layout.wet if self._stored_masks[name] else np.isnan(values) == layout.wet
-        if faulty.any():
-            at = np.unravel_index(np.argmax(faulty), faulty.shape)
-            place = ", ".join(f"{dim} = {i}" for dim, i in zip(layout.dims, at, strict=True))
-            lacking, other = (member, first) if layout.wet[at] else (first, member)
-            raise InputError(
-                f"The masks of {name} differ: {lacking} has no valid value at index {place or 0}, and {other} has. "
-                "Did its forecast blow up, or stop while it was writing?"
-            )
-        return values
+    def values(self, member: Member, state: "xr.Dataset", name: str) -> np.ndarray:
+        """One field, whole and with NaN for fills. `state` is the member, `opened`."""
+        variable = _variable(member, state, name).transpose(*(self.layouts | self.aids)[name].dims)
+        return Packing(variable.dtype, variable.attrs).unpack(variable.values)
 
     def packed(self, member: Member) -> np.ndarray:
-        return np.concatenate([self.read(member, name)[layout.wet] for name, layout in self.layouts.items()])
+        with self.opened(member) as state:
+            return np.concatenate([self.values(member, state, name)[x.wet] for name, x in self.layouts.items()])
 
-    def copy_with(self, path: Path, target: Path, values: Callable[[int, str], np.ndarray]) -> dict[str, int]:
+    def copy_with(
+        self,
+        path: Path,
+        target: Path,
+        values: Callable[[int, str], np.ndarray],
+        names: Collection[str],
+        bounds: Mapping[str, tuple[float, float]],
+    ) -> dict[str, int]:
         """Copy one file, with the wet `values` of its members by number. Returns how many of each field did not fit."""
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, target)
-        clipped = dict.fromkeys(self.layouts, 0)
-        for number, member in enumerate(self.members):
-            for name, layout in self.layouts.items() if member.path == path else ():
-                wet = values(number, name)
-                with open_raw(path) as file:
-                    variable = file[name]
-                    dims = [dim for dim in variable.dimensions if dim not in member.slot]
-                    raw = np.array(variable[_slot(member, variable)])
-                    packed, misfits = Packing(variable.dtype, attributes(variable)).pack(wet)
-                    raw.transpose([dims.index(dim) for dim in layout.dims])[layout.wet] = packed
-                    slot = _slot(member, variable)
-                overwrite(target, name, slot, raw)
+        copy_store(path, target)
+        clipped = dict.fromkeys(names, 0)
+        own = [(number, member) for number, member in enumerate(self.members) if member.path == path]
+        with open_store(path) as dataset:
+            stored = {
+                name: (dataset[name].dims, Packing(dataset[name].dtype, dataset[name].attrs), dataset[name].nbytes)
+                for name in names
+            }
+        for name, (dims, packing, size) in stored.items():
+            layout = self.layouts[name]
+            for number, member in own:
+                packed, misfits = packing.pack(values(number, name), bounds.get(name, UNBOUNDED))
+                slot = tuple(member.slot.get(str(dim), slice(None)) for dim in dims) or ...
+                order = [[dim for dim in dims if dim not in member.slot].index(dim) for dim in layout.dims]
+                with changing(target, size // len(own)) as file:
+                    raw = np.array(file[name][slot])
+                    raw.transpose(order)[layout.wet] = packed
+                    file[name][slot] = raw
+                    if number == own[-1][0]:
+                        refresh_attributes(file[name], packing)
                 clipped[name] += misfits
-        with target.open("rb+") as written:
-            os.fsync(written.fileno())
         return clipped
 
 
-def _variable(member: Member, file: Any, name: str) -> Any:
-    if name not in file.variables:
-        raise InputError(f"{member.path} has no variable {name!r}, which the first member has.")
-    return file[name]
+class _Gaps:
+    """Where the members of one field have no value."""
 
+    def __init__(self, name: str, layout: Layout):
+        self.name, self.dims = name, layout.dims
+        # For each cell, the last member that has a value, and the last that has none; and whether it says so on purpose.
+        self.having, self.lacking = (np.full(layout.shape, -1, np.int32) for _ in range(2))
+        self.deliberate = np.ones(layout.shape, bool)
+        self.members: list[Member] = []
 
-def _slot(member: Member, variable: Any) -> Any:
-    return tuple(member.slot.get(dim, slice(None)) for dim in variable.dimensions) or ...
+    def note(self, member: Member, raw: "xr.Variable") -> np.ndarray:
+        packing = Packing(raw.dtype, raw.attrs)
+        values = packing.unpack(raw.values)
+        absent = np.isnan(values)
+        self.having[~absent], self.lacking[absent] = len(self.members), len(self.members)
+        self.deliberate[absent] &= marks_dry(raw.values[absent], packing)
+        self.members.append(member)
+        return values
 
-
-def _values(member: Member, variable: Any, order: Sequence[str], ranged: bool = False) -> np.ndarray:
-    dims = [dim for dim in variable.dimensions if dim not in member.slot]
-    values = Packing(variable.dtype, attributes(variable)).unpack(variable[_slot(member, variable)], ranged=ranged)
-    return values.transpose([dims.index(dim) for dim in order]) if set(dims) == set(order) else values
-
-
-def _members_in(path: Path, time: Moment, alone: bool) -> tuple[list[Member], Moment]:
-    with open_netcdf(path) as dataset:
-        stacked = {dim: dataset.sizes[dim] for x in dataset.data_vars.values() for dim in stacking_dims(x)}
-        roles = {dim: role_of(dim, dataset[dim].attrs) for dim in stacked}
-        clocks = {
-            str(name): x
-            for name, x in dataset.variables.items()
-            if role_of(name, x.attrs) == "time" and x.dtype.kind in "fiu" and x.ndim <= 1 and name != "cycle"
-            if x.size == 1 or roles.get(str(x.dims[0])) == "time"
-        }
-        ranked = sorted(
-            clocks, key=lambda x: (" since " not in str(clocks[x].attrs.get("units")), role_of(x) != "time")
-        )
-        moments: list[Moment] = _moments(path, clocks[ranked[0]].values, clocks[ranked[0]].attrs) if ranked else [None]
-    if 0 in stacked.values():
-        raise InputError(
-            f"{path} has no record along {min(stacked, key=stacked.__getitem__)}. Did its model stop early?"
-        )
-    index, record = dict.fromkeys(stacked, 0), 0
-    for dim in (dim for dim, size in stacked.items() if size > 1 and roles[dim] != "member"):
-        wanted = (
-            date_at(seconds_at(time, "all_leap"), "all_leap") if isinstance(time, str) and time not in moments else time
-        )
-        if wanted is None or wanted not in moments or len(moments) != stacked[dim]:
-            raise InputError(
-                f"{path} has {stacked[dim]} records along {dim}, from {moments[0]} to {moments[-1]}. Set state.time to "
-                "one of them. If they are members, name that dimension `member`."
+    def settle(self, marked: np.ndarray, may_be_dry: bool) -> np.ndarray:
+        wet, mixed = marked & (self.lacking < 0), marked & (self.lacking >= 0) & (self.having >= 0)
+        if mixed.any() and not may_be_dry:
+            dry = self.deliberate[mixed].all() and mixed.sum() <= MOST_DRY * wet.sum()
+            at = np.unravel_index(
+                np.argmax(mixed if dry or self.deliberate[mixed].all() else mixed & ~self.deliberate), mixed.shape
             )
-        index[dim] = record = moments.index(wanted)
-    counted = next((dim for dim, size in stacked.items() if roles[dim] == "member" and (size > 1 or alone)), None)
-    numbers = range(stacked[counted]) if counted else [0]
-    return [Member(path, index | ({counted: number} if counted else {})) for number in numbers], moments[record]
+            place = ", ".join(f"{dim} = {i}" for dim, i in zip(self.dims, at, strict=True))
+            fault = f"{self.members[self.lacking[at]]} has no valid value at index {place or 0}, and {self.members[self.having[at]]} has."
+            if not dry:
+                raise InputError(
+                    f"The masks of {self.name} differ: {fault} Did its forecast blow up, or stop while it was writing? "
+                    'If such cells are dry, set state.ignore = ["dry"] to leave them as they are.'
+                )
+            logger.warning(
+                '%s: %s Cells that are dry in some members are left as they are in all. If that is expected, set state.ignore = ["dry"].',
+                self.name,
+                fault,
+            )
+        if not wet.any():
+            raise InputError(
+                f"{self.members[0].path}: {self.name} is masked everywhere. Leave it out, or check the mask: 1 is water and 0 is land."
+            )
+        return np.asarray(wet)
 
 
-def _moments(path: Path, numbers: np.ndarray, notes: Mapping[str, Any]) -> list[Moment]:
-    units, calendar = str(notes.get("units")), str(notes.get("calendar", "standard"))
-    if " since " not in units:
-        return [float(x) if np.isfinite(x) else None for x in np.ravel(numbers)]
-    try:
-        return [
-            date_at(x, calendar) if np.isfinite(x) else None for x in decode_times(np.ravel(numbers), units, calendar)
-        ]
-    except (InputError, OverflowError) as error:
-        logger.warning("%s: its time is not understood, and is not used (%s).", path, error)
-        return [None] * np.size(numbers)
+def _variable(member: Member, state: "xr.Dataset", name: str) -> "xr.Variable":
+    if name not in state.variables:
+        raise InputError(f"{member.path} has no variable {name!r}, which the first member has.")
+    return state.variables[name]
+
+
+def _unpacked(variable: "xr.Variable") -> np.ndarray:
+    return Packing(variable.dtype, variable.attrs).unpack(variable.values, ranged=False)
+
+
+def _anchors(state: "xr.Dataset", name: str, layout: Layout) -> dict[str, Any]:
+    """The coordinates in the file that all members must share. Levels that follow the sea surface are not among them."""
+    anchors = {}
+    for key in {*map(str, state[name].coords), *layout.horizontal.values()} & set(map(str, state.variables)):
+        variable = state.variables[key]
+        role = "lon" if key == layout.horizontal.get("lon") else role_of(key, variable.attrs)
+        fixed = variable.ndim == 1 or (variable.ndim and role in ("lon", "lat", "x", "y"))
+        if fixed and variable.dtype.kind in "fiu":
+            anchors[key] = (variable.dims, _unpacked(variable), 360 * (role == "lon"))
+    return anchors
+
+
+def _check_anchors(member: Member, first: Member, state: "xr.Dataset", anchors: dict[str, Any]) -> None:
+    for key, (dims, points, turn) in anchors.items():
+        comparable = (
+            key in state.variables and set(state.variables[key].dims) == set(dims) and np.isfinite(points).any()
+        )
+        if comparable and not same_points(_unpacked(state.variables[key].transpose(*dims)), points, turn):
+            raise InputError(f"{member} is on another grid: its {key} is not that of {first}. Is it of another region?")
+
+
+def _check_field(member: Member, first: Member, state: "xr.Dataset", name: str, layout: Layout) -> None:
+    variable = _variable(member, state, name)
+    if (found := dict(variable.sizes)) != (wanted := dict(zip(layout.dims, layout.shape, strict=True))):
+        raise InputError(f"{member} is on another grid: {name} has {found}, and in {first} it has {wanted}.")
+    if (units := str(variable.attrs.get("units"))) != str(layout.attrs.get("units")):
+        raise InputError(f"{member} has {name} in {units}, and {first} in {layout.attrs.get('units')}.")

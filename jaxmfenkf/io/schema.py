@@ -70,7 +70,9 @@ class Section(BaseModel):
 
         dumped = {name: plain(value) for name, value in self.options().items()}
         fields = type(self).model_fields
-        return {name: x for name, x in dumped.items() if x != {} and not x == fields[name].default == []}
+        unset = [name for name, x in dumped.items() if x == {} or x == fields[name].default == []]
+        unset += ["increments"] * (dumped.get("increments") is False)
+        return {name: x for name, x in dumped.items() if name not in unset}
 
 
 class TableFormat(Section):
@@ -103,28 +105,106 @@ class SourceConfig(TableFormat):
     period: Positive | None = None
     to_grid: Literal["thin", "average"] | None = None
     use: bool = True
+    direction: Literal["eastward", "northward", "grid"] | None = None
+    operator: str | None = None
+    predicted: str | None = None
+
+    @model_validator(mode="after")
+    def _have_one_prediction(self) -> Self:
+        if self.operator and self.predicted:
+            raise ValueError("operator and predicted both say what the model expects. Remove one.")
+        if self.operator and ":" not in self.operator:
+            raise ValueError('operator must name a function, as in "ops.py:speed".')
+        return self
 
 
-class StateLevelConfig(Section):
+class FilesConfig(Section):
+    """What a model's files leave unsaid."""
+
+    grid: Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)] = []
+    mask: str | list[str] | dict[str, str] | None = None
+    coordinates: dict[Literal["lon", "lat", "x", "y", "depth", "height", "pressure", "time"], str] = {}
+
+
+class StateLevelConfig(FilesConfig):
     control: str
     ancillary: str
     inflation: InflationValue | None = None
-    mask: str | list[str] | None = None
     beside: bool = False
 
 
-class StateConfig(Section):
+class PerturbConfig(Section):
+    """First members from one restart file."""
+
+    size: dict[str, Positive] = {}
+    length: Annotated[float, Field(ge=0)] | None = None
+    vertical_length: Positive | None = None
+    history: str | None = None
+    scale: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _require_a_source(self) -> Self:
+        if not self.size and self.history is None:
+            raise ValueError("size is missing. Give a standard deviation for each field, or a history.")
+        if self.size and self.length is None:
+            raise ValueError("length is missing. Give the distance over which perturbations are alike, or 0.")
+        return self
+
+
+class StateConfig(FilesConfig):
     """The restart files of an offline analysis."""
 
     ensemble: str | None = None
     fields: Annotated[list[str], Field(min_length=1)] | None = None
     bounds: dict[str, Limits] = {}
-    mask: str | list[str] | None = None
     time: Annotated[str | float | None, _AS_TEXT] = None
     inflation: str | None = None
     tile: Count | None = None
     transforms: dict[str, TransformName] | None = None
     levels: list[StateLevelConfig] = []
+    increments: bool = False
+    ignore: list[Literal["misfit", "wild", "duplicates", "zeros", "dry", "time", "region", "radius"]] = []
+    perturb: PerturbConfig | None = None
+
+
+class ProgramConfig(Section):
+    """An outside program, and the folder that it runs in."""
+
+    command: Annotated[list[str], Field(min_length=1)]
+    folder: str | None = None
+    restart: str | None = None
+    forecast: str | None = None
+    increment: str | None = None
+    templates: list[str] = []
+    keep: list[str] = []
+    timeout: Positive | str | None = None
+    retries: Annotated[int, Field(ge=0, le=100)] = 1
+
+
+class ProgramLevelConfig(ProgramConfig, FilesConfig):
+    members: Members = 20
+    inflation: InflationValue | None = None
+    beside: bool = False
+
+
+class ModelConfig(ProgramConfig):
+    levels: list[ProgramLevelConfig] = []
+
+
+class CycleConfig(Section):
+    start: Annotated[str | float, _AS_TEXT]
+    end: Annotated[str | float, _AS_TEXT]
+    interval: Positive | str
+    least_members: Count | None = None
+    keep_every: Count | None = None
+
+
+class ClusterConfig(Section):
+    """A batch queue, through dask-jobqueue."""
+
+    kind: Literal["slurm", "pbs", "sge", "lsf"]
+    jobs: Count = 1
+    parameters: dict[str, Any] = {}
 
 
 class ProblemConfig(Section):
@@ -144,6 +224,7 @@ class ProblemConfig(Section):
     bounds: dict[str, Limits] = {}
     start: Annotated[str | None, _AS_TEXT] = None
     time_unit: str | None = None
+    slots: Count | None = None
     table: TableFormat = Field(default_factory=TableFormat)
 
 
@@ -272,6 +353,9 @@ class Config(Section):
     sweep: dict[str, Any] = {}
     tune: TuneConfig = Field(default_factory=TuneConfig)
     plan: PlanConfig = Field(default_factory=PlanConfig)
+    model: ModelConfig | None = None
+    cycle: CycleConfig | None = None
+    cluster: ClusterConfig | None = None
 
 
 SECTIONS: dict[tuple[str, ...], type[Section]] = {
@@ -286,4 +370,9 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("observations",): SourceConfig,
     ("state",): StateConfig,
     ("state", "levels"): StateLevelConfig,
+    ("state", "perturb"): PerturbConfig,
+    ("model",): ModelConfig,
+    ("model", "levels"): ProgramLevelConfig,
+    ("cycle",): CycleConfig,
+    ("cluster",): ClusterConfig,
 }

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.units import size_in
 from jaxmfenkf.geometry.cells import spacing_at, tree_of
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.interpolation import interpolate
@@ -54,9 +55,21 @@ def _interpolation(source: Domain, target: Domain, name: str) -> "csr_array":
     if set(origin.horizontal) != set(layout.horizontal) or bool(origin.vertical_dim) != bool(layout.vertical_dim):
         raise InputError(f"{name} has the axes {origin.dims} on one grid and {layout.dims} on the other.")
     pairs = [(origin.horizontal[direction], own) for direction, own in layout.horizontal.items()]
-    pairs += [(origin.vertical, layout.vertical)] if origin.vertical and layout.vertical else []
     pairs += [(dim, dim) for dim in layout.other_dims]
     columns = {theirs: layout.everywhere(own)[layout.wet] for theirs, own in pairs}
+    for theirs, own in pairs if not layout.spherical else ():
+        columns[theirs] *= (
+            size_in(layout.coordinates[own].attrs.get("units"), str(origin.coordinates[theirs].attrs.get("units", "")))
+            or 1
+        )
+    if origin.vertical and layout.vertical:
+        levels = layout.scale().converted(layout.everywhere(layout.vertical)[layout.wet], origin.scale())
+        if levels is None:
+            raise InputError(
+                f"The levels of {name} are {origin.vertical} on one grid and {layout.vertical} on the other, "
+                "which cannot be compared. Give both a depth, a height or a pressure."
+            )
+        columns[origin.vertical] = levels
     nodes, weights, status = interpolate(origin, columns, layout.size, extend=True)
     nodes = source.packed_indices(name, nodes)
     _check_overlap(name, source, columns)
@@ -80,7 +93,9 @@ def _check_overlap(name: str, source: Domain, columns: dict[str, Float[np.ndarra
     if sample and min(origin.shape) > 1:
         count = len(next(iter(sample.values())))
         if np.mean(interpolate(origin, sample, count)[2] == Status.OUTSIDE) > 0.8:
-            raise InputError(f"The two grids of {name} hardly overlap. Give both coordinates over the same domain.")
+            raise InputError(
+                f"The two grids of {name} hardly overlap. Are they of one region? Give both coordinates over the same domain."
+            )
 
 
 def _as_map(matrix: "csr_array") -> SparseMap:

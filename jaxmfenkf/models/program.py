@@ -1,10 +1,8 @@
 """A model that is another program."""
 
 import contextlib
-import os
 import re
 import shutil
-import signal
 import subprocess
 import tempfile
 from collections.abc import Hashable, Mapping, Sequence
@@ -15,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmfenkf.core.errors import InputError, check_choice, check_range
+from jaxmfenkf.core.processes import execute
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.models.drivers import Drivers, Needs
@@ -23,7 +22,6 @@ from jaxmfenkf.models.workspace import SharedFileError, working_folder
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _SUFFIXES = {"npy": ".npy", "npz": ".npz", "text": ".txt"}
-_MARK = "JAXMFENKF_MEMBER"
 
 
 class ProgramModel(ExternalModel):
@@ -125,35 +123,7 @@ def _save(path: Path, content: np.ndarray | dict[str, np.ndarray]) -> Path:
 
 
 def _execute(command: list[str], place: Path, scratch: Path, timeout: float | None) -> None:
-    # A file, since a pipe would stay open for as long as anything that the program started lives.
     with (scratch / "errors").open("w+", errors="replace") as errors:
-        environment = os.environ | {_MARK: scratch.name, "PWD": str(place)}
-        silent = subprocess.DEVNULL
-        process = subprocess.Popen(command, cwd=place, env=environment, stdin=silent, stdout=silent, stderr=errors)
-        try:
-            status = process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            end_programs(scratch.name, process.pid)
-            process.wait()
-            raise RuntimeError(f"{command[0]} timed out after {timeout:g} s.") from None
-        if status == -signal.SIGINT:
-            raise KeyboardInterrupt
-        if status:
+        if fault := execute(command, place, scratch.name, timeout, subprocess.DEVNULL, errors):
             errors.seek(0)
-            raise RuntimeError(f"{command[0]} exited with status {status}. {errors.read().strip()[-500:]}")
-
-
-def end_programs(mark: str, root: int) -> None:
-    """Kill a process and its descendants. Orphans among them are known by the `mark` in their environment."""
-    import psutil
-
-    doomed = []
-    with contextlib.suppress(psutil.Error):
-        doomed = [psutil.Process(root), *psutil.Process(root).children(recursive=True)]
-    for _ in range(3):  # Until nothing has started meanwhile.
-        doomed += [x for x in psutil.process_iter(["environ"]) if (x.info["environ"] or {}).get(_MARK) == mark]
-        for process in doomed:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
-        psutil.wait_procs([process for process in doomed if process.pid != root], timeout=0.05)
-        doomed = []
+            raise RuntimeError(f"{fault} {errors.read().strip()[-500:]}")

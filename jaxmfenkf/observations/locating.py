@@ -138,7 +138,10 @@ def in_fields(observations: M, domain: Domain) -> M:
             found[name] = (rows, domain.at_indices(name, indices))
             continue
         columns = {key: np.broadcast_to(x, shape).ravel()[rows] for key, x in points.items()}
-        for key, column in domain.columns_for(name, columns).items():
+        layout, own = domain.layouts[name], domain.columns_for(name, columns)
+        for key, column in own.items():
+            if key == layout.vertical:
+                column = np.fmax.reduce([own[x] for x in (key, *layout.uprights) if x in own])
             if key in domain.needed_columns(name) and np.isnan(column).any():
                 where = _where(observations, rows[np.argmax(np.isnan(column))])
                 raise InputError(f"points, {where}: {key} is NaN, but a value of {name} needs its place.")

@@ -19,7 +19,7 @@ Points = ArrayLike | Mapping[str, ArrayLike]
 
 # The number of axes that each array has in one cycle's record. One more makes it vary by cycle.
 _RECORD_AXES = dict.fromkeys(
-    ["values", "indices", "error", "field", "radius", "period", "given_status", "placeless"], 1
+    ["values", "indices", "error", "field", "radius", "period", "given_status", "placeless", "age"], 1
 )
 _RECORD_AXES |= {"points": 2, "covariance": 2}
 
@@ -46,6 +46,7 @@ class Measurements(Module):
     given_status: Int[Array, "*#cycles count"] | None
     locations: Locations | None
     placeless: Bool[Array, "*#cycles count"] | None
+    age: Float[Array, "*#cycles count"] | None
     field_names: tuple[str, ...] = eqx.field(static=True)
     angles: tuple[tuple[int, int, float], ...] = eqx.field(static=True)
 
@@ -60,6 +61,7 @@ class Measurements(Module):
         transform: Callable | None,
         error: ArrayLike | None,
         covariance: ArrayLike | None,
+        age: ArrayLike | None,
     ) -> None:
         self.values = as_leaf(values, "values")
         if self.values.ndim != leading + 1 or 0 in self.values.shape:
@@ -80,6 +82,9 @@ class Measurements(Module):
             self.field_names, self.field = tuple(names.tolist()), numbers.reshape(each.shape).astype(np.int32)  # type: ignore[assignment]
         self.radius = self.period = self.given_status = self.locations = self.placeless = None
         self.angles = ()
+        self.age = as_leaf(age, "age")
+        if self.age is not None and self.age.ndim == 0:
+            self.age = self.age * np.ones(self.count, self.age.dtype)
         self._check_shapes()
         if not is_traced((self.values, self.error, self.covariance)):
             self._check_numbers()
@@ -93,7 +98,7 @@ class Measurements(Module):
 
     def _check_shapes(self) -> None:
         *cycles, count = self.values.shape
-        shaped = {name: (getattr(self, name), (count,)) for name in ("indices", "field", "error")}
+        shaped = {name: (getattr(self, name), (count,)) for name in ("indices", "field", "error", "age")}
         shaped["covariance"] = (self.covariance, (count, count))  # type: ignore[assignment]
         if isinstance(self.points, dict):
             shaped |= {f"points[{name!r}]": (column, (count,)) for name, column in self.points.items()}
@@ -110,6 +115,8 @@ class Measurements(Module):
     def _check_numbers(self) -> None:
         if np.isinf(self.values).any():
             raise InputError("values holds infinity. Mark a missing value with NaN.")
+        if self.age is not None and not is_traced(self.age) and np.any(~np.isfinite(self.age) & ~np.isnan(self.values)):
+            raise InputError("age must be a number wherever there is a value.")
         if self.error is not None:
             check_range("error, a standard deviation,", np.where(np.isnan(self.values), 1, self.error), 0)
             return

@@ -24,7 +24,7 @@ class Observation(Measurements):
     """
 
     duration: Scalar | None
-    # Which values have been predicted already, as at their own time, and what each ensemble's members predict.
+    # Which values are not quite H of the state, as at their own time, and what each member predicts beyond H.
     given: tuple[Bool[Array, " count"], Any] | None
 
     def __init__(
@@ -39,10 +39,11 @@ class Observation(Measurements):
         error: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         duration: ArrayLike | None = None,
+        age: ArrayLike | None = None,
     ):
         self.duration = as_leaf(duration, "duration")
         self.given = None
-        self._set(values, 0, field, indices, points, operator, transform, error, covariance)
+        self._set(values, 0, field, indices, points, operator, transform, error, covariance, age)
 
     def __repr__(self) -> str:
         return f"Observation({self.count} values)"
@@ -99,6 +100,7 @@ class Observations(Measurements):
         error: standard deviations: one, one per column, or one per value. 1 by default.
         covariance: a full error covariance instead.
         times: of each cycle since the start, if they are irregular.
+        age: how long before its cycle each value was taken. It counts if the problem has `slots`.
 
     Example:
         >>> Observations([[12.1, 9.4]], field="temp", points={"lon": [3.5, 4.0], "lat": [52.0, 53.1]}, error=0.3)
@@ -119,8 +121,9 @@ class Observations(Measurements):
         error: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        age: ArrayLike | None = None,
     ):
-        self._set(values, 1, field, indices, points, operator, transform, error, covariance)
+        self._set(values, 1, field, indices, points, operator, transform, error, covariance, age)
         self.durations = durations_of(times, self.cycles)
 
     @property

@@ -11,6 +11,7 @@ from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, is_stamped
 from jaxmfenkf.io.netcdf import open_netcdf
+from jaxmfenkf.plots.cycles import plot_cycles
 from jaxmfenkf.plots.fields import plot_analysis
 from jaxmfenkf.plots.observations import plot_observations
 from jaxmfenkf.plots.runs import plot_result
@@ -19,9 +20,9 @@ from jaxmfenkf.plots.sweeps import plot_sweep
 
 
 def plot_file(path: str | Path) -> Figure:
-    """The figure for a `result.nc`, `sweep.nc`, `analysis.nc` or `observations.nc`, or for simulated states."""
+    """The figure for a `result.nc`, `sweep.nc`, `analysis.nc`, `observations.nc` or `summary.nc`, or simulated states."""
     painters = {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}
-    painters |= {"analysis": plot_analysis, "observations": plot_observations}
+    painters |= {"analysis": plot_analysis, "observations": plot_observations, "cycles": plot_cycles}
     with open_netcdf(Path(path)) as dataset:
         return painters[check_stamp(Path(path), dataset.attrs, *painters)](dataset)
 

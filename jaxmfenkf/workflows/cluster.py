@@ -1,6 +1,5 @@
 """Running a sweep's batches on dask.distributed, which does the scheduling and replaces lost workers' tasks."""
 
-import contextlib
 import logging
 import os
 import pickle
@@ -11,35 +10,15 @@ from typing import Any
 
 import jax
 
-from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, Plan, Scores, check_memory, plan
 from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.models.workspace import SHARED_FOLDER
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.workflows.build import Builder
 
-CONNECT_SECONDS = 5
-
 # What a worker keeps between the tasks of one sweep. Its devices serve one batch at a time.
 _worker: dict[str, Any] = {}
 _lock = threading.Lock()
-
-
-@contextlib.contextmanager
-def connect(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs dask.distributed. Install the extra: pip install ".[dask]".') from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"The scheduler at {address} could not be reached within {CONNECT_SECONDS} s ({error}). "
-            "Start one with `dask scheduler`, and pass the address that it prints."
-        ) from None
-    with client:
-        yield client
 
 
 def run_on_cluster(client: Any, groups: list[Any], problem: Problem | None) -> Iterator[dict[str, Scores]]:

@@ -69,16 +69,16 @@ def _summary(readings: Readings) -> dict[str, Any]:
     }
 
 
-def _inline(value: Any) -> str:
+def inline(value: Any) -> str:
     """Users' text stays TOML text."""
     if isinstance(value, dict):
         return (
             "{ "
-            + ", ".join(f"{tomli_w.dumps({key: 0}).rpartition(' =')[0]} = {_inline(x)}" for key, x in value.items())
+            + ", ".join(f"{tomli_w.dumps({key: 0}).rpartition(' =')[0]} = {inline(x)}" for key, x in value.items())
             + " }"
         )
     if isinstance(value, list):
-        return f"[{', '.join(map(_inline, value))}]"
+        return f"[{', '.join(map(inline, value))}]"
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
 
 
@@ -94,12 +94,12 @@ def _block(readings: Readings, given: dict[str, Any]) -> str:
     hints = {
         "field": '"NAME"  # the field of the state that this observes',
         "error": lacks_errors and "0.1  # needed: a standard deviation, in the file's units",
-        "accept": flags and f"{_inline(flags)}  # keep the flags that mean good",
+        "accept": flags and f"{inline(flags)}  # keep the flags that mean good",
         "missing": readings.suspect and f"[{readings.suspect[0]:g}]  # needed: or [] if it is a measurement",
         "at": not {"lon", "x", "index"} & set(readings.places)
         and "{ lon = 0.0, lat = 0.0 }  # the file gives no position",
     }
-    lines = [f"{key} = {_inline(value)}" for key, value in keys.items()]
+    lines = [f"{key} = {inline(value)}" for key, value in keys.items()]
     return "\n".join(
         ["[[observations]]", *lines, *(f"# {key} = {x}" for key, x in hints.items() if x and key not in keys)]
     )

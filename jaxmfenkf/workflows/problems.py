@@ -49,7 +49,11 @@ def build_problem(
         None,
     )
     model, network = parts["model"], parts.get("observations")
-    parts |= {name: getattr(config, name) for name in ("interval", "model_noise") if getattr(config, name) is not None}
+    parts |= {
+        name: getattr(config, name)
+        for name in ("interval", "model_noise", "slots")
+        if getattr(config, name) is not None
+    }
     for name in ("truth", "initial", "snapshots"):
         if (path := getattr(config, name)) is not None:
             parts[name] = read_states(path, model.grid)
@@ -69,6 +73,7 @@ def build_problem(
             error=error,
             start=config.start,
             time_unit=time_unit_of(config),
+            slots=parts.get("slots", 1),
             **config.table.options(),
         )
         parts["observations"] = replace(observations, transform=getattr(network, "transform", None))
@@ -104,7 +109,8 @@ def _from_sources(
     from jaxmfenkf.io.observations.sources import gather, read_source
     from jaxmfenkf.io.observations.timeline import Timeline
 
-    grid, timeline = parts["model"].grid.own, Timeline(parts.get("interval"), config.start, time_unit_of(config))
+    grid = parts["model"].grid.own
+    timeline = Timeline(parts.get("interval"), config.start, time_unit_of(config), parts.get("slots", 1))
     lengths = [len(rows) for rows in parts.get("inputs", {}).values()]
     lengths += [] if parts["truth"] is None else [len(parts["truth"]) - 1]
     sources = [source.model_copy(update={"error": source.error or config.error}) for source in sources]

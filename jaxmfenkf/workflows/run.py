@@ -1,11 +1,12 @@
 """`jaxmfenkf run`: one experiment, streamed to disk, that can be resumed and continued."""
 
 import hashlib
+import itertools
 import json
 import logging
 import operator
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate_in_chunks, compile_chunk, start
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.experiments.batches import check_memory
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.io.catalogue import Labels
 from jaxmfenkf.io.checkpoints import FEEDBACK, Checkpoint, restore_state
 from jaxmfenkf.io.config import first_difference
@@ -28,6 +31,7 @@ from jaxmfenkf.io.results import arrays_of, write_result
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
+from jaxmfenkf.results import Result
 from jaxmfenkf.workflows.build import Builder
 from jaxmfenkf.workflows.devices import spread_over_devices
 from jaxmfenkf.workflows.problems import time_unit_of
@@ -174,6 +178,14 @@ def _chunk_length(filter: Filter, problem: Problem, ensembles: bool) -> int:
     return max(1, min(max(25, 200_000 // size), in_memory, 1000, problem.cycles))
 
 
+def _joined(results: Iterator[Result], count: int, state: FilterState | None) -> Iterator[Result]:
+    """Single cycles, `count` at a time. The state is the last sound one, from which a failed cycle can be run again."""
+    while batch := list(itertools.islice(results, count)):
+        state = next((x.state for x in reversed(batch) if x.history.finite.all()), state or batch[-1].state)
+        whole = jax.tree.map(lambda *rows: np.concatenate(rows), *(replace(x, state=None) for x in batch))
+        yield replace(whole, state=state)
+
+
 def _advance(
     filter: Filter,
     problem: Problem,
@@ -182,6 +194,10 @@ def _advance(
     checkpoints: list[Checkpoint],
     progress: bool,
 ) -> None:
+    for checkpoint in checkpoints:  # An outside model may have failed for a passing reason.
+        if checkpoint.notes.get("may_retry") and not checkpoint.notes.get("pieces"):
+            checkpoint.notes["diverged_at"] = 0
+    outside = bool(external_models((filter, problem)))
     pending = [c for c in checkpoints if c.cycles < problem.cycles and not c.notes.get("diverged_at")]
     if not pending:
         return
@@ -191,7 +207,7 @@ def _advance(
     sharded = spread_over_devices(filter, problem, config.run.devices)
     total, done = problem.cycles * len(checkpoints), sum(checkpoint.cycles for checkpoint in checkpoints)
     with tqdm(total=total, initial=done, desc="compiling", unit="cycle", disable=not progress) as bar:
-        compile_chunk(*sharded, chunk=chunk, keep=keep)
+        compile_chunk(*sharded, chunk=1 if outside else chunk, keep=keep)
         bar.unpause()
         for checkpoint in pending:
             bar.set_description(f"seed {checkpoint.seed}")
@@ -202,7 +218,8 @@ def _advance(
                     checkpoint.state, start(filter, problem, key), problem.times[checkpoint.cycles - 1]
                 )
             began = time.perf_counter()
-            for result in assimilate_in_chunks(*sharded, key, chunk=chunk, keep=keep, state=state):
+            results = assimilate_in_chunks(*sharded, key, chunk=1 if outside else chunk, keep=keep, state=state)
+            for result in _joined(results, chunk, state) if outside else results:
                 seconds = checkpoint.notes.get("seconds", 0) + time.perf_counter() - began
                 finite = result.history.finite
                 healthy = len(finite) if finite.all() else int(np.argmin(finite))
@@ -210,6 +227,7 @@ def _advance(
                     "cycles": checkpoint.cycles + healthy,
                     "diverged_at": 0 if finite.all() else checkpoint.cycles + healthy + 1,
                     "failed_member": -1 if finite.all() else int(result.history.failed_member[healthy]),
+                    "may_retry": outside and not finite.all(),
                     "observations": fingerprint.up_to(checkpoint.cycles + healthy),
                     "seconds": seconds,
                 }

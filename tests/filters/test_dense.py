@@ -154,10 +154,12 @@ def test_shrinkage_is_rao_blackwellized_ledoit_wolf(members):
     filter = mf.ShrinkageEnKF(members=members, localization=3.0)
     state, observation, H, R = prepare(filter, count=9)
     x, T = np.asarray(state.ensemble), covariance(state.setting.snapshots) * taper(3.0)
-    whitened = np.linalg.solve(scipy.linalg.sqrtm(H @ T @ H.T), H @ (x - x.mean(0)).T) / np.sqrt(members - 1)
-    t1, t2, M = *(np.sum(scipy.linalg.svdvals(whitened) ** power) for power in (2, 4)), members - 1
-    gamma = min(1, ((M - 2) * t2 / M + t1**2) / ((M + 2) * (t2 - t1**2 / 9)))
-    P = gamma * t1 / 9 * T + (1 - gamma) * covariance(x)
+    M, target = members - 1, H @ T @ H.T
+    norm = np.linalg.inv(target + (M / 13) ** 4 * np.diag(np.diag(target)))
+    S, F = norm @ H @ covariance(x) @ H.T, norm @ target
+    mu = np.trace(S) / np.trace(F)
+    gamma = min(1, ((M - 2) * np.trace(S @ S) / M + np.trace(S) ** 2) / (M + 2) / np.trace((S - mu * F) @ (S - mu * F)))
+    P = gamma * mu * T + (1 - gamma) * covariance(x)
     K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
     close(filter.analyse(state, observation, KEY)[1].mean, x.mean(0) + K @ (observation.values - H @ x.mean(0)))
 

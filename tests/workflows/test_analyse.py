@@ -1,9 +1,6 @@
 """The offline analysis."""
 
 import os
-import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import netCDF4
@@ -11,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import KEY, ROOT, globe, sets, summary
+from support import globe, sets, summary
 
 import jaxmfenkf as mf
 
@@ -142,7 +139,6 @@ def rewritten(change):
         (rewritten(lambda x: x.assign_coords(time=[NOON + 60])), None, "m10.nc is of the time 2024-03-01T13"),
         (os.remove, "filter.members=5", "has 4. Is one missing"),
         (None, "state.ensemble=none/*.nc", "matches no file"),
-        (None, "state.time=2024-03-05", "obs.csv, 12 are outside the time window"),
     ],
 )
 def test_bad_input_is_named_and_nothing_is_written(cli, states, damage, override, message):
@@ -158,43 +154,6 @@ def test_a_failure_while_writing_leaves_the_old_set_whole(cli, states, monkeypat
     monkeypatch.setattr("jaxmfenkf.io.feedback.FeedbackTable.write", lambda *_: open("/no/such/folder"))  # noqa: SIM115
     assert cli("analyse", "a.toml", "--out", "o", "--overwrite", *sets("filter.inflation=2")).exit_code == 2
     xr.testing.assert_identical(members("o"), before)
-
-
-@pytest.mark.parametrize(
-    ("days", "with_level"),
-    [
-        pytest.param(2, True, marks=pytest.mark.manual),
-        *(pytest.param(20, x, marks=pytest.mark.slow) for x in (False, True)),
-    ],
-)
-def test_cycling_an_outside_program_equals_the_online_run(cli, days, with_level):
-    def stack(pattern):
-        paths = sorted(Path().glob(pattern), key=lambda path: (len(path.name), path.name))
-        return xr.concat([xr.load_dataset(path).isel(time=0, drop=True) for path in paths], "member")
-
-    program = runpy.run_path(str(ROOT / "examples/offline_model.py"))
-    program["start"](np.random.default_rng(0))
-    starts = [stack(pattern) for pattern in ("members/*", "coarse/twin*", "coarse/free*")]
-    grids = [mf.Fields.from_xarray(states) for states in starts]
-    fine, _, coarse = (
-        mf.models.NumPyModel(lambda x, _: {"tracer": program["advance"](x["tracer"])}, grid) for grid in grids
-    )
-    observations = mf.read_observations(
-        "gauges.csv", grids[0], error=0.2, interval=1, start="2024-01-01", time_unit="day"
-    )
-    levels = [mf.grid_level(fine, coarse=coarse, members=12)] * with_level
-    filter = mf.MFEnKF(members=4, levels=levels, update="transform", inflation=1.02, localization=4000)
-    problem = mf.Problem(fine, observations, interval=1, initial=starts[0])
-    parts = [grid.pack(states) for grid, states in zip(grids, starts, strict=True)][: 1 + 2 * with_level]
-    online = mf.assimilate(filter, problem, KEY, state=filter.init(problem, KEY).with_parts(parts), cycles=days)
-
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    words = ["sh", ROOT / "examples/offline.sh", str(days), *([] if with_level else sets("state.levels=[]"))]
-    subprocess.run(words, env=environment, check=True)
-    for grid, pattern, expected in zip(
-        grids, ["members/*", "coarse/twin*", "coarse/free*"], online.state.parts, strict=False
-    ):
-        np.testing.assert_allclose(grid.pack(stack(f"cycling/{pattern}")), expected, atol=1e-9)
 
 
 def test_files_that_only_hdf5_can_write_to_and_sigma_layers_under_their_dimensions_name(cli):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import Ensemble, cast, flatten
@@ -72,16 +72,15 @@ def measure_costs(problem: Problem, levels: Sequence[Level]) -> list[float]:
 def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: Ensemble, cycle: int) -> list[float]:
     """Of the anomalies one cycle after an analysis `ensemble`, with each variable counting alike."""
 
-    def anomalies(states: Ensemble) -> Float[np.ndarray, "members state"]:
-        rows = np.asarray(flatten(states), float)
-        return rows - rows.mean(axis=0)
+    full = flatten(_forecaster(problem, problem.model, ensemble, cycle)())
+    fitted = (_fitted(level, problem) for level in levels)
+    cheap = (x.lift(_forecaster(problem, x.model, x.project(ensemble), cycle)()) for x in fitted)
+    return [correlation_of(full, flatten(x)) for x in cheap]
 
-    full = anomalies(_forecaster(problem, problem.model, ensemble, cycle)())
-    correlations = []
-    for level in (_fitted(level, problem) for level in levels):
-        with np.errstate(all="ignore"):
-            cheap = anomalies(level.lift(_forecaster(problem, level.model, level.project(ensemble), cycle)()))
-            sizes = np.sqrt(np.mean(full**2 + cheap**2, axis=0))
-            a, b = (x[:, sizes > 0] / sizes[sizes > 0] for x in (full, cheap))
-            correlations.append(float(np.nan_to_num(np.sum(a * b) / np.sqrt(np.sum(a**2) * np.sum(b**2)))))
-    return correlations
+
+@np.errstate(all="ignore")
+def correlation_of(full: Float[ArrayLike, "members state"], cheap: Float[ArrayLike, "members state"]) -> float:
+    full, cheap = (np.asarray(x, float) - np.mean(np.asarray(x, float), axis=0) for x in (full, cheap))
+    sizes = np.sqrt(np.mean(full**2 + cheap**2, axis=0))
+    a, b = (x[:, sizes > 0] / sizes[sizes > 0] for x in (full, cheap))
+    return float(np.nan_to_num(np.sum(a * b) / np.sqrt(np.sum(a**2) * np.sum(b**2))))

@@ -74,9 +74,10 @@ class Plan:
                 "kept" if level["kept"] else "dropped, as others scored better" if level["tried"] else "cannot pay"
             )
             lines.append(f"level {number}: cost {level['cost']:.3g}, correlation {level['correlation']:.3f}; {verdict}")
-        lines.append(f"{self.objective} in {self.trials} runs of {self.cycles} cycles:")
+        runs = "a pilot" if self.filter is None else f"{self.trials} runs"
+        lines.append(f"{self.objective} {'from' if self.filter is None else 'in'} {runs} of {self.cycles} cycles:")
         for x in self.candidates:
             settings = ", ".join(f"{name} {value:.4g}" for name, value in x.settings.items())
             score = f"{x.score:.4f}" if math.isfinite(x.score) else "diverged"
-            lines.append(f"  {score}  {x.design} (cost {x.design.cost:.3g}): {settings}")
+            lines.append(f"  {score}  {x.design} (cost {x.design.cost:.3g}): {settings}".removesuffix(": "))
         return "\n".join(lines)

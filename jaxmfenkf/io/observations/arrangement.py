@@ -84,6 +84,7 @@ def arrange(frame: pd.DataFrame, places: list[str], cycles: int, times: np.ndarr
         error=frame["error"].iloc[0] if uniform("error") else laid_out("error", 1.0),
     )
     extras: dict[str, Any] = {name: laid_out(name, by_station=True) for name in own}
+    extras |= {"age": laid_out("age", 0.0)} if "age" in frame else {}
     if "radius" in own and uniform("radius"):
         extras["radius"] = np.asarray(frame["radius"].iloc[0])
     observations = replace(observations, **extras, durations=durations_of(times, cycles))

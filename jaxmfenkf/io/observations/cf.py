@@ -2,17 +2,23 @@
 
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, suggest
+from jaxmfenkf.core.units import size_in
 from jaxmfenkf.geometry.roles import role_of, vertical_kind
+from jaxmfenkf.io.calendar import time_units
 from jaxmfenkf.io.netcdf import Packing, attributes
 from jaxmfenkf.io.observations.names import ERROR, FLAG, PLACE, companions, plain, role_named
 from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, matching
 from jaxmfenkf.io.schema import SourceConfig
+
+_TIME_OFFSET = re.compile(r"(?i)(\w+_)?(dtime|time_offset|delta_time)")
+_ZONE = re.compile(r"(?i)time[ _]?zone|tz")
 
 
 def is_numeric(variable: Any) -> bool:
@@ -23,10 +29,18 @@ def load(variable: Any, dims: tuple[str, ...], *, ranged: bool = True) -> np.nda
     """Numbers unpacked, or text. A last dimension of characters that is not among `dims` is a string's length."""
     raw = np.asarray(variable[...])
     if is_numeric(variable):
-        return Packing(variable.dtype, attributes(variable)).unpack(raw, ranged=ranged)
+        notes = attributes(variable)
+        packing = Packing(variable.dtype, notes)
+        if ranged and _is_measurement(notes):  # Its flag values stand for land, ice or cloud, in place of a value.
+            packing.fills += Packing(variable.dtype, notes | {"missing_value": notes.get("flag_values", [])}).fills
+        return packing.unpack(raw, ranged=ranged)
     if raw.dtype.kind == "S" and raw.ndim and raw.size and variable.dimensions[-1] not in dims:
         raw = np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}")[..., 0]
     return raw.astype(object)
+
+
+def _is_measurement(notes: dict[str, Any]) -> bool:
+    return "scale_factor" in notes or str(notes.get("units", "")).lower() not in ("", "1", "none", "n/a", "flag", "-")
 
 
 def role_in_file(name: str, variable: Any) -> str | None:
@@ -45,6 +59,8 @@ class _Samples:
         self.file, self.dims, self.shape = file, value.dimensions, value.shape
         grids = np.indices(value.shape, np.int32, sparse=True)
         self.along: dict[str, np.ndarray] = dict(zip(value.dimensions, grids, strict=True))
+        # For each dimension of instances, every sample's number within its instance, and the instances' sizes.
+        self.within: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         for _ in range(2):  # Samples belong to profiles, and those to stations.
             for name, link in file.variables.items():
                 if link.ndim == 1 and is_numeric(link):
@@ -66,6 +82,13 @@ class _Samples:
                 if spare < 0:
                     raise ValueError(f"{name} counts {sizes.sum()} samples, and {dim} has fewer")
                 self.along[own] = np.repeat([*range(len(sizes)), -1], [*sizes, spare])[self.along[dim]]
+                self.within[own] = (self.along[dim] - (np.cumsum(sizes) - sizes)[self.along[own]], sizes)
+        elif own in self.within and (beside := str(notes.get("sample_dimension"))) in self.file.dimensions:
+            # The World Ocean Database gives each variable a ragged dimension. A cast has all of its levels, or none.
+            sizes, (number, own_sizes) = np.nan_to_num(load(link, ())).astype(int).clip(0), self.within[own]
+            instance = self.along[own]
+            fits = (sizes == own_sizes)[instance] & (instance >= 0) & (sizes.sum() <= len(self.file.dimensions[beside]))
+            self.along.setdefault(beside, np.where(fits, (np.cumsum(sizes) - sizes)[instance] + number, -1))
 
     def _indices(self, variable: Any) -> list[Any] | None:
         dims = variable.dimensions
@@ -90,7 +113,8 @@ class _Samples:
 
 
 def _is_flag(name: str, notes: dict[str, Any]) -> bool:
-    marked = "flag_values" in notes or "flag_meanings" in notes or str(notes.get("standard_name")).endswith("_flag")
+    listed = np.size(notes.get("flag_values", [])) > 0 or bool(str(notes.get("flag_meanings", "")).strip())
+    marked = (listed and not _is_measurement(notes)) or str(notes.get("standard_name")).endswith("_flag")
     return marked or bool(re.fullmatch(f"(.*_)?({FLAG})", plain(name)))
 
 
@@ -135,6 +159,8 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
         # Air pressure at a station is a measurement, unless the file makes it a coordinate.
         if candidates and (role != "pressure" or any(standing(max(candidates, key=standing))[:2]) or "lat" in chosen):
             chosen[role] = max(candidates, key=standing)
+            if value.endswith("_ADJUSTED") and f"{chosen[role]}_ADJUSTED" in near:
+                chosen[role] += "_ADJUSTED"
     ancillary = [name for name in str(notes[value].get("ancillary_variables", "")).split() if name in near]
     errors = [x for x in ancillary if _is_error(x, notes[x])] + companions(value, near, ERROR)
     flags = [x for x in ancillary if _is_flag(x, notes[x])] + companions(value, near, FLAG)
@@ -155,7 +181,36 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
                 f"{path.name} has no variable {name!r} on the dimensions of {value}. {suggest(name, near)}"
             )
         columns[found] = samples.column(variables[found], ranged=roles[found] in (None, "value") and found not in flags)
-    units = {name: str(notes[name]["units"]) for name in columns if "units" in notes[name]}
-    kind = " ".join(["CF NetCDF", str(attributes(file).get("featureType", ""))]).strip()
-    calendar = str(notes.get(source.columns.get("time") or chosen.get("time", ""), {}).get("calendar", "standard"))
-    return Table(path, kind, source, columns, np.arange(1, len(columns[value]) + 1), units, chosen, calendar=calendar)
+    units = {name: time_units(notes[name]["units"]) for name in columns if "units" in notes[name]}
+    for name in columns:
+        if (multiplier := notes[name].get("standard_error_multiplier")) and name != value:
+            columns[name] = columns[name] / float(multiplier)
+    clock = str(source.columns.get("time") or chosen.get("time", ""))
+    step = size_in(units.get(clock, "").partition(" since ")[0], "s")
+    for name in (x for x in near if step and x != clock and _TIME_OFFSET.fullmatch(x)):
+        if length := size_in(notes[name].get("units"), "s"):
+            columns[clock] = columns[clock] + samples.column(variables[name]) * length / step
+            break
+    return Table(
+        path,
+        " ".join(["CF NetCDF", str(attributes(file).get("featureType", ""))]).strip(),
+        source,
+        columns,
+        np.arange(1, len(columns[value]) + 1),
+        units,
+        chosen,
+        preamble=[
+            f"{key}: {x}"
+            for own in (notes.get(clock, {}), attributes(file))
+            for key, x in own.items()
+            if _ZONE.fullmatch(key)
+        ],
+        calendar=str(notes.get(clock, {}).get("calendar", "standard")),
+        meaning=meaning_of(notes[value]),
+    )
+
+
+def meaning_of(notes: Mapping[str, Any]) -> str:
+    """What a variable's attributes say of its kind and its sign."""
+    direction = {"up": "upward", "down": "downward"}.get(str(notes.get("positive")).lower(), "")
+    return " ".join(str(x) for x in (notes.get("standard_name", ""), notes.get("units_metadata", ""), direction) if x)

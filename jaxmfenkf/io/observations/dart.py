@@ -19,7 +19,8 @@ _HEADER = re.compile(
 
 
 def read_dart(path: Path, source: SourceConfig) -> Table:
-    head, *blocks = re.split(r"(?m)^ *OBS +\d+ *\n", read_text(path))
+    head, *pieces = re.split(r"(?m)^ *OBS +(\d{1,12}) *\n", read_text(path))
+    keys, blocks = [int(key) for key in pieces[::2]], pieces[1::2]
     header = _HEADER.search(head[: 10**7])
     names = [line.strip() for line in header[4].splitlines()] if header else []
     if header is None or len(names) != int(header[1]) + int(header[2]) or not int(header[1]):
@@ -34,7 +35,7 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
         raise InputError(f"{path.name} holds no observations.")
     numbers = np.array(records)
     numbers[numbers == _MISSING] = np.nan
-    *copies, first, second, vertical, which, kind, seconds, days, variance = numbers.T
+    *copies, following, first, second, vertical, which, kind, seconds, days, variance = numbers.T
     labels = {x: "IDENTITY" if x < 0 else types.get(int(x), f"type {x:g}") for x in np.unique(np.nan_to_num(kind))}
     quantity = chosen_quantity(path, source.columns.get("value"), dict.fromkeys(labels.values()))
 
@@ -47,6 +48,7 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
         else {}
     )
     own = np.isin(kind, [number for number, label in labels.items() if label == quantity])
+    own &= _linked(head, keys, following)
     places = {"x": first} if np.isnan(second).all() else {"lon": np.degrees(first), "lat": np.degrees(second)}
     if "loc3Dxyz" in blocks[0]:
         places = {"x": first, "y": second, "z": vertical}
@@ -58,14 +60,28 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
     if np.any(own & np.isin(which, (3, _SURFACE))):
         places["depth"] = np.select([which == 3, which == _SURFACE], [np.abs(vertical), 0.0], np.nan)
     units = {"time": "seconds since 1601-01-01", "pressure": "Pa", "height": "m", "depth": "m"}
+    units |= {"x": "turn"} if "loc1d" in blocks[0] else {}
     roles |= {name: name for name in places}
     table = Table(path, "DART obs_seq", source, columns | places, np.arange(1, len(blocks) + 1), units, roles)
     table.keep(own)
+    table.meaning = re.sub(r"V_(?=WIND|CURRENT)", "northward ", re.sub(r"U_(?=WIND|CURRENT)", "eastward ", quantity))
     return table
 
 
+def _linked(head: str, keys: list[int], following: np.ndarray) -> np.ndarray:
+    """A sequence is a linked list. What was deleted from it stays in the file, with no link to it."""
+    after = dict(zip(keys, following, strict=True))
+    ends = re.search(r"first:\s*(\d{1,12})\s+last:\s*(\d{1,12})", head)
+    key, reached = int(ends[1]) if ends else -1, set()
+    while key in after and key not in reached:
+        reached.add(key)
+        key = int(np.nan_to_num(after[key], nan=-1))
+    # Scripts that write sequences often leave the links out, and then mean every observation.
+    return np.isin(keys, list(reached)) if ends and int(ends[2]) in reached else np.ones(len(keys), bool)
+
+
 def _record(path: Path, number: int, block: str, copies: int) -> list[float]:
-    """The copies, three coordinates and the kind of the third, the type, seconds, days and the error variance."""
+    """The copies, the next key, three coordinates and the kind of the third, the type, seconds, days and the error variance."""
     try:
         before, _, rest = block.partition("obdef")
         place, _, rest = rest.partition("kind")
@@ -73,7 +89,7 @@ def _record(path: Path, number: int, block: str, copies: int) -> list[float]:
         values, clock = before.split()[:-3], lines[-2].replace(",", " ").split()
         if len(values) != copies or len(clock) != 2 or not 1 <= len(where) <= 4 or len(lines) < 3:
             raise ValueError
-        words = [*values, *where, *["nan"] * (4 - len(where)), lines[0], *clock, lines[-1]]
+        words = [*values, before.split()[-2], *where, *["nan"] * (4 - len(where)), lines[0], *clock, lines[-1]]
         return [float(word.replace("D", "E").rstrip(",")) for word in words]
     except (ValueError, IndexError):
         raise InputError(f"{path.name}: observation {number} is damaged or truncated.") from None

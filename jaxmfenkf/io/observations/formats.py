@@ -1,12 +1,14 @@
 """Which reader a file needs, going by its first bytes."""
 
+import gzip
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.io.files import check_file
+from jaxmfenkf.io.files import ARRAY_LIMIT, check_file, check_size, reading
 from jaxmfenkf.io.netcdf import is_netcdf, open_raw
 from jaxmfenkf.io.observations.cf import read_cf
 from jaxmfenkf.io.observations.dart import read_dart
@@ -25,11 +27,39 @@ _UNREAD = {
     b"\x0c\0\0\0obs_sequence": "a binary DART sequence. Write it as ASCII with obs_sequence_tool",
     b"<": "a web page or XML. Did the download fail",
 }
+_MOST_GROWTH = 200
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average|min(imum)?|max(imum)?):?", re.I)
 
 
 def read_table(source: SourceConfig) -> Table:
     check_file(path := Path(source.path))
+    with path.open("rb") as stream:
+        if stream.read(2) != b"\x1f\x8b":
+            return _read(path, source)
+    with tempfile.TemporaryDirectory(prefix="jaxmfenkf-") as folder:
+        unzipped = Path(folder, path.name)
+        with unzipped.open("wb") as target, gzip.open(path) as packed:
+            while block := _next_block(path, packed):
+                check_size(
+                    path, target.tell() + len(block), min(ARRAY_LIMIT, _MOST_GROWTH * path.stat().st_size + 10**8)
+                )
+                target.write(block)
+        try:
+            table = _read(unzipped, source)
+        except InputError as error:
+            error.args = (str(error).replace(str(unzipped), str(path)),)
+            raise
+    table.path = path
+    return table
+
+
+def _next_block(path: Path, packed: gzip.GzipFile) -> bytes:
+    with reading(path, "gzip"):
+        return packed.read(2**24)
+
+
+def _read(path: Path, source: SourceConfig) -> Table:
+    check_file(path)
     if is_netcdf(path):
         with open_raw(path) as file:
             return (read_ioda if is_ioda(file) else read_cf)(path, file, source)

@@ -12,13 +12,14 @@ from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, 
 from jaxmfenkf.io.schema import SourceConfig
 
 _PLACES = {
-    "time": ("dateTime", "datetime"),
+    "time": ("dateTime", "datetime", "time"),
     "lon": ("longitude",),
     "lat": ("latitude",),
-    "depth": ("depth", "depthBelowWaterSurface"),
+    "depth": ("depth", "depthBelowWaterSurface", "ocean_depth"),
     "pressure": ("pressure", "air_pressure"),
     "height": ("height", "altitude"),
 }
+_FLAGS = ("PreQC", "QualityMarker", "EffectiveQC")
 
 
 def is_ioda(file: Any) -> bool:
@@ -37,7 +38,9 @@ def read_ioda(path: Path, file: Any, source: SourceConfig) -> Table:
     quantity = chosen_quantity(path, wanted and str(wanted).removeprefix("ObsValue/"), offered)
     value = variables[f"ObsValue/{quantity}"]
     check_rows(path, value.size)
-    roles = {"value": f"ObsValue/{quantity}", "error": f"ObsError/{quantity}", "flag": f"PreQC/{quantity}"}
+    roles = {"value": f"ObsValue/{quantity}", "error": f"ObsError/{quantity}"}
+    flags = [f"{group}/{quantity}" for group in _FLAGS]
+    roles["flag"] = next((name for name in flags if name in variables), "")
     for role, names in _PLACES.items():
         roles[role] = next((f"MetaData/{name}" for name in names if f"MetaData/{name}" in variables), "")
     roles = {role: name for role, name in roles.items() if name in variables}
@@ -56,4 +59,7 @@ def read_ioda(path: Path, file: Any, source: SourceConfig) -> Table:
     columns = {name: column(name) for name in [*roles.values(), *asked]}
     units = {name: str(unit) for name in roles.values() if (unit := attributes(variables[name]).get("units"))}
     units = {roles.get("pressure", ""): "Pa"} | units
-    return Table(path, "IODA", source, columns, np.arange(1, value.size + 1), units, roles)
+    if roles.get("time") == "MetaData/time" and "date_time" in attributes(file):  # The first version's hours.
+        reference = str(attributes(file)["date_time"])
+        units.setdefault("MetaData/time", f"hours since {reference[:8]}T{reference[8:10]}0000")
+    return Table(path, "IODA", source, columns, np.arange(1, value.size + 1), units, roles, meaning=quantity)

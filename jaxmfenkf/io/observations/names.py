@@ -31,7 +31,7 @@ _PATTERNS = {
     "lat": r"(dec_|station_|site_)?(lat|latitude)(_(dd|deg|degrees?|n|north|va|decimal))*",
     "depth": r"dep(th|h)(_m)?",
     "height": r"(height|alt|altitude)(_m)?",
-    "pressure": r"pres(s|sure)?(_(adjusted|dbar|hpa|pa))?|plev",
+    "pressure": r"pres(s|sure)?(_(adjusted|dbar|hpa|pa))?|plev|ctdprs|prdm",
     "z": "z",
     "index": "index",
     "quantity": r"variable(_name)?|parameter(_name|_code)?|param|quantity|element|datatype|field",

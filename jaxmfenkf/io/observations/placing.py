@@ -1,17 +1,21 @@
 """A source's values and places, in the units and coordinates of the field that it observes."""
 
+import re
+
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
+from jaxmfenkf.core.units import conversion, is_difference, is_salinity
 from jaxmfenkf.geometry.base import PlainGeometry
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.layout import Layout
-from jaxmfenkf.geometry.roles import vertical_kind
+from jaxmfenkf.geometry.projections import reprojected
+from jaxmfenkf.geometry.roles import role_of
+from jaxmfenkf.io.observations.cf import meaning_of
 from jaxmfenkf.io.observations.names import PLACE, role_named
 from jaxmfenkf.io.observations.readings import Readings
 from jaxmfenkf.io.observations.table import matching
 from jaxmfenkf.io.schema import SourceConfig
-from jaxmfenkf.io.units import conversion
 
 Places = dict[str, np.ndarray]
 
@@ -25,10 +29,33 @@ def field_of(source: SourceConfig, domain: Domain) -> str:
 
 
 def value_conversion(readings: Readings, field: str, layout: Layout) -> tuple[float, float]:
+    table, meaning = readings.table, meaning_of(layout.attrs)
+    salinity = is_salinity(field, meaning, layout.attrs.get("long_name"), table.roles["value"], table.meaning)
     try:
-        return conversion(readings.units, str(layout.attrs.get("units", "")))
+        scale, offset = conversion(readings.units, str(layout.attrs.get("units", "")), salinity=salinity)
     except InputError as error:
-        readings.table.refuse(f"its values do not fit the field {field}: {error} If the file is wrong, set units.")
+        table.refuse(f"its values do not fit the field {field}: {error} If the file is wrong, set units.")
+    if (
+        offset
+        and is_difference(table.meaning, table.roles["value"])
+        and is_difference(meaning, field, layout.attrs.get("long_name"))
+    ) or (offset and "temperature: difference" in f"{table.meaning} {meaning}"):
+        offset = 0.0
+    signs = [set(re.findall(r"(up|down)ward", words)) for words in (table.meaning, meaning)]
+    opposed = all(len(x) == 1 for x in signs) and signs[0] != signs[1]
+    return (-scale, -offset) if opposed else (scale, offset)
+
+
+def direction_of(readings: Readings) -> str | None:
+    """Whether the values are "eastward" or "northward", or along the "grid", if anything says so."""
+    table = readings.table
+    words = f"{table.meaning} {table.roles['value']} {table.source.columns.get('value', '')}".lower()
+    patterns = {
+        "grid": r"(?<![a-z])[xy]_(wind|velocity|stress)|grid_(east|north)",
+        "eastward": r"east|zonal|\b(ewct|ucur|ve)\b",
+        "northward": r"north|meridional|\b(nsct|vcur|vn)\b",
+    }
+    return table.source.direction or next((name for name, x in patterns.items() if re.search(x, words)), None)
 
 
 def _given(readings: Readings, axes: tuple[str, ...]) -> Places:
@@ -62,28 +89,56 @@ def in_plain(readings: Readings, grid: PlainGeometry) -> Places:
         if "index" not in given:
             raise _needed(readings, "this model", lacking)
         return {"index": given["index"]}
+    if readings.table.units.get("x") == "turn":
+        low, high = grid.bounds()[0]
+        given["x"] = low + given["x"] * (high - low)
     return {name: given[str(key)] for name, key in keys.items()}
+
+
+def axes_of(layout: Layout) -> tuple[str, ...]:
+    """The names under which a table may give this field's own coordinates."""
+    mapped = [
+        name for name, x in layout.coordinates.items() if layout.projection and role_of(name, x.attrs) in ("x", "y")
+    ]
+    return tuple(dict.fromkeys([*layout.place_names, *layout.uprights, *(x for x in mapped if role_named(x) is None)]))
+
+
+def fill_places(readings: Readings, layout: Layout) -> bool:
+    """A value that the model predicts needs a place only to be localized. Returns whether it has none at all."""
+    given, count = set(_given(readings, axes_of(layout))), len(readings.values)
+    at = np.unravel_index(np.argmax(layout.wet), layout.shape)
+    placeless = not given & {*layout.horizontal, *layout.horizontal.values(), "lon", "x"}
+    for own in (*(layout.horizontal.values() if placeless else ()), *(x for x in layout.other_dims if x not in given)):
+        readings.places[own] = np.full(count, layout.everywhere(own)[at])
+    if layout.vertical_dim and not given & {"depth", "height", "pressure", "z", "level", *layout.uprights}:
+        readings.places["level"] = np.full(count, 1 + _surface_level(layout))
+    return placeless
 
 
 def in_field(readings: Readings, domain: Domain, name: str) -> Places:
     """By the field's own coordinates."""
     layout, table = domain.layouts[name], readings.table
-    given, places = _given(readings, layout.place_names), {}
+    given, places = _given(readings, axes_of(layout)), {}
     directions = {own: direction for direction, own in layout.horizontal.items()}
+    if not all({own, direction} & set(given) for own, direction in directions.items()):
+        places = reprojected(layout, given)
     for own in dict.fromkeys([*layout.horizontal.values(), *domain.needed_columns(name)]):
-        stand_ins = [own, directions.get(own), role_named(own)]
-        key = next((key for key in stand_ins if key in given), None)
-        if key is None and own == layout.vertical:
+        if own == layout.vertical or own in places:
             continue
+        key = next((key for key in (own, directions.get(own), role_named(own)) if key in given), None)
         if key is None and own in domain.needed_columns(name):
             lacking = [x if x in ("lon", "lat") else y for y, x in directions.items() if not {x, y} & set(given)]
             raise _needed(readings, name, lacking or [own])
         if key is not None:
             angle = layout.spherical and own in directions
             units = table.units.get(table.roles.get(key, "")) if key not in table.source.at and not angle else None
-            places[own] = given[key] * _scale(readings, own, units, layout)
-    if layout.vertical in domain.needed_columns(name) and layout.vertical not in places:
-        places[str(layout.vertical)] = _vertical(readings, given, layout, name)
+            if units == "turn":
+                numbers = layout.numbers(own)
+                places[own] = numbers[0] + given[key] * len(numbers) * (numbers[1] - numbers[0])
+            else:
+                places[own] = given[key] * _scale(readings, own, units, layout)
+    if layout.vertical in domain.needed_columns(name):
+        places |= _levels(readings, given, layout, name)
     elif (
         not layout.vertical_dim
         and "depth" in given
@@ -100,39 +155,151 @@ def _scale(readings: Readings, own: str, units: str | None, layout: Layout) -> f
         readings.table.refuse(f"its places do not fit the coordinate {own}: {error}")
 
 
-def _vertical(readings: Readings, given: Places, layout: Layout, name: str) -> np.ndarray:
-    """Depth, height and the pressure of sea water stand in for each other."""
-    own, table = str(layout.vertical), readings.table
-    attributes = layout.coordinates[own].attrs
-    kind = vertical_kind(own, attributes)
-
-    def column(key: str, target: str) -> np.ndarray:
-        return given[key] * conversion(None if key in table.source.at else table.units.get(table.roles[key]), target)[0]
-
-    if kind in given:
-        return given[kind] * _scale(
-            readings, own, None if kind in table.source.at else table.units.get(table.roles[kind]), layout
+def _levels(readings: Readings, given: Places, layout: Layout, name: str) -> Places:
+    """Each row by the first of the field's vertical coordinates that it can be placed on."""
+    table, count = readings.table, len(readings.values)
+    uprights = layout.uprights or [str(layout.vertical)]
+    found = {}
+    for own in (own for own in uprights if own in given and own not in ("depth", "height", "pressure", "z")):
+        found[own] = given[own] * (
+            _scale(readings, own, _units(readings, own), layout) if own in layout.coordinates else 1
         )
-    if "z" in given or (kind == "index" and "level" in given):
-        return given["z" if "z" in given else "level"]
-    latitude = np.sin(np.radians(given.get("lat", 45.0))) ** 2
-    slope = 1 - (5.92 + 5.25 * latitude) * 1e-3  # Saunders (1981): depth = slope · p − 2.21e-6 · p², in dbar.
     try:
-        in_water = "pressure" in given and (kind == "depth" or np.nanmax(layout.numbers(own)) <= 0)
-        if "depth" in given or "height" in given:
-            depth = column("depth", "m") if "depth" in given else -column("height", "m")
-        elif in_water:
-            depth = column("pressure", "dbar") * (slope - 2.21e-6 * column("pressure", "dbar"))
-        else:
-            raise _needed(readings, name, [own if kind == "index" else kind])
-        if kind == "index" and np.all((depth == 0) | np.isnan(depth)):
-            return depth + layout.surface()
-        if kind == "index" or layout.in_air:
-            raise InputError(
-                f"its depths or heights cannot be placed on the levels {own} of {name}. Give {own} itself."
-            )
-        if kind == "pressure":
-            return 2 * depth / (slope + np.sqrt(slope**2 - 8.84e-6 * depth)) * _scale(readings, own, "dbar", layout)
-        return (depth if kind == "depth" else -depth) * _scale(readings, own, "m", layout)
+        measured = [own for own in uprights if layout.scale(own).kind != "index" and own not in found]
+        found |= {own: x for own in measured if (x := _measured(readings, given, layout, own)) is not None}
     except InputError as error:
-        table.refuse(str(error).removeprefix(f"{table.path.name}: ").replace(f"{table.path.name} gives", "it gives"))
+        table.refuse(str(error).removeprefix(f"{table.path.name}: "))
+    if "level" in given and "level" not in found:
+        found |= _numbered(layout, given["level"] - 1)
+    if "z" in given and not found:
+        found[uprights[0]] = given["z"]
+    depths = given.get("depth", given.get("height", np.full(count, np.nan)))
+    unplaced = np.isnan(np.fmax.reduce([np.full(count, np.nan), *found.values()])) & ~np.isnan(readings.values)
+    if np.any(unplaced & (depths == 0)):
+        (own, surface), *_ = _numbered(layout, np.full(count, _surface_level(layout))).items()
+        found[own] = np.where(unplaced & (depths == 0), surface, found.get(own, np.nan))
+    stated = [
+        key
+        for key in ("depth", "height", "pressure")
+        if key in given and np.any(unplaced & (np.nan_to_num(given[key]) != 0))
+    ]
+    if stated and not (measured and found):
+        table.refuse(
+            f"its {stated[0]}s cannot be placed on the levels {uprights[0]} of {name}. Give {uprights[0]} itself, or name "
+            "the model's depths or pressures in state.coordinates, or a file that has the terms of their formula in state.grid."
+        )
+    if not found:
+        kind = layout.scale().kind.split()[-1]
+        under_water = kind == "height" and np.nanmedian(layout.numbers(uprights[0])) < 0
+        raise _needed(readings, name, [uprights[0] if kind == "index" else "depth" if under_water else kind])
+    return {uprights[0]: np.full(count, np.nan)} | found
+
+
+def _units(readings: Readings, key: str) -> str | None:
+    table = readings.table
+    return None if key in table.source.at else table.units.get(table.roles.get(key, ""))
+
+
+def _level_means(layout: Layout, own: str) -> np.ndarray:
+    dims = layout.coordinates[own].dims
+    others = tuple(axis for axis, dim in enumerate(dims) if dim != layout.vertical_dim)
+    return np.nanmean(np.nan_to_num(layout.numbers(own)), axis=others)
+
+
+def _surface_level(layout: Layout) -> float:
+    levels = _level_means(layout, str(layout.vertical))
+    return float(np.argmax(levels) if layout.in_air else np.argmin(np.abs(levels)))
+
+
+def _numbered(layout: Layout, numbers: np.ndarray) -> Places:
+    """Levels that are counted from 0, along the dimension's own coordinate."""
+    dim = str(layout.vertical_dim)
+    if dim not in layout.coordinates:
+        return {dim: numbers}
+    knots = _level_means(layout, dim)
+    return {dim: np.interp(numbers, np.arange(len(knots)), knots, left=1e30, right=1e30)}
+
+
+def _measured(readings: Readings, given: Places, layout: Layout, own: str) -> np.ndarray | None:
+    """Depth, height and the pressure of sea water stand in for each other."""
+    scale, table = layout.scale(own), readings.table
+
+    def column(key: str, usual: str) -> np.ndarray:
+        return given[key] * conversion(_units(readings, key), usual)[0]
+
+    def as_own(key: str) -> np.ndarray:
+        """A bare number is in metres, unless its column has the coordinate's very name."""
+        if _units(readings, key) or not scale.size:
+            return given[key] * _scale(readings, own, _units(readings, key), layout)
+        if scale.size == 1 or key != own:
+            return given[key] / scale.size
+        units = layout.coordinates[own].attrs["units"]
+        table.warn(
+            f"{key} has no units, and is taken to be in the model's, {units}. If it is in metres, name it '{key} (m)'."
+        )
+        return given[key]
+
+    if scale.kind == "air pressure":
+        return _air_pressure(readings, given, layout, own) if "pressure" in given else None
+    if scale.kind == "water pressure" and "pressure" in given:
+        return given["pressure"] * _scale(readings, own, _units(readings, "pressure"), layout)
+    under_water = scale.kind != "height" or np.nanmedian(_level_means(layout, own)) < 0
+    if not under_water:
+        key = next((key for key in ("height", "z") if key in given), None)
+        return (
+            as_own(key)
+            if key
+            else -as_own("depth")
+            if "depth" in given and np.nanmax(np.abs(given["depth"])) > 0
+            else None
+        )
+    slope = 1 - (5.92 + 5.25 * np.sin(np.radians(given.get("lat", 45.0))) ** 2) * 1e-3
+    size = 1.0 if scale.kind == "water pressure" else scale.size or 1.0
+    length = column if scale.kind == "water pressure" else lambda key, _: size * as_own(key)
+    depth = None
+    if "depth" in given:
+        depth = length("depth", "m")
+        depth = -depth if np.nanmax(depth, initial=0) <= 0 else depth  # Some files count depths upward.
+    elif "height" in given:
+        depth = -length("height", "m")
+    elif "z" in given and scale.kind != "water pressure":
+        depth = length("z", "m")
+        depth = np.abs(depth) if scale.kind == "depth" or np.nanmin(depth, initial=0) >= 0 else -depth
+    if "pressure" in given and (depth is None or _has_sea_bed_for_depth(readings, given, depth)):
+        pressure = column("pressure", "dbar")
+        depth = pressure * (slope - 2.21e-6 * pressure)  # Saunders (1981)
+    if depth is None:
+        return None
+    if scale.kind == "water pressure":
+        return 2 * depth / (slope + np.sqrt(slope**2 - 8.84e-6 * depth)) * _scale(readings, own, "dbar", layout)
+    return (depth if scale.kind == "depth" else -depth) / size
+
+
+def _has_sea_bed_for_depth(readings: Readings, given: Places, depth: np.ndarray) -> bool:
+    """In a ship's tables, `depth` is the water's at the station, and the pressure says where the sample was."""
+    table = readings.table
+    named = [key for key in ("depth", "pressure") if key in table.source.columns or key in table.source.at]
+    units = str(_units(readings, "pressure") or "dbar").lower()
+    if named or not units.startswith("d"):
+        return named == ["pressure"]
+    known = np.isfinite(depth + given["pressure"])
+    depth, pressure = depth[known], given["pressure"][known]
+    found = known.any() and np.all(depth > 0.9 * pressure - 5) and np.any(depth > 1.1 * pressure + 5)
+    if found:
+        table.notes.append(f"{table.roles['pressure']} places the samples, since their depth is the sea bed's.")
+    return bool(found)
+
+
+def _air_pressure(readings: Readings, given: Places, layout: Layout, own: str) -> np.ndarray:
+    """Bare numbers that fit the levels only as hectopascals, or only as pascals, are those."""
+    pressure, size = given["pressure"], layout.scale(own).size
+    if (units := _units(readings, "pressure")) or not size or np.isnan(pressure).all():
+        return pressure * _scale(readings, own, units, layout)
+    most = np.nanmax(pressure)
+    if size == 1 and most <= 1100 and most < np.nanmin(layout.numbers(own)):
+        units = "hPa"
+    elif size == 100 and most > 2000:
+        units = "Pa"
+    if units:
+        readings.table.notes.append(f"The pressures have no units, and fit the model's levels as {units}.")
+    return pressure * _scale(readings, own, units, layout)

@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.units import conversion, is_salinity, size_in
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.observations.columns import assign_roles
 from jaxmfenkf.io.observations.names import CLOCK, ROLES
 from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.io.observations.times import Times, holds_numbers, read_times
-from jaxmfenkf.io.units import conversion
 
 _FILLS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768]
+_FILLS += [-888, -8888, -88888, -777, -7777, -77777, -6999]
 _HIGH_FILLS = [999.9, 9999, 9999.9, 99999, 999999]
+_DECLARED = re.compile(
+    r"(?i)\W*(?:missing|fill|no[ _]?data|[ul]lod)[ _]?(?:data|value|code|flag|[ _s])*[:=,;\s]+(-?\d.*)"
+)
 _NOT_PLACES = {"value", "error", "variance", "flag", "quantity", "units", *CLOCK}
 
 
@@ -65,17 +69,26 @@ def readings_of(table: Table, axes: tuple[str, ...] = (), dated: bool = True) ->
     flags = _apply_flags(table, status)
     errors = _errors(table, status)
     places = {role: _place(table, role) for role in roles if role not in _NOT_PLACES}
-    suspect = (
-        None if table.source.missing is not None else _suspect(np.where(status == Status.USED, values, np.nan), table)
-    )
+    suspect = None if table.source.missing == [] else _suspect(np.where(status == Status.USED, values, np.nan), table)
+    if suspect and table.source.missing:
+        table.warn(f"{roles['value']} = {suspect[0]:g} may be another fill value. If it is, add it to missing.")
+        suspect = None
     return Readings(table, values, errors, status, read_times(table, dated), places, flags, suspect)
 
 
 def _without_fills(table: Table, name: str) -> np.ndarray:
     values = table.numbers(name)
     fills = [entry for entry in table.source.missing or () if not isinstance(entry, str)]
+    fills += [] if table.source.missing == [] else _declared_fills(table)
     with np.errstate(over="ignore"):
         return np.where(np.isin(values.astype(np.float32), np.array(fills, np.float32)), np.nan, values)
+
+
+def _declared_fills(table: Table) -> list[float]:
+    """The codes that the lines above a table give for no value. A small number there is a count, or a flag."""
+    stated = [match[1] for line in table.preamble if (match := _DECLARED.match(line[:400]))]
+    codes = [float(code) for text in stated for code in re.findall(r"-?\d+\.?\d*(?:[eE][+-]?\d+)?", text)]
+    return [code for code in codes if code <= -9 or re.fullmatch(r"9{2,}(\.9*)?|1e\+\d\d", f"{code:.9g}")]
 
 
 def _suspect(values: np.ndarray, table: Table) -> tuple[float, int] | None:
@@ -129,9 +142,16 @@ def _errors(table: Table, status: np.ndarray) -> np.ndarray:
     if role == "variance":
         return np.sqrt(errors)
     try:
-        return errors * conversion(table.units.get(name), table.units.get(table.roles["value"]))[0]
+        units = table.units.get(table.roles["value"])
+        if table.units.get(name) in ("%", "percent") and size_in(units, "%") is None:
+            return _positive(errors / 100 * np.abs(_without_fills(table, table.roles["value"])))
+        return errors * conversion(table.units.get(name), units, salinity=is_salinity(name, table.meaning))[0]
     except InputError as error:
         table.refuse(f"the errors in {name} are not in the values' units: {error} Set columns.error = false.")
+
+
+def _positive(errors: np.ndarray) -> np.ndarray:
+    return np.where(errors > 0, errors, np.nan)
 
 
 def _place(table: Table, role: str) -> np.ndarray:

@@ -29,6 +29,7 @@ def read_observations(
     error: float | None = None,
     start: str | None = None,
     time_unit: str | None = None,
+    slots: int = 1,
     **table: Any,
 ) -> Observations:
     """Observations from a file, or from several sources.
@@ -40,14 +41,16 @@ def read_observations(
         interval: the time between cycles. A plain table's times that are not multiples of it stay irregular.
         error: the standard deviation where the file has none; 1 for a plain table.
         start, time_unit: for dates: the date of time 0, and the length of one model time unit, such as "6 hours".
+        slots: the problem's. With more than one, each row goes to the next cycle, and has its `age`.
         table: `decimal`, `date_order`, `missing` and `duplicates` settle what the file leaves ambiguous.
 
     Example:
         >>> read_observations("buoy.csv", fields, field="temp", columns={"value": "wtmp"}, error=0.3,
         ...                   interval=1, start="2022-01-16", time_unit="1 day")  # doctest: +SKIP
     """
-    grid, timeline = as_geometry(grid).own, Timeline(interval, start and str(start), time_unit)
-    if isinstance(path, list) or not isinstance(grid, PlainGeometry) or set(table) - set(TableFormat.model_fields):
+    grid, timeline = as_geometry(grid).own, Timeline(interval, start and str(start), time_unit, slots)
+    as_sources = isinstance(path, list) or slots > 1 or set(table) - set(TableFormat.model_fields)
+    if as_sources or not isinstance(grid, PlainGeometry):
         blocks = [table | {"error": error} | x for x in (path if isinstance(path, list) else [{"path": path}])]
         sources = validate({"observations": [x | {"path": str(x.get("path"))} for x in blocks]}).observations
         return gather([read_source(source, grid, start is not None) for source in sources], grid, timeline)[0]

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from jaxmfenkf.geometry.base import Geometry, PlainGeometry
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.geometry.turning import is_turned
 from jaxmfenkf.io.feedback import FeedbackTable
 from jaxmfenkf.io.observations import placing
 from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
@@ -27,7 +27,12 @@ Space = Geometry | Domain
 
 @dataclasses.dataclass
 class Source:
-    """`rows` has `value`, `error`, `status` and the `places` of every row, in the units of the field."""
+    """`rows` has `value`, `error`, `status` and the `places` of every row, in the units of the field.
+
+    Attributes:
+        direction: "eastward", "northward" or "grid", if the file or the user says.
+        placeless: the model predicts these values, and they have no position.
+    """
 
     readings: Readings
     rows: pd.DataFrame
@@ -35,6 +40,8 @@ class Source:
     field: str | None
     units: str
     period: float
+    direction: str | None = None
+    placeless: bool = False
 
     @property
     def config(self) -> SourceConfig:
@@ -45,14 +52,20 @@ def _space(domain: Space) -> Domain | PlainGeometry:
     return domain.domain if isinstance(domain, Fields) else domain  # type: ignore[return-value]
 
 
-def read_source(config: SourceConfig, domain: Space, dated: bool) -> Source:
+def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str | None = None) -> Source:
+    """`placed_in` is the field that gives a place to values which are not of one field."""
+    placeless = False
     space, field, units, (scale, offset) = _space(domain), None, "", (1.0, 0.0)
     if isinstance(space, Domain):
-        field = placing.field_of(config, space)
+        field = placed_in or placing.field_of(config, space)
         layout = space.layouts[field]
-        readings = readings_of(read_table(config), layout.place_names, dated)
-        places, units = placing.in_field(readings, space, field), str(layout.attrs.get("units", ""))
-        scale, offset = placing.value_conversion(readings, field, layout)
+        readings = readings_of(read_table(config), placing.axes_of(layout), dated)
+        if config.predicted:
+            placeless = placing.fill_places(readings, layout)
+        places = placing.in_field(readings, space, field)
+        if not (config.operator or config.predicted):
+            units = str(layout.attrs.get("units", ""))
+            scale, offset = placing.value_conversion(readings, field, layout)
     elif config.field is not None:
         raise InputError(f"{Path(config.path).name}: field = {config.field!r}, but the model has no named fields.")
     else:
@@ -67,18 +80,22 @@ def read_source(config: SourceConfig, domain: Space, dated: bool) -> Source:
         table.warn(
             f"error = {config.error:g} is not used, as the file has its own. To use it, set columns.error = false."
         )
-    for column in places.values():
+    levels = [name for name in places if isinstance(space, Domain) and name in layout.uprights]
+    needed = [x for name, x in places.items() if name not in levels]
+    for column in needed + ([np.fmax.reduce([places[name] for name in levels])] if levels else []):
         status[(status == Status.USED) & ~np.isfinite(column)] = Status.MISSING
     errors = abs(scale) * np.where(np.isnan(errors), config.error or np.nan, errors)
     rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "status": status})
-    return Source(readings, rows, list(places), field, units or readings.units or "", abs(scale) * (config.period or 0))
+    units, period = units or readings.units or "", abs(scale) * (config.period or 0)
+    return Source(readings, rows, list(places), field, units, period, placing.direction_of(readings), placeless)
 
 
 def gather(
     sources: list[Source], domain: Space, timeline: Timeline, cycles: int | None = None
 ) -> tuple[Observations, FeedbackTable]:
-    """Each row goes to the nearest cycle, if that is within its source's window."""
+    """Each row goes to the nearest cycle, or with slots to the next, if that is within its source's window."""
     for source in sources:
+        _check_online(source, _space(domain))
         source.rows["time"] = timeline.model_times(source.readings)
     timed = np.concatenate([x.rows["time"][(x.rows["status"] == Status.USED) & (x.rows["time"] >= 0)] for x in sources])
     beats = distinct_times(timed)[0][:cycles] if timeline.interval is None and len(timed) else None
@@ -86,9 +103,11 @@ def gather(
         times, window = source.rows["time"].to_numpy(), timeline.window(source.readings)
         if beats is None:
             interval = timeline.interval or 1.0
-            cycle = np.maximum(np.ceil(times / interval - 0.5 - 1e-9), 1)
-            gap, window = np.abs(times - cycle * interval), interval / 2 if window is None else window
-            if window > interval / 2 * (1 + 1e-9):
+            reach = interval * (1 if timeline.slots > 1 else 0.5)
+            cycle = np.maximum(np.ceil((times + reach) / interval - 1 - 1e-9), 1)
+            source.rows["age"] = cycle * interval - times
+            gap, window = np.abs(times - cycle * interval), reach if window is None else window
+            if window > reach * (1 + 1e-9):
                 source.readings.table.warn(
                     "its window reaches past the next cycle's. Each row is used once, in the nearest."
                 )
@@ -100,19 +119,37 @@ def gather(
         )
         source.rows["cycle"] = np.where(within, cycle, 0)
         check_cycles(source.readings, np.where(source.rows["status"] == Status.USED, source.rows["cycle"], 0))
-    return assemble(sources, domain, cycles if beats is None else len(beats), beats)
+    observations, feedback = assemble(sources, domain, cycles if beats is None else len(beats), beats)
+    if observations is None:
+        raise nothing_left(sources)
+    return observations, feedback
+
+
+def _check_online(source: Source, space: Domain | PlainGeometry) -> None:
+    table = source.readings.table
+    if source.config.operator or source.config.predicted:
+        table.refuse("operator and predicted are for `analyse` and `cycle`. In Python, give Observations an operator.")
+    layout = space.layouts[str(source.field)] if isinstance(space, Domain) else None
+    if layout and source.direction in ("eastward", "northward") and "component" in layout.attrs and is_turned(layout):
+        table.refuse(
+            f"its values are {source.direction}, and {source.field} lies along a turned grid. Only `analyse` and `cycle` turn them."
+        )
+
+
+def nothing_left(sources: list[Source]) -> InputError:
+    return InputError("No observation is left to use. " + " ".join(map(losses, sources)))
 
 
 def assemble(
     sources: list[Source], domain: Space, cycles: int | None, times: np.ndarray | None
-) -> tuple[Observations, FeedbackTable]:
-    """From sources whose rows have their `time` and their `cycle`, which is 0 for none."""
+) -> tuple[Observations | None, FeedbackTable]:
+    """From sources whose rows have their `time` and their `cycle`, which is 0 for none. None if no row can be used."""
     space, fields = _space(domain), sorted({x.field for x in sources if x.field})
     entries: list[pd.DataFrame] = []
     for number, source in enumerate(sources):
         rows, config = source.rows, source.config
         rows.loc[(rows["status"] == Status.USED) & (rows["cycle"] == 0), "status"] = Status.OUTSIDE
-        in_time = np.any(rows["status"] == Status.USED)
+        in_time = int(np.sum(rows["status"] == Status.USED))
         own = _entries(source, space)
         rows["entry"] += np.where(rows["entry"] < 0, 0, sum(map(len, entries)))
         rows["source"] = number
@@ -121,26 +158,27 @@ def assemble(
         own = own.assign(radius=config.localization or np.nan, period=source.period, given_status=given_status)
         entries.append(own.assign(field=np.int32(fields.index(str(source.field)))) if fields else own)
     frame = pd.concat(entries, ignore_index=True)
-    if frame.empty:
-        raise InputError("No observation is left to use. " + " ".join(map(_losses, sources)))
     places = list(dict.fromkeys(name for source in sources for name in source.places))
+    rows = pd.concat([source.rows for source in sources], ignore_index=True)
+    described = [
+        {"name": name, "field": x.field or "", "units": x.units, "period": x.period}
+        for name, x in zip(_names(sources), sources, strict=True)
+    ]
+    if frame.empty:
+        return None, FeedbackTable(rows.drop(columns="entry").assign(column=-1), described, places)
     if "index" in places and len(places) > 1:
         raise InputError("Some sources place their values by index and others by coordinates. Use one way for all.")
     # A withheld source needs no radius, and so takes one that leaves the others alike.
     radii = frame["radius"][frame["given_status"] == Status.USED]
     frame.loc[frame["given_status"] != Status.USED, "radius"] = radii.iloc[0] if len(radii) else np.nan
     idle = [name for name in ("radius", "period") if not frame[name].fillna(0).any()]
+    idle += ["age"] * ("age" in frame and not np.any(np.abs(frame["age"]) > 1e-9))
     idle += ["given_status"] * all(source.config.use for source in sources)
     last = cycles or int(
         max(x.rows["cycle"][x.rows["status"] != Status.MISSING].to_numpy().max(initial=1) for x in sources)
     )
     observations, columns = arrange(frame.drop(columns=idle), places, last, times, named=isinstance(space, Domain))
-    rows = pd.concat([source.rows for source in sources], ignore_index=True)
     rows["column"] = np.where(rows["entry"] < 0, -1, columns[rows.pop("entry")])
-    described = [
-        {"name": name, "field": x.field or "", "units": x.units, "period": x.period}
-        for name, x in zip(_names(sources), sources, strict=True)
-    ]
     return replace(observations, field_names=tuple(fields)), FeedbackTable(rows, described, places)
 
 
@@ -181,10 +219,15 @@ def _entries(source: Source, space: Domain | PlainGeometry) -> pd.DataFrame:
         status, node, weight = _nodes(source, live, space)
         rows.loc[live.index, "status"] = status.astype(np.int8)
         live = live.assign(node=node, weight=weight)[status == Status.USED]
+    kept = ["cycle", "value", "error", *source.places, *["age"] * ("age" in rows)]
     if live.empty:
-        return live[["cycle", "value", "error", *source.places]]
+        return live[kept]
     twins = ["cycle", "time", *source.places]
-    if config.duplicates is None and not config.to_grid and (fault := repeats(source.readings.table, live, twins)):
+    if (
+        config.duplicates is None
+        and not (config.to_grid or config.predicted or config.operator)
+        and (fault := repeats(source.readings.table, live, twins))
+    ):
         source.readings.table.warn(f"{fault} All are kept.")
     if config.duplicates == "first":
         live = live[~live.duplicated(twins)]
@@ -197,7 +240,7 @@ def _entries(source: Source, space: Domain | PlainGeometry) -> pd.DataFrame:
         groups = (
             live.groupby(["cycle", "node"] if config.to_grid == "average" else twins, dropna=False).ngroup().to_numpy()
         )
-    rows.loc[live.index, "entry"], live = groups, live[["cycle", "value", "error", *source.places]]
+    rows.loc[live.index, "entry"], live = groups, live[kept]
     if groups.max() + 1 == len(live):
         return live.iloc[np.argsort(groups)]
     turns = {"value": source.period}
@@ -212,10 +255,10 @@ def _entries(source: Source, space: Domain | PlainGeometry) -> pd.DataFrame:
                     - period * np.round((live[name] - live[name].groupby(groups).transform("first")) / period)
                 }
             )
-    return merged(live, groups, ["value", *(name for name in source.places if name != "index")])
+    return merged(live, groups, [name for name in kept if name not in ("cycle", "error", "index")])
 
 
-def _losses(source: Source) -> str:
+def losses(source: Source) -> str:
     rows = source.rows
     late = (rows["status"] == Status.OUTSIDE) & (rows["cycle"] == 0)
     counts = {
@@ -230,7 +273,9 @@ def _losses(source: Source) -> str:
     return f"Of the {len(rows)} rows of {Path(source.config.path).name}, {causes}.{span}"
 
 
-def _warn_if_unused(source: Source, in_time: Any) -> None:
-    status = source.rows["status"]
-    if np.sum(status <= Status.WITHHELD) < 0.5 * np.sum(~np.isnan(source.rows["value"])) or not in_time:
-        source.readings.table.warn(f"most of it is unused. {_losses(source)}")
+def _warn_if_unused(source: Source, in_time: int) -> None:
+    """A table may well span other times, but should lie in the domain."""
+    if not in_time and len(source.rows):
+        source.readings.table.warn(f"none of it is used. {losses(source)}")
+    elif np.sum(source.rows["status"] <= Status.WITHHELD) < 0.5 * in_time:
+        source.readings.table.warn(f"most of it is unused. {losses(source)}")

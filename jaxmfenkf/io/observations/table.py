@@ -76,6 +76,8 @@ class Table:
         keys: what the answers to a question are called in a configuration, before their names.
         zoned: the columns of instants that stated their own zone, and are in UTC.
         notes: what was assumed, for `inspect`.
+        meaning: the words in which the file says what the values are, such as a standard name.
+        numbering: if some rows were left out, how many there were, and the numbers of those that remain.
     """
 
     path: Path
@@ -92,6 +94,8 @@ class Table:
     keys: str = ""
     zoned: Collection[str] = ()
     notes: list[str] = dataclasses.field(default_factory=list)
+    meaning: str = ""
+    numbering: tuple[int, np.ndarray] | None = None
 
     def fail(self, index: Any, message: str) -> NoReturn:
         raise InputError(f"{self.path.name}, row {self.rows[index]}: {message}")
@@ -116,6 +120,8 @@ class Table:
             self.fail(index, f"{name} {shown} {complaint}")
 
     def keep(self, kept: np.ndarray) -> None:
+        count, numbers = self.numbering or (len(self.rows), np.arange(len(self.rows)))
+        self.numbering = (count, numbers[kept])
         self.columns, self.rows = {name: x[kept] for name, x in self.columns.items()}, self.rows[kept]
 
     def is_text(self, name: str) -> bool:

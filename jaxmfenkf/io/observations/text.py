@@ -163,6 +163,12 @@ def _read_regular(body: str, separator: str, width: int, as_text: bool) -> pd.Da
     return frame
 
 
+def _lacks_last_flag(cells: list[str], usual: list[str]) -> bool:
+    """Spaces cannot mark a blank cell. If every number is in its place, the blank is among the words after them."""
+    own, wanted = ([count_values(Row(0, [cell], False)) for cell in row] for row in (cells, usual))
+    return wanted == [*own, 0]
+
+
 def _read_by_row(
     path: Path, body: str, separator: str, width: int, header: Header
 ) -> tuple[list[np.ndarray], np.ndarray]:
@@ -177,6 +183,7 @@ def _read_by_row(
     repeats = {tuple(row.cells[: row.width]) for row in header.rows}
     openings = {row[0] for row in repeats}
     rows, numbers, short = [], [], None
+    last = body.count("\n") + 1
     # A spreadsheet may leave out a row's empty last cells. A cut-off file does so in its last row alone.
     try:
         for cells in reader:
@@ -190,6 +197,10 @@ def _read_by_row(
                     raise InputError(f"{fault} Is the separator also used inside a cell?")
                 if len(cells) < width:
                     if not count_values(Row(0, list(map(clean, cells)), False)) and len(cells) == 1:
+                        continue
+                    if separator == " " and _lacks_last_flag(cells, header.first.cells) and reader.line_num < last:
+                        rows.append([*cells, ""])
+                        numbers.append(reader.line_num - 1)
                         continue
                     if short is None or separator == " " or len(cells) < 2:
                         short = short or InputError(f"{fault} Is the file truncated?")

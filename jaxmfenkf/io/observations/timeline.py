@@ -16,6 +16,7 @@ class Timeline:
     interval: float | None = None
     start: str | None = None
     time_unit: str | None = None
+    slots: int = 1
 
     def model_times(self, readings: Readings) -> np.ndarray:
         table, times = readings.table, readings.times

@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
-from jaxmfenkf.io.calendar import calendar_named, date_at, decode_times, seconds_per_unit
+from jaxmfenkf.io.calendar import calendar_named, date_at, decode_times, seconds_per_unit, time_units
 from jaxmfenkf.io.observations.dates import clock_times, seconds_of, text_dates, warn_of_shared_name
-from jaxmfenkf.io.observations.names import plain
+from jaxmfenkf.io.observations.names import bracketed, plain
 from jaxmfenkf.io.observations.table import BLANKS, Table
-from jaxmfenkf.io.observations.zones import SHARED_NAMES, Zone, parse_zone, to_utc
+from jaxmfenkf.io.observations.zones import SHARED_NAMES, Zone, parse_zone, to_utc, zone_in
 
 _COUNTS = {
     "serial": "days since 1899-12-30",
@@ -61,8 +61,12 @@ def read_times(table: Table, dated: bool) -> Times | None:
         name = roles["time"] if whole_time else name
         if holds_numbers(table, name) and "%" not in (table.source.time_format or ""):
             times = _from_numbers(table, name, dated or name == roles.get("date"))
-            if times.kind != "date" or " since " in table.units.get(name, "").lower():
+            units = table.units.get(name, "").lower()
+            states_zone = re.search(r"(z|utc|gmt|:\d\d(\.\d*)? *[+-]\d[\d:]*)$", units.strip())
+            if times.kind != "date" or (" since " in units and (states_zone or not _zone_of_counts(table))):
                 return times
+            if " since " in units:
+                return times._replace(numbers=_in_utc(table, times.numbers, zoned))
             seconds = times.numbers
         elif table.is_text(name) or table.columns[name].dtype.kind != "M":
             seconds, zoned = text_dates(table, name)
@@ -164,7 +168,7 @@ def from_digits(numbers: np.ndarray) -> np.ndarray:
 def _from_numbers(table: Table, name: str, dated: bool) -> Times:
     numbers, form = table.numbers(name), table.source.time_format
     table.require(~np.isinf(numbers), name, numbers, "is not finite.")
-    units = table.units[name] = form if form and " since " in form else table.units.get(name, "")
+    units = table.units[name] = form if form and " since " in form else time_units(table.units.get(name, ""))
     if " since " in units.lower():
         calendar = "standard" if table.calendar == "1904" else table.calendar
         try:
@@ -216,15 +220,27 @@ def _zone_named(table: Table, text: str) -> Zone:
     return zone
 
 
+def _zone_of_counts(table: Table) -> bool:
+    """Times that count from an origin are in UTC, unless a NetCDF file's attributes say otherwise."""
+    return table.kind.startswith("CF") and _stated_zone(table) is not None
+
+
 def _stated_zone(table: Table) -> str | None:
     """In the header of a column of time, or above it."""
     for name in filter(None, map(table.roles.get, ("time", "date", "hour"))):
-        for word in (table.units.get(name, ""), plain(name).rpartition("_")[2]):
-            if word[:1].isalpha() and (parse_zone(word) is not None or re.fullmatch(r"(?i)local.*|l[sd]t.*", word)):
-                return word
-    for line in table.preamble:
-        if match := re.match(r"(?i)[\W_]*(?:time[ _-]?zone|tz)\b[\s:=,;\"]+([^,;\"]*[^\s,;\"])", line[:200]):
-            return match[1] if parse_zone(match[1]) is not None else match[1].split()[0]
+        for word in (table.units.get(name, ""), bracketed(name) or "", plain(name).rpartition("_")[2]):
+            if zone := zone_in(word):
+                return zone
+    for line in (line[:400] for line in table.preamble):
+        if match := re.search(
+            r"(?i)(?<![a-z])(?:time[ _-]?zone|tz|utc[ _]offset)\b\s*[:=,;\t][\s\",;]*([^,;\"]*[^\s,;\"])", line
+        ):
+            return zone_in(match[1]) or (match[1] if parse_zone(match[1]) is not None else match[1].split()[0])
+        if match := re.match(r"(?i)[\W_]*(?:time[ _-]?zone|tz) +([^,;\"]*[^\s,;\"])", line):
+            return zone_in(match[1]) or match[1].split()[0]
+        match = re.search(r"(?i)\b(?:time(?:stamp)?s?|dates?)\b[\w /]{0,30}?(?:\bin\b|\bare\b|:) +([^,;\"]+)", line)
+        if match and (zone := zone_in(match[1].rstrip(". ").removeprefix("in "))):
+            return zone
     return None
 
 

@@ -52,6 +52,24 @@ def parse_zone(text: str) -> Zone | None:
     return _OFFSETS.get(word)
 
 
+def zone_in(phrase: str) -> str | None:
+    """The zone that a phrase such as "MET/CET" or "Central European Time (UTC+1)" names. Local time is one, unknown."""
+    for text in (phrase.strip(), *re.findall(r"\(([^()]*)\)", phrase)):
+        if text[:1].isalpha() and parse_zone(text) is not None:
+            return text
+        offsets = {parse_zone(name) for name in text.split("/")}
+        if text[:1].isalpha() and len(offsets) == 1 and None not in offsets:
+            return text.split("/")[0]
+    first = next(iter(phrase.split()), "")
+    if len(first) > 2 and first.isupper() and parse_zone(first) is not None:
+        return first
+    return (
+        phrase.strip()
+        if re.fullmatch(r"(?i)local.*|l[sd]t(\W.*)?|.*\b(standard|daylight) time.*", phrase.strip())
+        else None
+    )
+
+
 def to_utc(seconds: np.ndarray, zone: Zone) -> np.ndarray:
     """NaN for a local time that never was, or that was twice if the order of the rows does not tell which."""
     if isinstance(zone, int | float):

@@ -1,6 +1,7 @@
 """What an offline analysis is given, and what it gives, whether it is done in memory or tile by tile."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.domain import Domain
-from jaxmfenkf.geometry.ranges import Transform, transforms_of
+from jaxmfenkf.geometry.ranges import UNBOUNDED, Log, Logit, Transform, transforms_of
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.levels.level import Level
@@ -24,12 +25,38 @@ from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.workflows.build import filter_of
 from jaxmfenkf.workflows.factories import named_stage
 
+cached_maps = functools.lru_cache(maxsize=16)(maps_between)
+
+
+def partners_of(config: Config) -> list[int]:
+    """For each level, the depth of the ensemble that its controls follow."""
+    return [0 if level.beside else depth for depth, level in enumerate(config.filter.options().get("levels", []))]
+
+
+def transforms_in(config: Config, domain: Domain) -> dict[str, Transform]:
+    given = {name: named_stage(x) for name, x in (config.state.transforms or {}).items()}
+    return transforms_of(given, domain.layouts, domain.bounds)
+
+
+def storable_range(config: Config, domain: Domain) -> dict[str, tuple[float, float]]:
+    """The bounds, and strictly inside them for a transformed field, which packing must not round to where it is undefined."""
+    ranges = dict(domain.bounds)
+    for name, transform in transforms_in(config, domain).items():
+        low, high = ranges.get(name, UNBOUNDED)
+        if isinstance(transform, Log):
+            ranges[name] = (max(low, 1e-300), high)
+        elif isinstance(transform, Logit):
+            ranges[name] = (np.nextafter(low, high), np.nextafter(high, low))
+    return ranges
+
 
 @dataclasses.dataclass
 class Job:
     """
     Attributes:
         parts: the files of each ensemble.
+        updated: the fields that are written. The others in `domain` are only observed.
+        mixing: for each independent ensemble that lost members, the matrix that refills it from the rest.
         targets: where each file's analysed copy goes.
         memory: the logarithm of the adaptive inflation and the calibration's sums, from the last analysis.
     """
@@ -38,18 +65,33 @@ class Job:
     parts: Ensembles[Restarts]
     targets: dict[Path, Path]
     domain: Domain
+    updated: list[str]
     observation: Observation
     key: PRNGKeyArray
     memory: tuple[np.ndarray, np.ndarray] | None
+    mixing: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def transforms(self) -> dict[str, Transform]:
-        given = {name: named_stage(x) for name, x in (self.config.state.transforms or {}).items()}
-        return transforms_of(given, self.domain.layouts, self.domain.bounds)
+        return transforms_in(self.config, self.domain)
 
     def write(self, part: int, path: Path, values: Callable[[int, str], np.ndarray]) -> dict[str, int]:
         """The analysed copy of one file of X, Û₁, U₁, ..., from the wet `values` of each member and field."""
-        return self.parts.parts[part].copy_with(path, self.targets[path], values)
+        return self.parts.parts[part].copy_with(
+            path, self.targets[path], values, self.updated, storable_range(self.config, self.domain)
+        )
+
+    def refilled(self, ensembles: Ensembles, grids: Sequence[Geometry] | None = None) -> Ensembles:
+        """States on these `grids`, or anything else with a row for each member. A control follows its partner."""
+        if not self.mixing:
+            return ensembles
+        partners = Ensembles(0, tuple(partners_of(self.config)), tuple(range(1, len(ensembles.independent))))
+        mixed = ensembles.on(grids, "transformed") if grids else ensembles
+        pairs = zip(partners.parts, mixed.parts, strict=True)
+        mixed = Ensembles.of_parts(
+            (self.mixing[own] @ x).astype(x.dtype) if own in self.mixing else x for own, x in pairs
+        )
+        return mixed.on(grids, "untransformed") if grids else mixed
 
     def domains(self, names: Collection[str]) -> list[Domain]:
         """Of some fields, by depth."""
@@ -62,7 +104,7 @@ class Job:
         for depth, entry in enumerate(self.config.filter.options().get("levels", []), start=1):
             ancillary = self.parts.independent[depth]
             try:
-                project, lift = maps_between(domains[0 if entry.beside else depth - 1], domains[depth])
+                project, lift = cached_maps(domains[0 if entry.beside else depth - 1], domains[depth])
             except InputError as error:
                 raise InputError(f"{ancillary.files[0]}: {error}") from None
             own = {"members": len(ancillary.members), "inflation": named_stage(entry.inflation), "beside": entry.beside}

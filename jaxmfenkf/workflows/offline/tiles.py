@@ -10,6 +10,7 @@ import ctypes
 import dataclasses
 import functools
 import pickle
+import shutil
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -28,7 +29,7 @@ from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import cast, replace
-from jaxmfenkf.experiments.batches import check_memory
+from jaxmfenkf.experiments.batches import check_memory, device_memory
 from jaxmfenkf.filters import cycle
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.checks import check_fields, check_localization, warn_of_losses
@@ -39,9 +40,9 @@ from jaxmfenkf.geometry.tile import Tile, by_column
 from jaxmfenkf.io.states import read_states
 from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.observations.angles import Angles, unwrapped
-from jaxmfenkf.observations.locating import in_fields
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
+from jaxmfenkf.workflows import workers
 from jaxmfenkf.workflows.factories import import_references
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 
@@ -107,6 +108,7 @@ class _Work:
             np.stack([self.piece(span, "member", part, index) for index in range(len(restarts.members))])
             for part, restarts in enumerate(job.parts.parts)
         )
+        ensembles = job.refilled(ensembles, filter.grids(tile))
         local = filter.adaptive == "local"
         log_inflation, calibration = job.memory or (np.zeros(tile.size if local else ()), np.zeros(2))
         if local and job.memory:
@@ -143,7 +145,8 @@ def _store(work: _Work, member: tuple[int, int]) -> None:
     part, index = member
     restarts = work.job.parts.parts[part]
     for number, name in enumerate(restarts.layouts):
-        values = restarts.read(restarts.members[index], name).reshape(-1)
+        with restarts.opened(own := restarts.members[index]) as state:
+            values = restarts.values(own, state, name).reshape(-1)
         work.save(values[work.load("order", (part + 1) // 2, number)], "member", part, index, number)
 
 
@@ -219,22 +222,12 @@ def _shipped(path: Path) -> _Work:
 
 
 def _each(task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], client: Any, label: str | None) -> list:
-    import dask
-    from dask.callbacks import Callback
-
+    shipped: _Work | Path = work
+    if client is not None:
+        shipped = work.folder / f"{uuid.uuid4().hex}.pickle"
+        shipped.write_bytes(pickle.dumps(work.job.config) + cloudpickle.dumps(work))
     with tqdm(total=len(items), desc=label, disable=label is None) as bar:
-        if client is None:
-            tasks = [dask.delayed(lambda item=item: _run(task, work, item), pure=False)() for item in items]
-            with Callback(posttask=lambda *_: bar.update()):
-                return list(dask.compute(*tasks, scheduler="threads", num_workers=_THREADS))
-        from distributed import as_completed
-
-        path = work.folder / f"{uuid.uuid4().hex}.pickle"
-        path.write_bytes(pickle.dumps(work.job.config) + cloudpickle.dumps(work))
-        futures = [client.submit(functools.partial(_run, task, path, item), pure=False) for item in items]
-        for _ in as_completed(futures, loop=client.loop):
-            bar.update()
-        return client.gather(futures)
+        return workers.each(functools.partial(_run, task, shipped), items, client, _THREADS, lambda _: bar.update())
 
 
 def _observed(work: _Work, values: Float[np.ndarray, "members nodes"]) -> Float[np.ndarray, "members count"]:
@@ -286,18 +279,38 @@ def _solve(filter: Filter, tile: Tile, observation: Observation, key: PRNGKeyArr
     )
 
 
+def _check_room(work: _Work) -> None:
+    """For what is held whole: a few copies of one field, the tiles at work, what the members predict, and scratch."""
+    job, word = work.job, np.dtype(work.job.config.run.precision).itemsize
+    members = sum(len(part.members) for part in job.parts.parts)
+    field = max(layout.wet.size for layout in job.domain.layouts.values())
+    tile = min(work.width, field) * members
+    needed = _THREADS * (48 * field + 12 * word * tile) + word * members * (len(work.nodes) + 6 * job.observation.count)
+    if needed > (limit := 0.8 * device_memory()):
+        advice = (
+            "With levels a tile is one whole field, so use fewer members" if job.parts.controls else "Lower state.tile"
+        )
+        raise InputError(
+            f"This analysis needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB, 80% of the memory. "
+            f"{advice}, or thin the observations with to_grid."
+        )
+    values = sum(len(part.members) * layout.size for part in job.parts.parts for layout in part.layouts.values())
+    if (scratch := (4 + word) * values) > shutil.disk_usage(work.folder.parent).free:
+        raise InputError(
+            f"This analysis needs {scratch / 1e9:,.1f} GB of scratch space in --out. Free some, or choose another."
+        )
+
+
 def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Outcome:
     """`folder` holds the files between the steps, and so every worker must see it."""
     domain, precision, key = job.domain, job.config.run.precision, job.key
     observation: Any = job.observation
-    if observation.locations is None:
-        observation = in_fields(observation, domain)
-    observation = replace(observation, points=None, field=None)
     width = job.config.state.tile or max(1, _TILE_ENTRIES // len(job.parts.principal.members))
     job = dataclasses.replace(job, key=np.asarray(jax.random.key_data(key)), observation=observation)  # type: ignore[arg-type]
     work = _Work(
         job, folder.absolute(), domain.size if job.parts.controls else width, np.unique(observation.locations.nodes)
     )
+    _check_room(work)
     folder.mkdir()
     _lay_out(work)
     filter, sample = work.setting(work.spans((domain.placed or list(domain.layouts))[0])[0])

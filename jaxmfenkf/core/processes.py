@@ -1,0 +1,70 @@
+"""Running an outside program with no shell, and ending it with all that it started."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+# Orphans are known by these, which they inherit in their environment.
+_MARK, _OWNER = "JAXMFENKF_MEMBER", "JAXMFENKF_OWNER"
+_POLL_SECONDS = 0.25
+_starting = threading.Lock()
+
+
+def execute(
+    command: Sequence[str],
+    folder: Path,
+    mark: str,
+    timeout: float | None,
+    output: IO[Any] | int,
+    errors: IO[Any],
+    is_cancelled: Callable[[], bool] = lambda: False,
+) -> str | None:
+    """What went wrong, if anything. Output goes to files: a pipe would stay open while any descendant lives."""
+    environment = os.environ | {_MARK: mark, _OWNER: str(os.getpid()), "PWD": str(folder)}
+    with _starting:
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
+        )
+    # `wait` with a timeout polls, and would add tens of milliseconds to every run.
+    waiter = threading.Thread(target=process.wait, daemon=True)
+    waiter.start()
+    deadline = time.monotonic() + (timeout or float("inf"))
+    while waiter.is_alive():
+        waiter.join(max(0, min(_POLL_SECONDS, deadline - time.monotonic())))
+        if waiter.is_alive() and ((late := time.monotonic() >= deadline) or is_cancelled()):
+            end_programs(mark, process.pid)
+            waiter.join()
+            return f"{command[0]} timed out after {timeout:g} s." if late else f"{command[0]} was cancelled."
+    if process.returncode == -signal.SIGINT:
+        raise KeyboardInterrupt
+    return f"{command[0]} exited with status {process.returncode}." if process.returncode else None
+
+
+def end_programs(mark: str, root: int | None = None, key: str = _MARK) -> None:
+    """Kill a process and its descendants, and whatever else has the `mark`."""
+    import psutil
+
+    doomed = []
+    with contextlib.suppress(psutil.Error):
+        doomed = [psutil.Process(root), *psutil.Process(root).children(recursive=True)] if root else []
+    for _ in range(3):  # Until nothing has started meanwhile.
+        doomed += [x for x in psutil.process_iter(["environ"]) if (x.info["environ"] or {}).get(key) == mark]
+        for process in (x for x in doomed if x.pid != os.getpid()):
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+        if not doomed:
+            return
+        time.sleep(0.02)
+        doomed = []
+
+
+def end_all_programs() -> None:
+    """Before this process exits. No other starts from now on."""
+    _starting.acquire(timeout=1)
+    end_programs(str(os.getpid()), os.getpid(), _OWNER)

@@ -1,0 +1,28 @@
+"""The values that a model or a program predicts, as it wrote them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.io.files import read_text
+from jaxmfenkf.io.observations.formats import read_table
+from jaxmfenkf.io.observations.table import Table, matching
+from jaxmfenkf.io.schema import SourceConfig
+
+
+def read_column(path: Path) -> np.ndarray:
+    """The column or variable `value`. In a table of that column alone, a blank line is a missing value."""
+    if path.is_file() and path.suffix.lower() in (".csv", ".txt", ".dat", ".out"):
+        first, *lines = (line.strip().strip('"') for line in read_text(path).removesuffix("\n").split("\n"))
+        if first.lower() == "value" or re.fullmatch(r"[-+\d.eEdD]+", first):
+            cells = np.array(lines if first.lower() == "value" else [first, *lines], object)
+            table = Table(path, "text", SourceConfig(path=str(path)), {"value": cells}, np.arange(len(cells)) + 2)
+            table.settle_decimal_mark(["value"])
+            return table.numbers("value")
+    table = read_table(SourceConfig(path=str(path), columns={"value": "value"}))
+    if (column := table.roles.get("value") or matching("value", table.columns)) is None:
+        raise InputError(f"{path} has no column named `value`.")
+    table.settle_decimal_mark([column])
+    return table.numbers(column)

@@ -1,0 +1,1 @@
+"""`jaxmfenkf cycle`: an outside program and the analysis, in turn."""

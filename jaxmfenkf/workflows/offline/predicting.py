@@ -1,0 +1,292 @@
+"""What each member predicts beyond the plain interpolation of its state.
+
+That is: on its own levels, at each row's own time, turned to east and north, through the user's operator, or as the
+model computed it. Each level's members predict on their own grid.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmfenkf.core.errors import InputError, suggest
+from jaxmfenkf.geometry.interpolation import columns_around, interpolate
+from jaxmfenkf.geometry.layout import Layout
+from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.geometry.roles import role_of
+from jaxmfenkf.geometry.turning import angles, is_turned
+from jaxmfenkf.io.calendar import seconds_at
+from jaxmfenkf.io.observations.predictions import read_column
+from jaxmfenkf.io.observations.sources import Source
+from jaxmfenkf.io.observations.table import matching
+from jaxmfenkf.io.records import Member, Moment
+from jaxmfenkf.io.restarts import Restarts
+from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.workflows.factories import load_reference
+
+Points = dict[str, np.ndarray]
+# Where a member's own predictions for a source are.
+Finder = Callable[[Member, SourceConfig], Path]
+
+
+def arguments_of(source: SourceConfig) -> list[str]:
+    """The names that a source's operator takes and has no default for."""
+    function = load_reference(str(source.operator))
+    if not callable(function):
+        raise InputError(f"{source.operator} is not a function.")
+    parameters = inspect.signature(function).parameters.values()
+    return [x.name for x in parameters if x.default is x.empty and x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)]
+
+
+def partner_of(source: Source, layout: Layout) -> str | None:
+    """The other component, if the source's values must be turned to the grid."""
+    table, name, component = source.readings.table, source.field, layout.attrs.get("component")
+    if source.config.operator or source.config.predicted or source.direction == "grid":
+        return None
+    if component == "normal" and source.direction:
+        table.refuse(
+            f"its values are {source.direction}, and {name} is across each edge. Observe {layout.attrs['other_component']}."
+        )
+    if component not in ("x", "y"):
+        unsaid = (
+            source.direction
+            and re.fullmatch("[uvUV]", str(name))
+            and "ward" not in str(layout.attrs.get("standard_name"))
+        )
+        if unsaid and is_turned(layout):
+            table.warn(
+                f"its values are {source.direction}, and are not turned, since {name} has no standard_name to say if it lies along its turned grid."
+            )
+        return None
+    if source.direction is None:
+        if is_turned(layout):
+            table.warn(
+                f'{name} lies along a turned grid, and these values are taken to as well. Set direction = "grid", "eastward" or "northward".'
+            )
+        return None
+    plain = (source.direction == "eastward") == (component == "x") and not np.abs(angles(layout)).max() > 1e-6
+    return None if plain else str(layout.attrs["other_component"])
+
+
+@dataclasses.dataclass
+class Asked:
+    """One source's share of a record.
+
+    Attributes:
+        columns: its places in the record.
+        points, times: for each of those.
+        rows: the source's rows that they were made from, with each one's place among the `columns`.
+    """
+
+    source: Source
+    layout: Layout
+    partner: str | None
+    columns: np.ndarray
+    points: Points
+    times: np.ndarray
+    rows: pd.Series
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether plain interpolation has no part in it."""
+        return bool(self.source.config.operator or self.source.config.predicted)
+
+    def mean_of(self, values: np.ndarray) -> np.ndarray:
+        """From a number for each row of the source's file."""
+        return np.bincount(self.rows, values[self.rows.index]) / np.bincount(self.rows)
+
+
+def asked_of(source: Source, layout: Layout, partner: str | None, columns: np.ndarray, points: Points) -> Asked | None:
+    """`columns` has each row's place in the record, or −1, and `points` are the record's."""
+    held = columns >= 0
+    if not held.any():
+        return None
+    distinct, which = np.unique(columns[held], return_inverse=True)
+    times = np.bincount(which, source.rows["time"].to_numpy()[held]) / np.bincount(which)
+    own = {name: np.asarray(points[name], float)[distinct] for name in source.places}
+    return Asked(source, layout, partner, distinct, own, times, pd.Series(which, source.rows.index[held]))
+
+
+def _translated(points: Points, source: Layout, target: Layout, name: str) -> Points:
+    """Under another field's coordinates, or those of the same field on another grid."""
+    if not set(target.horizontal) <= set(source.horizontal):
+        raise InputError(f"{name} has the axes {target.dims}, and cannot be found at places on {source.dims}.")
+    moved = {
+        own: points[source.horizontal[way]]
+        for way, own in target.horizontal.items()
+        if source.horizontal[way] in points
+    }
+    moved |= {dim: points[dim] for dim in target.other_dims if dim in points}
+    for own in (x for x in source.uprights if x in points and target.vertical_dim):
+        alike = [x for x in target.uprights if target.scale(x).kind == source.scale(own).kind]
+        theirs = own if own in alike else next(iter(alike), str(target.vertical))
+        if (levels := source.scale(own).converted(points[own], target.scale(theirs))) is not None:
+            moved[theirs] = np.where(np.isnan(levels), moved.get(theirs, np.nan), levels)
+    if target.vertical_dim and not set(target.uprights) & set(moved):
+        moved[str(target.vertical)] = np.full(len(next(iter(points.values()), [0])), target.surface())
+    return moved
+
+
+class _Probe:
+    """One field of one ensemble, at one source's points."""
+
+    def __init__(self, part: Restarts, name: str, asked: Asked):
+        self.part, self.name, self.period = part, name, asked.source.period * (not asked.is_computed)
+        self.layout, self.count = (part.layouts | part.aids)[name], len(asked.columns)
+        self.points = (
+            asked.points if self.layout is asked.layout else _translated(asked.points, asked.layout, self.layout, name)
+        )
+        self.above = columns_around(self.layout, self.points, self.count, extend=True)
+        self.stencil = interpolate(self.layout, self.points, self.count, extend=True, above=self.above)
+
+    def at(self, values: np.ndarray, stencil: Any = None) -> np.ndarray:
+        nodes, weights, status = stencil or self.stencil
+        corners = np.where(
+            weights > 0, values[np.unravel_index(nodes, self.layout.shape)] if values.ndim else values, 0
+        )
+        if self.period:
+            heaviest = np.take_along_axis(corners, np.argmax(weights, axis=1)[:, None], axis=1)
+            corners = corners - self.period * np.round((corners - heaviest) / self.period)
+        return np.where(status == Status.USED, np.sum(weights * corners, axis=1), np.nan)
+
+    def on_own_levels(self, values: np.ndarray, dataset: Any) -> np.ndarray:
+        if not self.layout.follows_terrain:
+            return self.at(values)
+        field, coordinates = self.part.description.field(dataset, self.name), dict(self.layout.coordinates)
+        for name in (x for x in self.layout.uprights if x in field.coords and x in self.points):
+            if set(field[name].dims) == set(coordinates[name].dims):
+                coordinates[name] = coordinates[name]._replace(
+                    values=field[name].transpose(*coordinates[name].dims).values
+                )
+        own = dataclasses.replace(self.layout, coordinates=coordinates)
+        found = self.at(values, interpolate(own, self.points, self.count, extend=True, above=self.above))
+        return np.where(np.isnan(found), self.at(values), found)
+
+
+def _records(part: Restarts, asked: Asked, time: Moment) -> tuple[Restarts, np.ndarray]:
+    """The files with the records, and for each value the nearest; −1 for the one that is analysed."""
+    files, times = part.histories or part, asked.source.readings.times
+    times = None if times and times.kind == "cycle" else times
+    offsets = files.clock.offsets(dated=isinstance(time, str)) if times and time is not None else None
+    if offsets is None or times is None:
+        return files, np.full(len(asked.columns), -1)
+    now = seconds_at(time, times.calendar) if isinstance(time, str) else time
+    order = np.argsort(offsets)
+    nearest = order[np.searchsorted((offsets[order][1:] + offsets[order][:-1]) / 2, asked.times - now, side="right")]
+    return files, np.where((nearest == files.clock.chosen) | np.isnan(asked.times), -1, nearest)
+
+
+def needs_predicting(part: Restarts, source: Source, partner: str | None) -> bool:
+    special = source.config.operator or source.config.predicted or partner
+    return bool(special or part.layouts[str(source.field)].follows_terrain or (part.histories or part).clock.dim)
+
+
+def predict(
+    part: Restarts, asked: Asked, time: Moment, find: Finder
+) -> Iterator[tuple[Float[np.ndarray, " values"], Any]]:
+    """For each member: its prediction, and the part of that which is plain interpolation."""
+    source = asked.source
+    if source.config.predicted:
+        yield from ((_computed(find(member, source.config), asked), 0) for member in part.members)
+        return
+    layouts = part.layouts | part.aids
+    names = (
+        [x for x in arguments_of(source.config) if x in layouts]
+        if source.config.operator
+        else [str(source.field), *filter(None, [asked.partner])]
+    )
+    probes = {name: _Probe(part, name, asked) for name in names}
+    files, records = _records(part, asked, time)
+    moving = any(probe.layout.follows_terrain for probe in probes.values())
+    for member, history in zip(part.members, files.members, strict=True):
+        seen = {name: np.full(len(asked.columns), np.nan) for name in names}
+        for record in np.unique([-1, *records]):
+            own = member if record < 0 else history._replace(slot=history.slot | {str(files.clock.dim): int(record)})
+            with part.opened(own) as state, part.joined(own, state) if moving else contextlib.nullcontext() as dataset:
+                for name, probe in probes.items():
+                    values = part.values(own, state, name) if record < 0 or name in state.variables else None
+                    if record < 0:
+                        seen[name] = probe.on_own_levels(values, dataset)  # type: ignore[arg-type]
+                        plain = probe.at(values) if name == names[0] else plain  # type: ignore[arg-type,has-type]  # noqa: F821
+                    elif values is not None:
+                        seen[name] = np.where(records == record, probe.on_own_levels(values, dataset), seen[name])
+        if source.config.operator:
+            yield _operated(asked, seen), 0
+        else:
+            yield (_turned(asked, probes[names[0]], *seen.values()) if asked.partner else seen[names[0]]), plain
+
+
+def _turned(asked: Asked, probe: _Probe, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    turn = angles(probe.layout)
+    top = tuple(slice(None) if dim in probe.layout.horizontal_dims else slice(1) for dim in probe.layout.dims)
+    sine, cosine = (probe.at(np.broadcast_to(f(turn[top]), turn.shape)) for f in (np.sin, np.cos))
+    other = np.nan_to_num(other)  # No water flows through a coast.
+    x, y = (own, other) if probe.layout.attrs["component"] == "x" else (other, own)
+    along = x * cosine - y * sine if asked.source.direction == "eastward" else x * sine + y * cosine
+    return along / np.hypot(sine, cosine)
+
+
+def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+    reference, readings = asked.source.config.operator, asked.source.readings
+    arguments = dict(fields)
+    for name in (x for x in arguments_of(asked.source.config) if x not in fields):
+        column = matching(name, readings.table.columns)
+        if name not in readings.places and column is None:
+            known = [*fields, *readings.table.columns]
+            raise InputError(
+                f"{reference} takes {name!r}, which is no variable of the members, nor a column of {readings.table.path.name}. {suggest(name, known)}"
+            )
+        arguments[name] = asked.mean_of(
+            readings.places[name] if name in readings.places else readings.table.numbers(str(column))
+        )
+    try:
+        with np.errstate(all="ignore"):
+            result = np.asarray(load_reference(str(reference))(**arguments), float)
+    except Exception as error:
+        raise InputError(f"{reference} raised {type(error).__name__}: {error}") from error
+    if result.shape != asked.columns.shape:
+        raise InputError(
+            f"{reference} returned shape {result.shape} for {len(asked.columns)} rows. It gets arrays, and must give one value for each row."
+        )
+    return result
+
+
+def _computed(path: Path, asked: Asked) -> np.ndarray:
+    """A row for each of the source's, for each that `where` keeps, or for each in this cycle."""
+    values, table = read_column(path), asked.source.readings.table
+    own = asked.source.rows.index
+    if len(values) == len(own) != len(table.rows):  # Those of one cycle.
+        values = pd.Series(values, own).reindex(range(len(table.rows))).to_numpy()
+    if len(values) != len(table.rows) and table.numbering is not None and len(values) == table.numbering[0]:
+        values = values[table.numbering[1]]
+    if len(values) != len(table.rows):
+        raise InputError(
+            f"{path} has {len(values)} values, and {table.path.name} has {len(table.rows)} rows. It needs one for each, in their order."
+        )
+    return asked.mean_of(values)
+
+
+def beside_members(member: Member, source: SourceConfig) -> Path:
+    stem = member.path.stem + "".join(f"_{i}" for dim, i in member.slot.items() if role_of(dim) == "member" and i)
+    return Path(str(source.predicted).replace("{member}", stem))
+
+
+def record_of(
+    parts: Sequence[Restarts], shares: Sequence[Asked], count: int, time: Moment, find: Finder
+) -> list[np.ndarray]:
+    """For each ensemble, (members, count) to add to the plain interpolation."""
+    beyond = [np.zeros((len(part.members), count)) for part in parts]
+    for part, array in zip(parts, beyond, strict=True):
+        for asked in shares:
+            period = asked.source.period * (not asked.is_computed)
+            for row, (own, plain) in zip(array, predict(part, asked, time, find), strict=True):
+                gap = own - plain if asked.is_computed else np.nan_to_num(own - plain)
+                row[asked.columns] = gap - period * np.round(gap / period) if period else gap
+    return beyond

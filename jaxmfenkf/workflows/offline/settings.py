@@ -1,0 +1,50 @@
+"""The configuration of an offline analysis, whose defaults and member counts come from the files."""
+
+from typing import Any
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.io.config import Settings, validate
+from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.schema import Config, FilesConfig
+
+
+def with_defaults(settings: Settings, members: list[int] | None = None) -> Config:
+    """Until the `members` of each ensemble are counted, any number stands in."""
+    given = validate(settings | {"filter": {}})
+    chosen = settings.get("filter", {})
+    levels: Any = given.model.levels if given.model and not given.state.levels else given.state.levels
+    if given.state.ensemble is None:
+        raise InputError('state.ensemble is missing. Name the members\' files: [state] ensemble = "members/*.nc".')
+    if not given.observations:
+        raise InputError("There are no observations. Add [[observations]]; `jaxmfenkf inspect FILE` prints a block.")
+    for name in sorted(given.problem.model_fields_set - {"snapshots"}):
+        raise InputError(f"problem.{name} does not apply to a model's own files. Remove it.")
+    if not isinstance(chosen, dict) or not isinstance(chosen.get("levels", []), list):
+        return validate(settings)
+    counts = members or [chosen.get("members", 2), *[2] * len(levels)]
+    if chosen.get("members", counts[0]) != counts[0]:
+        raise InputError(
+            f"filter.members = {chosen['members']}, but {given.state.ensemble} has {counts[0]}. Is one missing?"
+        )
+    own: list[Any] = [*chosen.get("levels", []), *[{}] * len(levels)]
+    entries = [
+        {"inflation": x.inflation or 1.0, "beside": x.beside} | own[i] | {"members": max(2, counts[i + 1])}
+        for i, x in enumerate(levels)
+    ]
+    kind = "enkf" if not levels else "anchored" if counts[0] == 1 else "mfenkf"
+    options = {"kind": kind, "update": "transform", "inflation": 1.0} | chosen
+    if levels and options["kind"] in ("enkf", "shrinkage"):
+        raise InputError(f'filter.kind = "{options["kind"]}" has no use for levels. Use "mfenkf", or remove them.')
+    if len(own) > 2 * len(levels) or options.get("lag"):
+        raise InputError("Here levels come from [[state.levels]] or [[model.levels]], and there is no filter.lag.")
+    run = {"precision": "float64"} | settings.get("run", {})
+    return validate(settings | {"filter": options | {"members": counts[0], "levels": entries}, "run": run})
+
+
+def description_of(section: FilesConfig, above: FilesConfig | None = None) -> Description:
+    """A level takes the names of the full model's variables, unless those lie in the full model's grid files."""
+    own = Description(tuple(section.grid), section.mask, section.coordinates)  # type: ignore[arg-type]
+    inherited = description_of(above) if above else Description()
+    if any(inherited.files()) and (not own.grid or "#" in str((inherited.mask, inherited.coordinates))):
+        return own
+    return Description(own.grid, own.mask or inherited.mask, own.coordinates or inherited.coordinates)
