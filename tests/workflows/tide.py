@@ -47,6 +47,6 @@ if __name__ == "__main__":
     heights = np.array([advance(height, step) for step in steps])
     heights[:, 0] = np.nan if fault == "nan" else heights[:, 0]
     write(plan.get("forecast", "restart.nc"), now + steps, heights)
-    Path("own.csv").write_text(f"value\n{heights[-1, 1]:.17g}\n{heights[-1, 5]:.17g}\n")
+    Path("own.csv").write_text(f"value\n{heights[-1, 1]:.17g}\n{heights[-1, -3]:.17g}\n")
     with (home / "finished").open("a") as log:
         log.write(f"{member} {cycle}\n")

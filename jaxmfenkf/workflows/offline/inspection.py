@@ -1,5 +1,6 @@
 """`jaxmfenkf inspect` of a model's file, or of a whole job. Nothing is written."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from jaxmfenkf.io.feedback import FeedbackTable
 from jaxmfenkf.io.records import Moment
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.stores import open_store
 from jaxmfenkf.workflows.inspection import inline
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.analysis import Analysis, is_tiled
@@ -29,16 +31,25 @@ def inspect_state(path: Path, overrides: list[str]) -> Shown:
     given = load_settings(None, [x if x.startswith("state.") else f"state.{x}" for x in overrides]).get("state", {})
     state = validate({"state": given}).state
     restarts = Restarts.of(matching_files(str(path.absolute()), "FILE"), state.time, description_of(state))
-    with restarts.opened(restarts.members[0]) as dataset:
-        sizes = {name: dataset[name].ndim for name in restarts.candidates()}
-    names = state.fields or [name for name, dims in sizes.items() if dims]
-    for name in names:
-        try:
-            restarts.layouts |= restarts.survey([name], may_be_dry=True)
-        except InputError:
-            if state.fields or len(names) == 1:
-                raise
-    layouts = {name: x for name, x in restarts.layouts.items() if state.fields or x.horizontal_dims} or restarts.layouts
+    with open_store(restarts.files[0]) as dataset:
+        dims = {name: set(dataset[name].dims) for name in restarts.candidates()}
+    stacked = set(restarts.members[0].slot)
+    # What has a time is likely to be the state, and what has none its grid.
+    names = [name for name, own in dims.items() if own - stacked]
+    names = state.fields or [name for name in names if dims[name] & stacked] or names or list(dims)
+    if not names:
+        raise InputError(f"{path} has no floating-point variable to make a field of.")
+    try:
+        layouts = restarts.survey(names, may_be_dry=True)
+    except InputError:
+        layouts = {}
+        for name in () if state.fields else names:
+            with contextlib.suppress(InputError):
+                layouts |= restarts.survey([name], may_be_dry=True)
+        if not layouts:
+            raise
+    placed = {name: x for name, x in layouts.items() if set(x.horizontal) & {"lon", "x"}}
+    layouts = layouts if state.fields else placed or layouts
     fields = {name: facts_of(layout) for name, layout in layouts.items()}
     keys = {"ensemble": os.path.relpath(path)} | relative_to(Path.cwd(), given)
     lines = [f"{key} = {inline(value)}" for key, value in keys.items()]
