@@ -21,6 +21,8 @@ SECTIONS = (
     "gradient",
     "local",
     "files",
+    "programs",
+    "inversion",
     "launches",
     "kernels",
     "scaling",

@@ -14,7 +14,7 @@ import numpy as np
 
 SIDE, THICKNESS, STORAGE, RIVERS = 2000.0, 20.0, 2e-4, (30.0, 20.0)
 PUMPS = [(600, 500, 500.0), (1300, 1000, 700.0), (700, 1500, 600.0)]  # x and y in m, and m³ a day
-STEPS_A_DAY = 2
+STEPS_A_DAY = 4
 
 
 def write(name, **blocks):

@@ -14,7 +14,7 @@ import aquifer
 import numpy as np
 import xarray as xr
 
-CELLS, DAYS, EVERY = {"fine": 96, "coarse": 24}, 30, 2
+CELLS, DAYS, EVERY = {"fine": 144, "coarse": 24}, 30, 2
 MEAN, DEVIATION, LENGTH, ERROR = 1.6, 0.7, 400.0, 0.05
 
 

@@ -24,6 +24,7 @@ from .filters.state import FilterState as FilterState
 from .geometry.fields import Fields as Fields
 from .geometry.grid import Grid as Grid
 from .geometry.mesh import Mesh as Mesh
+from .inversion.rounds import invert as invert
 from .io.levels import load_level as load_level
 from .io.levels import save_level as save_level
 from .io.observations.single import read_observations as read_observations

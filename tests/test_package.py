@@ -15,7 +15,7 @@ import jaxmfenkf as mf
 from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
-    "": """AnchoredEnKF Filter FilterState StepInfo jit plan stages
+    "": """AnchoredEnKF Filter FilterState StepInfo invert jit plan stages
         EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
         __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
         integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
@@ -31,7 +31,7 @@ PUBLIC = {
     "plots": "animate plot_file plot_plan plot_result plot_sweep plot_tuning",
 }
 LAYERS = """version core geometry stages integrators models levels observations problem control_variates analysis
-    filters diagnostics results scoring assimilation experiments io plots workflows cli __main__"""
+    filters diagnostics results scoring assimilation inversion experiments io plots workflows cli __main__"""
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -264,6 +264,47 @@ def cycle(
         raise typer.Exit(DIVERGED)
 
 
+@app.command(short_help="Fit an outside program's parameters.")
+def invert(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The program, priors and observations.")],
+    overrides: Overrides = None,
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a program's parameters to a whole record. Write rounds/, posterior.nc and posterior.png."""
+    with reported(), painter() as draw:
+        from jaxmfenkf.io.config import load_settings
+
+        folder, settings = (
+            output_folder(out, "invert", reuse=overwrite or resume),
+            load_settings(config, overrides or []),
+        )
+        set_up_jax(double=True, client=bool(scheduler))
+        from jaxmfenkf.workflows.inverting.command import invert
+
+        summary = invert(
+            settings,
+            folder,
+            workers=workers,
+            scheduler=scheduler,
+            resume=resume,
+            overwrite=overwrite,
+            source=config,
+            draw=draw,
+        )
+    counts = " + ".join(map(str, summary["runs"]))
+    lines = [f"{summary['rounds']} rounds: {counts} runs, {summary['failed']} given up on"]
+    lines.append(f"Misfit by round: {', '.join(f'{x:.3g}' for x in summary['misfits']) or 'unknown'}")
+    lines += [f"{name} = {x['mean']:.5g} ± {x['spread']:.2g}" for name, x in summary.get("parameters", {}).items()]
+    show(summary, as_json, lines)
+    if summary["status"] != "ok":
+        raise typer.Exit(DIVERGED)
+
+
 @app.command(short_help="Show what is read from a file, or a whole job.")
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Observations, a model's file, or a CONFIG.toml.")],

@@ -151,6 +151,7 @@ def _explain(fault: Any) -> str:
     key = ".".join(location)
     if fault["type"] == "extra_forbidden":
         section = tuple(part for part in location[:-1] if not part.isdigit())
+        section = section[:2] if section[:2] == ("invert", "priors") else section
         name, known = location[-1], SECTIONS[section].model_fields
         homes = [".".join(path) for path, other in SECTIONS.items() if name in other.model_fields and path != section]
         if homes:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmfenkf.geometry.attaching import ANGLE
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.roles import vertical_kind
 
@@ -44,11 +45,18 @@ class Frame:
         frame, sizes = cls({}, {}, {}), dict.fromkeys(reserved, -1)
         for field, layout in layouts.items():
             clash = any(sizes.get(dim, size) != size for dim, size in zip(layout.dims, layout.shape, strict=True))
+            staggered = set()  # Levels that another field has too, at other points.
             for name, (dims, values, _) in layout.coordinates.items():
                 known = frame.coordinates.get(name, (dims, values, {}))
-                clash |= name in reserved or known[0] != dims or not _equal(known[1], values)
-            taken = {*sizes, *frame.coordinates} if clash else ()
-            own = {name: free_name(name, taken, field) for name in (*layout.dims, *layout.coordinates)}
+                if known[0] != dims and len(dims) > 1 and name in (*layout.uprights, ANGLE):
+                    staggered.add(name)
+                else:
+                    clash |= name in reserved or known[0] != dims or not _equal(known[1], values)
+            taken = {*sizes, *frame.coordinates}
+            own = {
+                name: free_name(name, taken if clash or name in staggered else (), field)
+                for name in (*layout.dims, *layout.coordinates)
+            }
             frame.dimensions[field], frame.auxiliaries[field] = tuple(own[dim] for dim in layout.dims), []
             sizes |= dict(zip(frame.dimensions[field], layout.shape, strict=True))
             for name, (dims, values, _) in layout.coordinates.items():

@@ -66,6 +66,8 @@ class Section(BaseModel):
         def plain(value: Any) -> Any:
             if isinstance(value, Section):
                 return value.dump()
+            if isinstance(value, dict):
+                return {name: plain(entry) for name, entry in value.items()}
             return [plain(entry) for entry in value] if isinstance(value, list) else value
 
         dumped = {name: plain(value) for name, value in self.options().items()}
@@ -197,6 +199,42 @@ class CycleConfig(Section):
     interval: Positive | str
     least_members: Count | None = None
     keep_every: Count | None = None
+
+
+class PriorConfig(Section):
+    """A number, or with a `length` a random field."""
+
+    distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
+    mean: float | None = None
+    median: Positive | None = None
+    deviation: Positive | None = None
+    low: float | None = None
+    high: float | None = None
+    length: Annotated[float, Field(ge=0)] | None = None
+    vertical_length: Positive | None = None
+
+    @model_validator(mode="after")
+    def _fit_the_distribution(self) -> Self:
+        needed = {"normal": ("mean", "deviation"), "lognormal": ("median", "deviation")}.get(
+            self.distribution, ("low", "high")
+        )
+        for name in ("mean", "median", "deviation", *needed):
+            if (getattr(self, name) is None) == (name in needed):
+                fault = "is missing" if name in needed else "does not apply"
+                raise ValueError(f"{name} {fault}: a {self.distribution} distribution takes {' and '.join(needed)}.")
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError("low must be below high.")
+        if self.distribution.startswith("log") and min(x for x in (self.low, self.high, 1) if x is not None) <= 0:
+            raise ValueError(f"low and high must be above 0 for a {self.distribution} distribution.")
+        return self
+
+
+class InvertConfig(Section):
+    priors: Annotated[dict[str, PriorConfig], Field(min_length=1)]
+    members: Members | None = None
+    rounds: Annotated[int, Field(ge=1, le=1000)] | Annotated[list[Positive], Field(min_length=1)] = 4
+    full_runs: Members = 5
+    localization: Annotated[Positive | Literal["adaptive"] | None, _OFF] = None
 
 
 class ClusterConfig(Section):
@@ -356,6 +394,7 @@ class Config(Section):
     model: ModelConfig | None = None
     cycle: CycleConfig | None = None
     cluster: ClusterConfig | None = None
+    invert: InvertConfig | None = None
 
 
 SECTIONS: dict[tuple[str, ...], type[Section]] = {
@@ -375,4 +414,6 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("model", "levels"): ProgramLevelConfig,
     ("cycle",): CycleConfig,
     ("cluster",): ClusterConfig,
+    ("invert",): InvertConfig,
+    ("invert", "priors"): PriorConfig,
 }

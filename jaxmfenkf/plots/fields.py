@@ -12,6 +12,7 @@ from jaxmfenkf.plots.style import COLOURS, around_zero, finite_values, largest, 
 
 MOST_FIELDS = 8
 _LONGEST_SERIES = 400
+_STATES = ("truth", "analysis", "prior mean", "mean")
 
 
 def fields_of(dataset: Any) -> dict[str, dict[str, Any]]:
@@ -24,12 +25,12 @@ def fields_of(dataset: Any) -> dict[str, dict[str, Any]]:
     return fields
 
 
-def _draw_row(figure: Any, panels: dict[str, Any], label: str) -> None:
+def draw_row(figure: Any, panels: dict[str, Any], label: str) -> None:
     """States share a scale. Errors and increments have theirs round zero, and spreads theirs from zero."""
-    states = finite_values(*(panels[name] for name in ("truth", "analysis") if name in panels))
+    states = finite_values(*(panels[name] for name in _STATES if name in panels))
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (name, field) in zip(row, panels.items(), strict=True):
-        if name in ("truth", "analysis"):
+        if name in _STATES:
             limits, colours = (float(states.min(initial=np.inf)), float(states.max(initial=-np.inf))), "thermal"
         else:
             signed = name in ("error", "increment")
@@ -37,7 +38,7 @@ def _draw_row(figure: Any, panels: dict[str, Any], label: str) -> None:
         if field.ndim == 2 or horizontal_of(field):
             drawn = draw_map(axes, field, limits, colours)
             axes.label_outer()
-            if name != "truth":
+            if name not in ("truth", "prior mean"):
                 figure.colorbar(drawn, ax=axes, label=label, shrink=0.9)
         else:
             axes.plot(np.ravel(field.values), field[field.dims[0]] if field.ndim else [0], ".-", color=COLOURS[0])
@@ -95,7 +96,7 @@ def draw_run(figure: Any, run: Any, last: int) -> None:
         panels["error"] = (
             shown["mean"].copy(data=shown["mean"].values - shown["truth"].values) if "truth" in shown else None
         )
-        _draw_row(row, {title: x for title, x in panels.items() if x is not None}, label_of(kinds["mean"]))
+        draw_row(row, {title: x for title, x in panels.items() if x is not None}, label_of(kinds["mean"]))
         row.suptitle(plain(name + where) + f", cycle {int(run['cycle'][last])}" * (not strip))
     if series:
         grid = np.ravel(rows[-1].subplots(lines, min(2, len(series)), squeeze=False))
@@ -116,6 +117,6 @@ def plot_analysis(dataset: Any) -> Figure:
     figure = new_figure(12, 3.1 * len(fields))
     for row, (name, kinds) in zip(np.ravel(figure.subfigures(len(fields), 1, squeeze=False)), fields, strict=True):
         layers = {"analysis" if kind == "mean" else kind: top_layer(x) for kind, x in kinds.items()}
-        _draw_row(row, {kind: x.load() for kind, (x, _) in layers.items()}, label_of(kinds["mean"]))
+        draw_row(row, {kind: x.load() for kind, (x, _) in layers.items()}, label_of(kinds["mean"]))
         row.suptitle(plain(name + layers["analysis"][1]))
     return figure

@@ -13,6 +13,7 @@ from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, is_stamped
 from jaxmfenkf.io.netcdf import open_netcdf
 from jaxmfenkf.plots.cycles import plot_cycles
 from jaxmfenkf.plots.fields import plot_analysis
+from jaxmfenkf.plots.inversions import plot_inversion
 from jaxmfenkf.plots.observations import plot_observations
 from jaxmfenkf.plots.runs import plot_result
 from jaxmfenkf.plots.style import draw_field, limits_of, new_figure
@@ -20,9 +21,14 @@ from jaxmfenkf.plots.sweeps import plot_sweep
 
 
 def plot_file(path: str | Path) -> Figure:
-    """The figure for a `result.nc`, `sweep.nc`, `analysis.nc`, `observations.nc` or `summary.nc`, or simulated states."""
+    """The figure for a file that a command wrote, such as `result.nc`, `analysis.nc`, `summary.nc` or `posterior.nc`."""
     painters = {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}
-    painters |= {"analysis": plot_analysis, "observations": plot_observations, "cycles": plot_cycles}
+    painters |= {
+        "analysis": plot_analysis,
+        "observations": plot_observations,
+        "cycles": plot_cycles,
+        "inversion": plot_inversion,
+    }
     with open_netcdf(Path(path)) as dataset:
         return painters[check_stamp(Path(path), dataset.attrs, *painters)](dataset)
 

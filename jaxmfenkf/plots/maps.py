@@ -31,6 +31,7 @@ def top_layer(field: Any, keep: tuple[str, ...] = ()) -> tuple[Any, str]:
     picks, words = {dim: 0 for dim in field.dims if dim not in (*own, *keep)}, []
     for dim in [dim for dim in own if dim not in spanned] if spanned else own[:-2]:
         levels = [x for x in field.coords.values() if dim in x.dims and role_of(x.name, x.attrs) == "vertical"]
+        levels.sort(key=lambda x: -x.ndim)
         numbers = levels[0].transpose(dim, ...).values.reshape(field.sizes[dim], -1)[:, 0] if levels else np.zeros(1)
         in_air = (
             levels
@@ -38,7 +39,7 @@ def top_layer(field: Any, keep: tuple[str, ...] = ()) -> tuple[Any, str]:
             and str(levels[0].attrs.get("units"))[0] != "d"
         )
         picks[dim] = int(np.argmax(numbers) if in_air else np.argmin(np.abs(numbers)))
-        words.append(f"{dim} {numbers[picks[dim]]:.4g}")
+        words.append(f"{levels[0].name if levels else dim} {numbers[picks[dim]]:.5g}")
     return field.isel(picks), f" at {', '.join(words)}" * bool(words)
 
 

@@ -72,8 +72,10 @@ class Builder:
 
     def check(self, config: Config) -> None:
         """Refuse what can be refused before any level is built."""
-        if config.model or config.cycle:
-            raise InputError("[model] and [cycle] are for `jaxmfenkf cycle`, which runs an outside program.")
+        if config.model or config.cycle or config.invert:
+            raise InputError(
+                "[model], [cycle] and [invert] are for `jaxmfenkf cycle` and `invert`, which run an outside program."
+            )
         if config.state.model_fields_set:
             raise InputError("[state] is for `jaxmfenkf analyse`. A run takes its states from [problem].")
         problem = self.problem(config)

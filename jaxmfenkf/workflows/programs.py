@@ -16,9 +16,9 @@ import filelock
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.processes import end_programs, execute
+from jaxmfenkf.core.workers import is_cancelled
 from jaxmfenkf.io.calendar import seconds_per_unit
 from jaxmfenkf.io.schema import ProgramConfig
-from jaxmfenkf.workflows.workers import is_cancelled
 
 # A shell's ${name} is the template's own.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_]\w*)(?::([^{}\n]*))?\}")
@@ -78,6 +78,11 @@ def check_program(program: ProgramConfig, key: str, words: Mapping[str, Any]) ->
             )
         filled(word, words)
     timeout_of(program)
+
+
+def inside_folder(path: str, home: Path) -> str:
+    """A file that the program leaves is named from its own folder, though the configuration in `home` gave the name."""
+    return str(Path(path).relative_to(home)) if Path(path).is_relative_to(home) else path
 
 
 def timeout_of(program: ProgramConfig) -> float | None:

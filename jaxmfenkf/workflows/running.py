@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxmfenkf.core.workers import each
 from jaxmfenkf.io.outputs import Outputs
+from jaxmfenkf.io.schema import Config
 from jaxmfenkf.workflows.programs import Ending, Run, carry_out, last_words
-from jaxmfenkf.workflows.workers import each
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -49,6 +50,13 @@ class Runner:
 
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return each(carry_out, runs, self.client, self.workers or cores, report)
+
+
+def free_keys(config: Config, stopped: bool) -> list[str]:
+    """Those of the programs that may change before a run is resumed. One that was `stopped` needs mending."""
+    keys = ["timeout", "retries", "keep", *(("command", "templates", "folder", "forecast") if stopped else ())]
+    programs = ["model", *(f"model.levels.{i}" for i in range(len(config.model.levels)))]  # type: ignore[union-attr]
+    return [f"{program}.{key}" for program in programs for key in keys]
 
 
 @contextlib.contextmanager

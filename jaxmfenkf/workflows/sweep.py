@@ -87,8 +87,8 @@ def sweep(
         scores = folder.finished() if folder else {}
         reused = sum(name in scores for name in names)
         if scheduler is not None and reused < len(names):
+            from jaxmfenkf.core.workers import connect
             from jaxmfenkf.workflows.cluster import run_on_cluster
-            from jaxmfenkf.workflows.workers import connect
 
             client = stack.enter_context(connect(scheduler))
             stack.enter_context(jax.default_device("cpu"))

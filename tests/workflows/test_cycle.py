@@ -270,12 +270,6 @@ def test_on_a_scheduler_that_loses_a_worker_or_its_driver(job, lost):
     assert not alive()
 
 
-@pytest.fixture
-def examples(cli, monkeypatch):
-    assert cli("examples", "--out", ".").exit_code == 0
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-
-
 @pytest.mark.slow
 def test_the_small_example(cli, examples):
     subprocess.run(["python", "offline_model.py", "start"], check=True)

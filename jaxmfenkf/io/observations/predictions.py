@@ -12,7 +12,25 @@ from jaxmfenkf.io.observations.table import Table, matching
 from jaxmfenkf.io.schema import SourceConfig
 
 
-def read_column(path: Path) -> np.ndarray:
+def read_column(path: Path, table: Table | None = None, cycle_rows: np.ndarray | None = None) -> np.ndarray:
+    """For each row of a source's `table`. The file has a row for each of its file's, for each that the source keeps,
+    or for each of the `cycle_rows`.
+    """
+    values = _read(path)
+    if table is None or len(values) == len(table.rows):
+        return values
+    if table.numbering is not None and len(values) == table.numbering[0]:
+        return values[table.numbering[1]]
+    if cycle_rows is None or len(values) != len(cycle_rows):
+        raise InputError(
+            f"{path} has {len(values)} values, and {table.path.name} has {len(table.rows)} rows. It needs one for each, in their order."
+        )
+    whole = np.full(len(table.rows), np.nan)
+    whole[cycle_rows] = values
+    return whole
+
+
+def _read(path: Path) -> np.ndarray:
     """The column or variable `value`. In a table of that column alone, a blank line is a missing value."""
     if path.is_file() and path.suffix.lower() in (".csv", ".txt", ".dat", ".out"):
         first, *lines = (line.strip().strip('"') for line in read_text(path).removesuffix("\n").split("\n"))

@@ -72,22 +72,25 @@ def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str
         readings = readings_of(read_table(config), space.names, dated)
         places = placing.in_plain(readings, space)
     readings.refuse_doubt()
-    table, status, errors = readings.table, readings.status.copy(), readings.errors
-    lacking = np.isnan(errors) & (status == Status.USED)
-    if config.error is None and lacking.any():
-        table.fail(np.argmax(lacking), "the value has no error. Give `error`, a standard deviation, or columns.error.")
-    if config.error is not None and not lacking.any() and (status == Status.USED).any():
-        table.warn(
-            f"error = {config.error:g} is not used, as the file has its own. To use it, set columns.error = false."
-        )
+    status, errors = readings.status.copy(), abs(scale) * errors_of(readings)
     levels = [name for name in places if isinstance(space, Domain) and name in layout.uprights]
     needed = [x for name, x in places.items() if name not in levels]
     for column in needed + ([np.fmax.reduce([places[name] for name in levels])] if levels else []):
         status[(status == Status.USED) & ~np.isfinite(column)] = Status.MISSING
-    errors = abs(scale) * np.where(np.isnan(errors), config.error or np.nan, errors)
     rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "status": status})
     units, period = units or readings.units or "", abs(scale) * (config.period or 0)
     return Source(readings, rows, list(places), field, units, period, placing.direction_of(readings), placeless)
+
+
+def errors_of(readings: Readings) -> np.ndarray:
+    """The file's own, and the source's `error` where it has none."""
+    table, errors, stated = readings.table, readings.errors, readings.table.source.error
+    lacking = np.isnan(errors) & (readings.status == Status.USED)
+    if stated is None and lacking.any():
+        table.fail(np.argmax(lacking), "the value has no error. Give `error`, a standard deviation, or columns.error.")
+    if stated is not None and not lacking.any() and (readings.status == Status.USED).any():
+        table.warn(f"error = {stated:g} is not used, as the file has its own. To use it, set columns.error = false.")
+    return np.where(np.isnan(errors), stated or np.nan, errors)
 
 
 def gather(
@@ -162,7 +165,7 @@ def assemble(
     rows = pd.concat([source.rows for source in sources], ignore_index=True)
     described = [
         {"name": name, "field": x.field or "", "units": x.units, "period": x.period}
-        for name, x in zip(_names(sources), sources, strict=True)
+        for name, x in zip(names_of(sources), sources, strict=True)
     ]
     if frame.empty:
         return None, FeedbackTable(rows.drop(columns="entry").assign(column=-1), described, places)
@@ -182,7 +185,7 @@ def assemble(
     return replace(observations, field_names=tuple(fields)), FeedbackTable(rows, described, places)
 
 
-def _names(sources: list[Source]) -> list[str]:
+def names_of(sources: list[Source]) -> list[str]:
     names = [x.config.name or Path(x.config.path).name for x in sources]
     quantities = [x.config.columns.get("value", x.field) for x in sources]
     names = [f"{x}: {quantity}" if names.count(x) > 1 else x for x, quantity in zip(names, quantities, strict=True)]

@@ -124,6 +124,10 @@ class Table:
         self.numbering = (count, numbers[kept])
         self.columns, self.rows = {name: x[kept] for name, x in self.columns.items()}, self.rows[kept]
 
+    def outline(self) -> "Table":
+        """Without its cells."""
+        return dataclasses.replace(self, columns={})
+
     def is_text(self, name: str) -> bool:
         return self.columns[name].dtype.kind not in "fiuM"
 

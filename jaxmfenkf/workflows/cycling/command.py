@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
+from jaxmfenkf.core.workers import client_for
 from jaxmfenkf.io.config import Settings, first_difference
 from jaxmfenkf.io.cycles import totals, write_summary
 from jaxmfenkf.io.files import check_stamp, stamp
@@ -31,15 +32,13 @@ from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.analysis import Analysis
 from jaxmfenkf.workflows.offline.settings import with_defaults
 from jaxmfenkf.workflows.programs import check_program
-from jaxmfenkf.workflows.running import Runner, Stopped, linked, warning_once
-from jaxmfenkf.workflows.workers import client_for
+from jaxmfenkf.workflows.running import Runner, Stopped, free_keys, linked, warning_once
 
 logger = logging.getLogger("jaxmfenkf")
 
 Draw = Callable[[Path, Path], None]
 # What may differ between a stored run and its continuation.
 _FREE_KEYS = ["cycle.end", "cycle.least_members", "cycle.keep_every", "cluster", "plan", "state.ignore", "state.tile"]
-_FREE_IN_PROGRAM, _FREE_AFTER_A_STOP = ("timeout", "retries", "keep"), ("command", "templates", "folder", "forecast")
 
 
 def configured(settings: Settings) -> tuple[Config, Restarts, Timetable]:
@@ -150,9 +149,7 @@ def _stored(outputs: Outputs, config: Config, timetable: Timetable, resume: bool
     progress = Progress(**stored)
     if progress.finished and not resume:
         raise InputError(f"{outputs.folder} already holds a finished run. Pass --resume to extend it, or --overwrite.")
-    free = _FREE_IN_PROGRAM + (_FREE_AFTER_A_STOP if progress.stopped else ())
-    programs = ["model", *(f"model.levels.{i}" for i in range(len(config.model.levels)))]  # type: ignore[union-attr]
-    ignored = [*_FREE_KEYS, *(f"{program}.{key}" for program in programs for key in free)]
+    ignored = [*_FREE_KEYS, *free_keys(config, stopped=bool(progress.stopped))]
     if difference := first_difference(json.loads(progress.stamp["configuration"]), config.dump(), ignored):
         if not progress.history:
             outputs.overwrite = True

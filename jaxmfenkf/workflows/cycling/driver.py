@@ -37,7 +37,7 @@ from jaxmfenkf.workflows.offline.analysis import Analysis, is_tiled
 from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.settings import description_of
 from jaxmfenkf.workflows.offline.survey import Survey, record_for
-from jaxmfenkf.workflows.programs import Ending, Run, filled
+from jaxmfenkf.workflows.programs import Ending, Run, filled, inside_folder
 from jaxmfenkf.workflows.running import Runner, Stopped, linked
 
 logger = logging.getLogger("jaxmfenkf")
@@ -130,8 +130,7 @@ class Driver:
 
     def _predicted(self, source: SourceConfig, words: dict[str, Any]) -> str:
         """In the member's folder, where the program leaves it."""
-        path = Path(str(source.predicted))
-        return filled(str(path.relative_to(self.home) if path.is_relative_to(self.home) else path), words)
+        return filled(inside_folder(str(source.predicted), self.home), words)
 
     def _run(self, cycle: int, name: str, depth: int, end: Any) -> Run:
         program, last, state = self.programs[depth], self.state(cycle - 1), self.config.state

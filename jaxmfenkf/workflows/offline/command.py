@@ -12,6 +12,7 @@ import numpy as np
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
+from jaxmfenkf.core.workers import connect
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.analysis import write_increments
 from jaxmfenkf.io.config import Settings
@@ -28,7 +29,6 @@ from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.predicting import beside_members
 from jaxmfenkf.workflows.offline.settings import description_of, with_defaults
 from jaxmfenkf.workflows.offline.survey import Survey, record_for, window_of, within
-from jaxmfenkf.workflows.workers import connect
 
 logger = logging.getLogger("jaxmfenkf")
 

@@ -194,7 +194,10 @@ def predict(
     """For each member: its prediction, and the part of that which is plain interpolation."""
     source = asked.source
     if source.config.predicted:
-        yield from ((_computed(find(member, source.config), asked), 0) for member in part.members)
+        yield from (
+            (asked.mean_of(read_column(find(member, source.config), source.readings.table, source.rows.index)), 0)
+            for member in part.members
+        )
         return
     layouts = part.layouts | part.aids
     names = (
@@ -256,21 +259,6 @@ def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
             f"{reference} returned shape {result.shape} for {len(asked.columns)} rows. It gets arrays, and must give one value for each row."
         )
     return result
-
-
-def _computed(path: Path, asked: Asked) -> np.ndarray:
-    """A row for each of the source's, for each that `where` keeps, or for each in this cycle."""
-    values, table = read_column(path), asked.source.readings.table
-    own = asked.source.rows.index
-    if len(values) == len(own) != len(table.rows):  # Those of one cycle.
-        values = pd.Series(values, own).reindex(range(len(table.rows))).to_numpy()
-    if len(values) != len(table.rows) and table.numbering is not None and len(values) == table.numbering[0]:
-        values = values[table.numbering[1]]
-    if len(values) != len(table.rows):
-        raise InputError(
-            f"{path} has {len(values)} values, and {table.path.name} has {len(table.rows)} rows. It needs one for each, in their order."
-        )
-    return asked.mean_of(values)
 
 
 def beside_members(member: Member, source: SourceConfig) -> Path:

@@ -26,6 +26,7 @@ from tqdm.auto import tqdm
 from jaxmfenkf.analysis.observing import climate_gram, climate_rows, columns_of, observing_system
 from jaxmfenkf.analysis.report import Estimates
 from jaxmfenkf.analysis.variate import Ensembles
+from jaxmfenkf.core import workers
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import cast, replace
@@ -42,7 +43,6 @@ from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.observations.angles import Angles, unwrapped
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.workflows import workers
 from jaxmfenkf.workflows.factories import import_references
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 

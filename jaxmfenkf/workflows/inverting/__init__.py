@@ -1,0 +1,1 @@
+"""`jaxmfenkf invert`: an outside program, fitted to a whole record."""
