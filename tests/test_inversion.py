@@ -90,7 +90,7 @@ def test_numpy_and_jax_agree_and_units_do_not_matter(options):
         )
 
     plain, scaled = run(linear, 1, np.ones(6)), run(in_jax, units, scales)
-    np.testing.assert_allclose(scaled.ensemble / units, plain.ensemble, atol=1e-8)
+    np.testing.assert_allclose(np.asarray(scaled.ensemble) / units, plain.ensemble, atol=1e-8)
     assert plain.runs == scaled.runs == ([20, 160] if "cheap" in options else [160])
     np.testing.assert_allclose(plain.mean, posterior(0.25 * np.eye(6))[0], atol=0.25)
 

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, is_traced
 from jaxmfenkf.core.numerics import as_leaf
 from jaxmfenkf.core.workers import each
@@ -26,7 +26,8 @@ def _attempt(function: Callable, row: Any) -> Any:
         return error
 
 
-@compiled
+# Not `compiled`: the function may close over a tracer, which its options do not allow.
+@eqx.filter_jit
 def _mapped(function: Callable, rows: Any) -> Array:
     leaves = jax.tree.leaves(rows)
     batch = max(1, _BATCH_ENTRIES // sum(x[0].size for x in leaves))

@@ -101,7 +101,7 @@ class Smoother:
             lost = before[numbers] & ~jnp.all(jnp.isfinite(predicted) | ~noise.used[None], axis=1)
             self.runs[depth] += before[numbers].sum()
             self.failed += lost.sum()
-            self.alive = jnp.asarray(self.alive).at[numbers].multiply(~lost)
+            self.alive = jnp.asarray(self.alive).at[numbers].min(~lost)
         if not is_traced(self.alive):
             left, paired = int(self.alive.sum()), int(self.alive[chosen].sum())
             if left < max(2, len(before) / 2) or paired < 2:
@@ -253,7 +253,8 @@ def _first_reason(models: list[Forward]) -> str:
 
 def _in_float64() -> contextlib.AbstractContextManager:
     """NumPy's numbers keep their digits, whatever JAX's mode."""
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True)  # type: ignore[attr-defined]
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
 
 
 def _taper_of(localization: Any, parameters: int, values: int) -> Any:
