@@ -32,7 +32,8 @@ def run(members, cycles, seconds):
         table.to_csv(folder / "obs.csv", index=False)
         (folder / "c.toml").write_text(
             'state = { ensemble = "start.nc", perturb = { size = { h = 1.0 }, length = 5 } }\n'
-            f'model = {{ folder = "run", command = ["{sys.executable}", "-S", "model.py", "{seconds}"], restart = "r.nc" }}\n'
+            "model = "
+            f'{{ folder = "run", command = ["{sys.executable}", "-S", "model.py", "{seconds}"], restart = "r.nc" }}\n'
             f"cycle = {{ start = 0, end = {cycles}, interval = 1 }}\n"
             'observations = [{ path = "obs.csv", error = 1.0 }]\n'
             f"filter = {{ members = {members}, localization = 8 }}\n"

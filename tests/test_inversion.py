@@ -190,9 +190,12 @@ def test_a_program_with_scalars_stops_and_resumes(cli):
     Path("run/slope.txt").write_text("slope {slope}")
     Path("data.csv").write_text("x,value\n0,1\n1,3\n2,\n3,7\n")
     Path("i.toml").write_text(
-        f'[model]\nfolder = "run"\ncommand = {json.dumps([sys.executable, "-S", "line.py", "{offset}", str(Path.cwd()), "{round}"])}\n'
-        'templates = ["slope.txt"]\nretries = 0\n[[observations]]\npath = "data.csv"\nerror = 0.1\npredicted = "out.csv"\n'
-        '[invert]\nmembers = 20\nrounds = 3\n[invert.priors]\nslope = { distribution = "lognormal", median = 1.5, deviation = 0.5 }\n'
+        '[model]\nfolder = "run"\ncommand = '
+        f"{json.dumps([sys.executable, '-S', 'line.py', '{offset}', str(Path.cwd()), '{round}'])}\n"
+        'templates = ["slope.txt"]\nretries = 0\n[[observations]]\npath = "data.csv"\nerror = 0.1\n'
+        'predicted = "out.csv"\n'
+        "[invert]\nmembers = 20\nrounds = 3\n[invert.priors]\n"
+        'slope = { distribution = "lognormal", median = 1.5, deviation = 0.5 }\n'
         'offset = { distribution = "uniform", low = -1, high = 3 }\n'
     )
     assert "never gets other" in cli("invert", "i.toml", *sets("invert.priors.other={mean=0, deviation=1}")).stderr
@@ -215,8 +218,10 @@ def test_a_program_with_a_field_and_a_level(cli):
     Path("data.csv").write_text("x,value\n2,1\n9,-1\n50,3\n")
     program = f'command = {json.dumps([sys.executable, "-S", "-c", COPY])}\nrestart = "in.nc"\nforecast = "out.nc"\n'
     Path("i.toml").write_text(
-        f'[model]\nfolder = "fine"\n{program}[[model.levels]]\nfolder = "coarse"\n{program}[[observations]]\npath = "data.csv"\n'
-        'error = 0.1\nfield = "k"\n[invert]\nmembers = 20\nrounds = 2\nlocalization = 4.0\npriors.k = { mean = 0, deviation = 1, length = 3 }\n'
+        f'[model]\nfolder = "fine"\n{program}[[model.levels]]\nfolder = "coarse"\n{program}[[observations]]\n'
+        'path = "data.csv"\n'
+        'error = 0.1\nfield = "k"\n[invert]\nmembers = 20\nrounds = 2\nlocalization = 4.0\n'
+        "priors.k = { mean = 0, deviation = 1, length = 3 }\n"
     )
     assert summary(cli("invert", "i.toml", "--out", "o", "--json"))["runs"] == [15, 60]
     np.testing.assert_allclose(xr.load_dataset("o/posterior.nc")["k"][[2, 9]], [1, -1], atol=0.1)

@@ -126,7 +126,7 @@ class Variate(NamedTuple):
 
     def coefficient(self, term: Term) -> Array:
         """With M perfect levels side by side, a weight of ½ gives each 1/(M + 1) (Popov and Sandu 2022)."""
-        nested = term.sign * self.weight ** len(lineage(self.levels, term.depth))
+        nested: Any = term.sign * self.weight ** len(lineage(self.levels, term.depth))
         if self.shares is None or not term.depth:
             return nested
         return nested * self.share(term.depth) / (self.weight + (1 - self.weight) * jnp.sum(self.shares**2))

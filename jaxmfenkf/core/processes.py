@@ -22,7 +22,7 @@ def execute(
     mark: str,
     timeout: float | None,
     output: IO[Any] | int,
-    errors: IO[Any],
+    errors: IO[Any] | int,
     is_cancelled: Callable[[], bool] = lambda: False,
 ) -> str | None:
     """What went wrong, if anything. Output goes to files: a pipe would stay open while any descendant lives."""

@@ -109,7 +109,7 @@ def prepare(
     *borders, members = itertools.accumulate(map(len, predicted.independent))
     draws = jnp.split(noise.sample(noise_key, members), borders)
     deviations = Ensembles.of_parts(
-        update.checked("update rule", update(anomalies(seen), size * draws[term.partner]), seen)
+        update.checked("update rule", update(anomalies(seen), size * draws[term.partner]), seen)  # type: ignore[arg-type]
         for seen, size, term in zip(prediction.seen.parts, sizes, variate.terms, strict=True)
     )
     active = observation.present.any()

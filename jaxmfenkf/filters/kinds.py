@@ -204,6 +204,7 @@ def explain_options(kind: type, *bases: type) -> None:
     kind.__doc__ = "\n\n".join([inspect.getdoc(kind) or "", *options])
 
 
+_kind: type
 for _kind in (MFEnKF, AnchoredEnKF):
     explain_options(_kind, EnKF, Options)
 for _kind in (EnKF, MLEnKF, ShrinkageEnKF):

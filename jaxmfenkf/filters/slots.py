@@ -31,7 +31,7 @@ def through_slots(
     setting: Any = state.setting
     grid, slots = setting.model.grid, setting.slots
     step = (setting.interval if observation.duration is None else observation.duration) / slots
-    early = jnp.clip(jnp.rint(jnp.nan_to_num(observation.age / step)), 0, slots)  # type: ignore[operator]
+    early = jnp.clip(jnp.rint(jnp.nan_to_num(observation.age / step)), 0, slots)
     own = jnp.maximum(slots - early, 1).astype(jnp.int32)
     located = observation if observation.locations is not None or is_traced(state) else locate(observation, grid)
 

@@ -35,7 +35,7 @@ def first_of(dataset: "xr.Dataset", *names: str) -> "xr.DataArray | None":
 
 
 def staggered(aid: "xr.DataArray", dim: str, target: str, size: int, *, extrapolate: bool = False) -> "xr.DataArray":
-    """Half a cell along `dim`: between its points if `size` is one less, round them if one more, and else after them."""
+    """Half a cell along `dim`: between its points if `size` is one less, round them if one more, else after them."""
     import xarray as xr
 
     values = np.moveaxis(aid.values, aid.dims.index(dim), 0)
@@ -69,7 +69,8 @@ def _attached(field: "xr.DataArray", name: str, aid: "xr.DataArray", attributes:
     found = fitted(aid, field, stagger=role_of(name, attributes) == "vertical" and aid.ndim > 1)
     if found is None:
         raise InputError(
-            f"{aid.name or name} has the shape {dict(aid.sizes)}, which does not fit {field.name}, of {dict(field.sizes)}. "
+            f"{aid.name or name} has the shape {dict(aid.sizes)}, which does not fit {field.name}, of "
+            f"{dict(field.sizes)}. "
             "Is it of another grid?"
         )
     name = f"{name}_of_level" if name in field.dims and found.dims != (name,) else name

@@ -63,7 +63,7 @@ def state_variables(dataset: "xr.Dataset") -> list[str]:
     return [name for name in numeric if name not in others and not looks_like_mask(name)]
 
 
-def layouts_of(dataset: "xr.Dataset", names: Sequence[str] | None = None, mask: Masks = None) -> dict[str, Layout]:  # type: ignore[valid-type]
+def layouts_of(dataset: "xr.Dataset", names: Sequence[str] | None = None, mask: Masks = None) -> dict[str, Layout]:
     dataset = with_places(dataset)
     given: Any = (
         list(mask.values()) if isinstance(mask, Mapping) else mask if isinstance(mask, list | tuple) else [mask]

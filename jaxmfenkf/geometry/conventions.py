@@ -122,7 +122,8 @@ def _on_parametric_levels(dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.D
             level = str(name) if name in field.dims else str(known.dims[0])
             with contextlib.suppress(KeyError, NotImplementedError):  # A formula that CF does not have, or half of one.
                 levels = parametric_levels(dataset, kind, terms, level)
-                if (levels := fitted(levels.transpose(level, ...), field, stagger=True)) is not None:
+                if (own := fitted(levels.transpose(level, ...), field, stagger=True)) is not None:
+                    levels = own
                     in_air = re.search(r"atmosphere_(ln_pressure|sigma|hybrid_sigma)", kind)
                     return with_levels(field, **{"pressure" if in_air else "z": levels})
     return field

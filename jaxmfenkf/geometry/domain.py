@@ -164,8 +164,8 @@ class Domain:
             for key in sorted({*stand_ins, own} & set(points), key=lambda key: key != own):
                 columns[own] = np.where(np.isnan(columns.get(own, np.nan)), points[key], columns.get(own, np.nan))
         columns |= {
-            key: points[key] for key in (layout.vertical, *layout.uprights, *layout.other_dims) if key in points
-        }  # type: ignore[misc]
+            key: points[key] for key in (layout.vertical, *layout.uprights, *layout.other_dims) if key and key in points
+        }
         columns |= reprojected(layout, points) if not set(layout.horizontal.values()) <= set(columns) else {}
         if layout.vertical and not {layout.vertical, *layout.uprights} & set(columns):
             kind = vertical_kind(layout.vertical, layout.coordinates[layout.vertical].attrs)
@@ -210,7 +210,7 @@ class Domain:
         status = np.where(layout.wet[at], Status.USED, Status.MASKED).astype(np.int8)
         return Locations(
             indices[:, None], 1.0 * layout.wet[at][:, None], self.positions(name, columns, len(indices)), status
-        )  # type: ignore[arg-type]
+        )
 
     def locate(self, name: str, points: Mapping[str, Column], count: int) -> Locations:
         """Points in one field, with `nodes` as flat indices into the whole of that field, land included."""
@@ -229,7 +229,7 @@ class Domain:
             found = np.sum(weights * np.nan_to_num(heights), axis=1)
             given = columns.get(layout.vertical, found) if layout.vertical_dim else found
             columns[layout.vertical] = np.where(np.isnan(given), found, given)
-        return Locations(nodes, weights, self.positions(name, columns, count), status)  # type: ignore[arg-type]
+        return Locations(nodes, weights, self.positions(name, columns, count), status)
 
     def packed_indices(self, name: str, nodes: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
         """Of flat indices into a whole field. A masked one gives some other, valid index."""

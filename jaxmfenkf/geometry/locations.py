@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:  # Reading a file needs the statuses, and does without JAX.
-    from jaxtyping import Array, Float, Int
+    from jaxtyping import Float, Int
 
 
 class Status(enum.IntEnum):
@@ -30,7 +30,7 @@ class Locations(NamedTuple):
         status: USED, OUTSIDE or MASKED.
     """
 
-    nodes: Int[Array, "*count k"]
-    weights: Float[Array, "*count k"]
-    positions: Float[Array, "*count axes"]
-    status: Int[Array, "*count"]
+    nodes: Int[Any, "*count k"]
+    weights: Float[Any, "*count k"]
+    positions: Float[Any, "*count axes"]
+    status: Int[Any, "*count"]

@@ -120,7 +120,8 @@ class Forward:
     def _check(self, shape: tuple[int, ...]) -> None:
         if shape != self.used.shape:
             raise InputError(
-                f"{self.label} returned {shape[0]} numbers, and there are {len(self.used)} values. It must predict each."
+                f"{self.label} returned {shape[0]} numbers, and there are {len(self.used)} values. "
+                "It must predict each."
             )
 
 

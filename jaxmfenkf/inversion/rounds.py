@@ -57,7 +57,8 @@ def alphas_of(rounds: int | Sequence[float]) -> Float[np.ndarray, " rounds"]:
         alphas = np.asarray(rounds, float)
     else:
         check_count("rounds", rounds, 1)
-        alphas = min(4, 64 ** (1 / max(rounds - 1, 1))) ** np.arange(rounds, 0, -1.0)  # type: ignore[operator,call-overload]
+        count = int(np.asarray(rounds))
+        alphas = min(4, 64 ** (1 / max(count - 1, 1))) ** np.arange(count, 0, -1.0)
     check_count("The number of rounds", len(alphas), 1)
     return alphas * np.sum(1 / alphas)
 
@@ -92,7 +93,7 @@ class Smoother:
     def solve(
         self, full: Any, cheap: Any, observation: Observation, alpha: float, reason: Callable[[], str]
     ) -> update.Solved:
-        """From the predictions of the `chosen` members, and the cheap ones of all. `reason` is that of the first failure."""
+        """From the `chosen` members' predictions, and the cheap ones of all. `reason` is the first failure's."""
         full, cheap, observation = cast((jnp.asarray(full), cheap, observation), self.members.dtype)
         chosen, noise, before = self.chosen(), Noise.of(observation), jnp.asarray(self.alive)
         for depth, (numbers, predicted) in enumerate(
@@ -111,7 +112,8 @@ class Smoother:
                     else f"{paired} of this round's {len(chosen)} full runs"
                 )
                 raise TooManyFailures(
-                    f"Too many runs failed: in round {len(self.misfits) + 1}, only {few} are left. The first reason: {reason()}"
+                    f"Too many runs failed: in round {len(self.misfits) + 1}, only {few} are left. The first reason: "
+                    f"{reason()}"
                 )
         key = jax.random.fold_in(self.key, 2 * len(self.misfits) + 1)
         pairs = None if cheap is None else update.Pairs(chosen, full)
@@ -120,7 +122,7 @@ class Smoother:
             self.alive,
             observation.values,
             noise,
-            np.asarray(alpha, full.dtype),
+            jnp.asarray(alpha, full.dtype),
             key,
             pairs,
         )
@@ -136,7 +138,10 @@ class Smoother:
         if solved.correlation < update.LEAST_CORRELATION:
             logger.warning(
                 "In round %d the cheap model hardly follows the full one: they correlate by %.2f. The members are left "
-                "as they were. Use a better cheap model, or none.", len(self.misfits) + 1, solved.correlation)  # fmt: skip
+                "as they were. Use a better cheap model, or none.",
+                len(self.misfits) + 1,
+                solved.correlation,
+            )
             return
         if self.misfits:
             return
@@ -265,7 +270,8 @@ def _taper_of(localization: Any, parameters: int, values: int) -> Any:
     if isinstance(localization, str) or np.shape(localization) != (parameters, values):
         found = repr(localization) if isinstance(localization, str) else f"shape {np.shape(localization)}"
         raise InputError(
-            f'localization must be "adaptive", or weights of shape {(parameters, values)}: (parameters, values). It is {found}.'
+            f'localization must be "adaptive", or weights of shape {(parameters, values)}: (parameters, values). '
+            f"It is {found}."
         )
     check_range("localization", localization, -1e-6, 1 + 1e-6)
     return as_leaf(localization, "localization")

@@ -22,7 +22,7 @@ Members = Float[Array, "members parameters"]
 Predicted = Float[Array, "members values"]
 Alive = Bool[Array, " members"]
 
-# A cheap model that correlates with the full one by less than the first counts for nothing, and from the second in full.
+# A cheap model that correlates with the full one by less than the first counts for nothing; from the second, in full.
 LEAST_CORRELATION, _TRUSTED = 0.5, 0.7
 _SLAB_ENTRIES = 2**19
 

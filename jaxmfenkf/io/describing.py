@@ -71,7 +71,8 @@ class Description:
                 for dim, size in variable.sizes.items():
                     if whole.sizes.get(dim, size) != size:
                         raise InputError(
-                            f"{path} is of another grid: its {name} has {size} along {dim}, and the members have {whole.sizes[dim]}."
+                            f"{path} is of another grid: "
+                            f"its {name} has {size} along {dim}, and the members have {whole.sizes[dim]}."
                         )
             places = [
                 x
@@ -95,7 +96,7 @@ class Description:
         return first_of(dataset, name).rename(split_name(name)[1] or name)  # type: ignore[union-attr]
 
     def _with_stated_coordinates(self, dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.DataArray":
-        stated = {}
+        stated: dict[str, Any] = {}
         for role, name in self.coordinates.items():
             aid, units = (
                 self._named(dataset, f"coordinates.{role}", name),
@@ -140,7 +141,7 @@ class Description:
 
     def _stated_masks(self, dataset: "xr.Dataset", field: "xr.DataArray") -> list[Any]:
         if isinstance(self.mask, dict):
-            return [self._named(dataset, "mask", self.mask[x]) for x in {field.name} & set(self.mask)]
+            return [self._named(dataset, "mask", self.mask[x]) for x in {str(field.name)} & set(self.mask)]
         masks = [self._named(dataset, "mask", name) for name in self.masks]
         by_name = [x for x in masks if set(x.dims) <= set(field.dims)]
         masks = by_name or [x for x in masks if _fits(x, field)]

@@ -14,7 +14,7 @@ EXPERIMENT = ("problem", "filter", "observations")
 
 def named_files(config: Config) -> dict[str, Path]:
     """By dotted key."""
-    files = {}
+    files: dict[str, Path] = {}
     for key, value in flatten_keys(config.dump()).items():
         if isinstance(value, str) and os.path.isabs(value):
             path = Path(value.rpartition(":")[0]) if names_code(key) else split_name(value)[0]

@@ -30,7 +30,7 @@ _OTHER_FILLS = re.compile(r"(?i)f?missing_?values?|fill_?values?|no_?data(_?valu
 _RANGES = ("valid_range", "valid_min", "valid_max")
 # A member with more fill values than this share of its wet cells has failed, and is not merely dry there.
 MOST_DRY = 0.2
-_SENTINELS, _UNWRITTEN = np.float32([1e20, 1e30, 1e35, 1e36, 1e37]), 9.96921e36
+_SENTINELS, _UNWRITTEN = np.array([1e20, 1e30, 1e35, 1e36, 1e37], np.float32), 9.96921e36
 _LARGEST_METADATA = 2**17
 # The C library must not be entered by two threads.
 LIBRARY_LOCK = threading.RLock()
@@ -108,7 +108,7 @@ def write_netcdf(path: Path, dataset: "xr.Dataset", *, filled: bool = True) -> N
     ]
     unfilled = {name: {"_FillValue": None} for name in names if dataset[name].dtype.kind == "f"}
     with _hdf5_stream(path) as stream:
-        dataset.to_netcdf(stream, engine="h5netcdf", encoding=unfilled)  # type: ignore[call-overload]
+        dataset.to_netcdf(stream, engine="h5netcdf", encoding=unfilled)
 
 
 @contextlib.contextmanager

@@ -104,10 +104,10 @@ def members_in(path: Path, time: Moment, alone: bool, named: str | None = None) 
         found = (
             [i for i, own in enumerate(times) if is_same(own, time)]
             if comparable
-            else [times.index(max(times))]
+            else [times.index(max(times))]  # type: ignore[type-var]
             if known
             else []
-        )  # type: ignore[type-var]
+        )
         if not found:
             raise InputError(
                 f"{path} has {stacked[dim]} records along {dim}, from {times[0]} to {times[-1]}. Set state.time to "

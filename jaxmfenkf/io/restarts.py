@@ -144,7 +144,8 @@ class Restarts:
     ) -> dict[str, Layout]:
         """The fields' grids, and the cells that are wet in every member. `watch` sees each member's values."""
         first = self.reference or self.members[0]
-        layouts, anchors, own_masks = {}, {}, []
+        layouts, own_masks = {}, []
+        anchors: dict[str, Any] = {}
         with self.opened(first) as state, self.joined(first, state) as dataset:
             self.family = getattr(family_of(dataset), "NAME", None)
             fields = [self._field(first, state, dataset, name) for name in names]
@@ -166,6 +167,7 @@ class Restarts:
                 _check_anchors(member, first, state, anchors)
                 with self.joined(member, state) if own_masks else contextlib.nullcontext() as dataset:
                     for name in own_masks:
+                        assert dataset is not None
                         marked[name] &= marked_wet(self.description.field(dataset, name).transpose(*layouts[name].dims))
                 for name, layout in layouts.items():
                     raw = state[name].variable.transpose(*layout.dims).load()
@@ -232,7 +234,7 @@ class _Gaps:
 
     def __init__(self, name: str, layout: Layout):
         self.name, self.dims = name, layout.dims
-        # For each cell, the last member that has a value, and the last that has none; and whether it says so on purpose.
+        # For each cell, the last member with a value and the last without, and whether that says so on purpose.
         self.having, self.lacking = (np.full(layout.shape, -1, np.int32) for _ in range(2))
         self.deliberate = np.ones(layout.shape, bool)
         self.members: list[Member] = []
@@ -254,20 +256,23 @@ class _Gaps:
                 np.argmax(mixed if dry or self.deliberate[mixed].all() else mixed & ~self.deliberate), mixed.shape
             )
             place = ", ".join(f"{dim} = {i}" for dim, i in zip(self.dims, at, strict=True))
-            fault = f"{self.members[self.lacking[at]]} has no valid value at index {place or 0}, and {self.members[self.having[at]]} has."
+            lacking, having = self.members[self.lacking[at]], self.members[self.having[at]]
+            fault = f"{lacking} has no valid value at index {place or 0}, and {having} has."
             if not dry:
                 raise InputError(
                     f"The masks of {self.name} differ: {fault} Did its forecast blow up, or stop while it was writing? "
                     'If such cells are dry, set state.ignore = ["dry"] to leave them as they are.'
                 )
             logger.warning(
-                '%s: %s Cells that are dry in some members are left as they are in all. If that is expected, set state.ignore = ["dry"].',
+                "%s: %s Cells that are dry in some members are left as they are in all. "
+                'If that is expected, set state.ignore = ["dry"].',
                 self.name,
                 fault,
             )
         if not wet.any():
             raise InputError(
-                f"{self.members[0].path}: {self.name} is masked everywhere. Leave it out, or check the mask: 1 is water and 0 is land."
+                f"{self.members[0].path}: {self.name} is masked everywhere. Leave it out, or check the mask: "
+                "1 is water and 0 is land."
             )
         return np.asarray(wet)
 
@@ -283,7 +288,7 @@ def _unpacked(variable: "xr.Variable") -> np.ndarray:
 
 
 def _anchors(state: "xr.Dataset", name: str, layout: Layout) -> dict[str, Any]:
-    """The coordinates in the file that all members must share. Levels that follow the sea surface are not among them."""
+    """The coordinates that all members must share. Levels that follow the sea surface are not among them."""
     anchors = {}
     for key in {*map(str, state[name].coords), *layout.horizontal.values()} & set(map(str, state.variables)):
         variable = state.variables[key]

@@ -94,7 +94,8 @@ def _check_overlap(name: str, source: Domain, columns: dict[str, Float[np.ndarra
         count = len(next(iter(sample.values())))
         if np.mean(interpolate(origin, sample, count)[2] == Status.OUTSIDE) > 0.8:
             raise InputError(
-                f"The two grids of {name} hardly overlap. Are they of one region? Give both coordinates over the same domain."
+                f"The two grids of {name} hardly overlap. "
+                "Are they of one region? Give both coordinates over the same domain."
             )
 
 

@@ -168,7 +168,7 @@ def in_fields(observations: M, domain: Domain) -> M:
         )
     if observations.operator is not None:
         status[:] = Status.USED
-    whole = Locations(*(x.reshape(shape + x.shape[1:]) for x in (nodes, weights, positions, status)))  # type: ignore[arg-type]
+    whole = Locations(*(x.reshape(shape + x.shape[1:]) for x in (nodes, weights, positions, status)))
     periods = (
         np.zeros(len(field)) if observations.period is None else np.broadcast_to(observations.period, shape).ravel()
     )

@@ -21,7 +21,7 @@ from jaxmfenkf.plots.sweeps import plot_sweep
 
 
 def plot_file(path: str | Path) -> Figure:
-    """The figure for a file that a command wrote, such as `result.nc`, `analysis.nc`, `summary.nc` or `posterior.nc`."""
+    """The figure for `result.nc`, `analysis.nc`, `summary.nc`, `posterior.nc` or another file of a command's."""
     painters = {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}
     painters |= {
         "analysis": plot_analysis,

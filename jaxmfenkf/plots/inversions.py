@@ -37,7 +37,7 @@ def plot_inversion(dataset: Any) -> Figure:
         }
         draw_row(row := next(rows), panels, label_of(kinds["mean"]))
         row.suptitle(plain(name + top_layer(kinds["mean"])[1]))
-    grid = np.ravel(next(rows).subplots(lines, min(_ACROSS, len(scalars)), squeeze=False)) if scalars else []
+    grid: Any = np.ravel(next(rows).subplots(lines, min(_ACROSS, len(scalars)), squeeze=False)) if scalars else []
     for axes, (name, kinds) in zip(grid, scalars, strict=False):
         for kind, label, colour in (("prior_members", "prior", 7), ("members", "posterior", 0)):
             counts, edges = np.histogram(kinds[kind].values, 15)

@@ -19,7 +19,7 @@ class Correlation(Gaussian):
 
     threshold: Scalar = eqx.field(default=2.0, converter=as_leaf)
 
-    def of_correlation(self, correlation: Float[Array, "..."], members: int) -> Float[Array, "..."]:  # type: ignore[override]
+    def of_correlation(self, correlation: Float[Array, "..."], members: int | Array) -> Float[Array, "..."]:
         # Fisher's z, squared, so that a near-perfect correlation counts however few the members.
         squared = jnp.minimum(correlation**2, 1 - 1e-6)
         surprise = (jnp.arctanh(safe_sqrt(squared)) ** 2 * (members - 1) / self.threshold**2) ** 2

@@ -35,8 +35,9 @@ class Date(str):
     def __format__(self, form: str) -> str:
         import cftime
 
-        parts = map(int, re.findall(r"\d+", self))
-        return cftime.datetime(*parts, calendar=self.calendar).strftime(form) if form else str(self)
+        year, month, day, *clock = map(int, re.findall(r"\d+", self))
+        moment = cftime.datetime(year, month, day, *clock, calendar=self.calendar)  # type: ignore[misc,arg-type]
+        return moment.strftime(form) if form else str(self)
 
 
 def filled(text: str, words: Mapping[str, Any]) -> str:
@@ -196,8 +197,8 @@ def _prepare(run: Run, folder: Path) -> None:
         )
     for name in program.templates:
         (folder / name).write_bytes(filled(_text_of(folder / name), run.words).encode(errors="surrogateescape"))
-    for name in replaced:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    for path in replaced:
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
     for name, path in run.inputs.items():
         shutil.copytree(path, folder / name) if path.is_dir() else shutil.copyfile(path, folder / name)
         for file in _files_of(folder / name):

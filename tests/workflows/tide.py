@@ -1,4 +1,4 @@
-"""A small outside program: a linear wave on a ring of 8 points. `plan.json` beside its folder says how it misbehaves."""
+"""A small outside program: a linear wave on 8 points. `plan.json` beside its folder says how it misbehaves."""
 
 import json
 import os

@@ -81,7 +81,7 @@ def _linked(head: str, keys: list[int], following: np.ndarray) -> np.ndarray:
 
 
 def _record(path: Path, number: int, block: str, copies: int) -> list[float]:
-    """The copies, the next key, three coordinates and the kind of the third, the type, seconds, days and the error variance."""
+    """The copies, the next key, three coordinates and the third's kind, the type, seconds, days and the variance."""
     try:
         before, _, rest = block.partition("obdef")
         place, _, rest = rest.partition("kind")

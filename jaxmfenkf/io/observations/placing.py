@@ -185,8 +185,10 @@ def _levels(readings: Readings, given: Places, layout: Layout, name: str) -> Pla
     ]
     if stated and not (measured and found):
         table.refuse(
-            f"its {stated[0]}s cannot be placed on the levels {uprights[0]} of {name}. Give {uprights[0]} itself, or name "
-            "the model's depths or pressures in state.coordinates, or a file that has the terms of their formula in state.grid."
+            f"its {stated[0]}s cannot be placed on the levels {uprights[0]} of {name}. "
+            f"Give {uprights[0]} itself, or name "
+            "the model's depths or pressures in state.coordinates, or a file that has the terms of their formula in "
+            "state.grid."
         )
     if not found:
         kind = layout.scale().kind.split()[-1]

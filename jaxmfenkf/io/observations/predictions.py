@@ -23,7 +23,8 @@ def read_column(path: Path, table: Table | None = None, cycle_rows: np.ndarray |
         return values[table.numbering[1]]
     if cycle_rows is None or len(values) != len(cycle_rows):
         raise InputError(
-            f"{path} has {len(values)} values, and {table.path.name} has {len(table.rows)} rows. It needs one for each, in their order."
+            f"{path} has {len(values)} values, and {table.path.name} has {len(table.rows)} rows. "
+            "It needs one for each, in their order."
         )
     whole = np.full(len(table.rows), np.nan)
     whole[cycle_rows] = values

@@ -135,7 +135,8 @@ def _check_online(source: Source, space: Domain | PlainGeometry) -> None:
     layout = space.layouts[str(source.field)] if isinstance(space, Domain) else None
     if layout and source.direction in ("eastward", "northward") and "component" in layout.attrs and is_turned(layout):
         table.refuse(
-            f"its values are {source.direction}, and {source.field} lies along a turned grid. Only `analyse` and `cycle` turn them."
+            f"its values are {source.direction}, and {source.field} lies along a turned grid. "
+            "Only `analyse` and `cycle` turn them."
         )
 
 
@@ -202,14 +203,14 @@ def _nodes(source: Source, rows: pd.DataFrame, space: Domain | PlainGeometry) ->
         except InputError as error:
             source.readings.table.refuse(str(error))
     elif source.places == ["index"]:
-        nodes, weights = rows[["index"]].to_numpy(), np.ones((len(rows), 1))  # type: ignore[assignment]
-        status = np.where((nodes >= 0) & (nodes < space.size) & (nodes % 1 == 0), Status.USED, Status.OUTSIDE)[:, 0]  # type: ignore[assignment]
+        nodes, weights = rows[["index"]].to_numpy(), np.ones((len(rows), 1))
+        status = np.where((nodes >= 0) & (nodes < space.size) & (nodes % 1 == 0), Status.USED, Status.OUTSIDE)[:, 0]
     else:
         points, (low, high) = rows[source.places].to_numpy(), np.array(space.bounds()).T[:, None]
         inside = np.all((points >= low - 1e-6 * (high - low)) & (points <= high + 1e-6 * (high - low)), axis=1)
         locations = space.locate(points := np.clip(points, low, high))
         nodes, weights = locations[:2] if locations else space.stencil(space.positions(points))
-        status = np.where(inside, locations.status if locations else Status.USED, Status.OUTSIDE)  # type: ignore[assignment]
+        status = np.where(inside, locations.status if locations else Status.USED, Status.OUTSIDE)
     heaviest = np.arange(len(rows)), np.argmax(weights, axis=1)
     return np.asarray(status), np.asarray(nodes)[heaviest], np.asarray(weights)[heaviest]
 

@@ -52,7 +52,8 @@ def configured(settings: Settings) -> tuple[Config, Restarts, Timetable]:
     config = with_defaults(counted)
     if config.model is None or config.cycle is None:
         raise InputError(
-            f"[{'cycle' if config.model else 'model'}] is missing. `cycle` needs a program in [model], and its times in [cycle]."
+            f"[{'cycle' if config.model else 'model'}] is missing. "
+            "`cycle` needs a program in [model], and its times in [cycle]."
         )
     if config.state.levels or config.state.time is not None:
         raise InputError(
@@ -69,7 +70,8 @@ def configured(settings: Settings) -> tuple[Config, Restarts, Timetable]:
     if isinstance(given.time, str) and timetable.calendar and not is_same(given.time, timetable.time(0)):
         message = f"cycle.start is {timetable.time(0)}, but {given.files[0]} is of {given.time}."
         guards.alarm(config.state.ignore, "time", message, refuse=True)
-    for depth, program in enumerate([config.model, *config.model.levels]):  # type: ignore[union-attr]
+    assert config.model is not None
+    for depth, program in enumerate([config.model, *config.model.levels]):
         key = f"model.levels.{depth - 1}" if depth else "model"
         if program.restart is None:
             raise InputError(f"{key}.restart is missing. Name the file from which the program reads its state.")
@@ -141,7 +143,8 @@ def _stored(outputs: Outputs, config: Config, timetable: Timetable, resume: bool
     if not path.exists():
         if resume and (outputs.folder / "summary.nc").exists():
             raise InputError(
-                f"{outputs.folder} has lost its hidden folder .jaxmfenkf, and so cannot be resumed. Start a new run from its members/."
+                f"{outputs.folder} has lost its hidden folder .jaxmfenkf, and so cannot be resumed. "
+                "Start a new run from its members/."
             )
         return None
     stored = json.loads(path.read_text())
@@ -157,7 +160,8 @@ def _stored(outputs: Outputs, config: Config, timetable: Timetable, resume: bool
         raise InputError(f"{outputs.folder} holds a different run: {difference}. {advice}")
     if len(progress.history) > timetable.cycles:
         raise InputError(
-            f"{outputs.folder} already has {len(progress.history)} cycles, more than the {timetable.cycles} asked for. {advice}"
+            f"{outputs.folder} already has {len(progress.history)} cycles, more than the {timetable.cycles} asked "
+            f"for. {advice}"
         )
     return progress
 
@@ -179,9 +183,9 @@ def _run(driver: Driver, pictures: "_Pictures", inspect: Callable[[Analysis], An
             seconds = np.array(history[-1]["program_seconds"] if history else list(counts.values())) + 1e-9
             shares, end = 0.99 * seconds / seconds.sum(), len(history) + 1
             driver.advance(
-                lambda depth, _, shares=shares, end=end: bar.update(min(shares[depth] / counts[depth], end - bar.n)),
+                lambda depth, _, shares=shares, end=end: bar.update(min(shares[depth] / counts[depth], end - bar.n)),  # type: ignore[misc]
                 inspect,
-            )  # type: ignore[misc]
+            )
             _publish(driver, pictures)
             bar.update(len(history) - bar.n)
 

@@ -68,7 +68,7 @@ class Progress:
 
 @dataclasses.dataclass
 class Driver:
-    """`dated` says for each program whether the times in its files are the cycle's. `home` is the configuration's folder."""
+    """`dated`: for each program, whether its files' times are the cycle's. `home` is the configuration's folder."""
 
     config: Config
     timetable: Timetable
@@ -115,8 +115,8 @@ class Driver:
 
     def _restarts(self, paths: list[Path], depth: int, end: Any) -> Restarts:
         description = (
-            description_of(self.config.model.levels[depth - 1], self.config.state) if depth else self.given.description
-        )  # type: ignore[union-attr]
+            description_of(self.config.model.levels[depth - 1], self.config.state) if depth else self.given.description  # type: ignore[union-attr]
+        )
         return Restarts.of(paths, end, description)
 
     def _end(self, cycle: int, depth: int) -> Any:
@@ -141,9 +141,9 @@ class Driver:
             inputs = {restart: last / "forecasts" / name, filled(program.increment, words): last / "increments" / name}
         columns = [self._predicted(x, words) for x in self.config.observations if x.predicted]
         columns = [x for x in columns if not Path(x).is_absolute()]
-        clock = (self.config.model.levels[depth - 1].coordinates if depth else {}).get("time") or state.coordinates.get(
+        clock = (self.config.model.levels[depth - 1].coordinates if depth else {}).get("time") or state.coordinates.get(  # type: ignore[union-attr]
             "time"
-        )  # type: ignore[union-attr]
+        )
         expected = Expected(
             name=forecast,
             restart=inputs[restart],
@@ -172,8 +172,10 @@ class Driver:
             runs = [self._run(cycle, name, depths[name], ends[depths[name]]) for name in pending]
             by_label = {run.label: depths[name] for run, name in zip(runs, pending, strict=True)}
             endings = self.runner.run(
-                runs, f"cycle-{cycle:04}", lambda x, by_label=by_label: finished(by_label[x.label], x)
-            )  # type: ignore[misc]
+                runs,
+                f"cycle-{cycle:04}",
+                lambda x, by_label=by_label: finished(by_label[x.label], x),  # type: ignore[misc]
+            )
             found |= dict(zip(pending, zip(runs, endings, strict=True), strict=True))
             # Only the others show whether a file that still has its old time is an old file.
             notes = {
@@ -203,10 +205,12 @@ class Driver:
                 what = (
                     "the anchored filter's one full run, or its control, is lost"
                     if len(names) == 1
-                    else f"only {len(names) - len(lost)} of {len(names)} members{f' of level {depth}' * bool(depth)} are left, and it takes {least}"
+                    else f"only {len(names) - len(lost)} of {len(names)} members{f' of level {depth}' * bool(depth)} "
+                    f"are left, and it takes {least}"
                 )
                 raise Stopped(
-                    f"Stopped in cycle {cycle}: {what}. First, {ending.label}: {ending.faults[-1][0] if ending.faults else 'cancelled.'} "
+                    f"Stopped in cycle {cycle}: {what}. First, {ending.label}: "
+                    f"{ending.faults[-1][0] if ending.faults else 'cancelled.'} "
                     f"The logs are in {self.runner.outputs.folder / 'logs'}. Mend the cause, and go on with --resume."
                 )
         return losses
@@ -248,7 +252,8 @@ class Driver:
             if usable.empty:
                 span = source.readings.times.span if source.readings.times else ""
                 source.readings.table.warn(
-                    f"none of its values lies in a cycle from {self.timetable.time(0)} to {self.timetable.time(self.timetable.cycles)}.{span}"
+                    f"none of its values lies in a cycle from {self.timetable.time(0)} to "
+                    f"{self.timetable.time(self.timetable.cycles)}.{span}"
                 )
             else:
                 sample = usable.iloc[:: 1 + len(usable) // 200]
@@ -265,7 +270,9 @@ class Driver:
     def analyse(self, cycle: int, forecasts: dict[str, tuple[Run, Ending]]) -> Analysis:
         config, losses, folder = self.config, self._losses(cycle, forecasts), self.state(cycle)
         lost = Ensembles(losses[0], tuple(losses[x] for x in partners_of(config)), tuple(losses[1:])).parts
-        parts, targets, runs = [], {}, {}
+        parts = []
+        targets: dict[Path, Path] = {}
+        runs: dict[Path, Any] = {}
         for part, names in enumerate(self.names.parts):
             restarts, by_path = self._ensemble(cycle, part, [forecasts[name] for name in names], lost[part])
             parts.append(restarts)
@@ -316,10 +323,10 @@ class Driver:
         large = is_tiled(config, len(parts[0].members) * survey.domain.size, on_scheduler=False)
         analysis.run(folder / "reports", self.runner.client if large else None)
         shutil.rmtree(folder / "reports" / ".tiles", ignore_errors=True)
-        for part, depth in zip(parts, self.depths, strict=True):
-            for path in part.files if self.programs[depth].increment or config.state.increments else ():
+        for restarts, depth in zip(parts, self.depths, strict=True):
+            for path in restarts.files if self.programs[depth].increment or config.state.increments else ():
                 name = targets[path].relative_to(folder)
-                write_increments(part, path, targets[path], folder / "increments" / name, survey.updated)
+                write_increments(restarts, path, targets[path], folder / "increments" / name, survey.updated)
                 linked(path, folder / "forecasts" / name)
         for run, ending in forecasts.values():
             if ending.notes is not None and (run.done / ".kept").exists():

@@ -48,7 +48,8 @@ def count_of(config: Config, given: Restarts, stated: int | None, anchored: bool
         raise InputError("filter.members is missing. Say how many members to make from the one restart file.")
     if stated is not None and stated > files and config.state.perturb is None:
         raise InputError(
-            f"filter.members = {stated}, but {config.state.ensemble} has {files}. Is one missing? For more, add [state.perturb]."
+            f"filter.members = {stated}, but {config.state.ensemble} has {files}. "
+            "Is one missing? For more, add [state.perturb]."
         )
     return stated or files
 
@@ -82,7 +83,7 @@ def write_first(config: Config, given: Restarts, names: Ensembles[list[str]], fo
     given.layouts = given.survey(fields, may_be_dry="dry" in config.state.ignore)
     bounds: Any = {name: pair for name, pair in config.state.bounds.items() if name in fields}
     domains = [Domain(given.layouts, bounds)]
-    grid = Fields(given.layouts, bounds=bounds, transforms=transforms_in(config, domains[0]))
+    grid: Any = Fields(given.layouts, bounds=bounds, transforms=transforms_in(config, domains[0]))
     pool = np.asarray(grid.transformed(np.stack([given.packed(member) for member in given.members], dtype=float)))
     past = None
     if history is not None:
@@ -99,23 +100,29 @@ def write_first(config: Config, given: Restarts, names: Ensembles[list[str]], fo
         if count > len(pool) > 1 and perturb is None:
             logger.warning(
                 "The %d members of level %d are mixed from %d restarts, and so vary in only %d ways. More restarts, "
-                "or [state.perturb], give the level more to work with.", count, depth, len(pool), len(pool) - 1)  # fmt: skip
+                "or [state.perturb], give the level more to work with.",
+                count,
+                depth,
+                len(pool),
+                len(pool) - 1,
+            )
         members = pool[:count] if 1 < count <= len(pool) else pool.mean(axis=0) + _sampled(pool, count, generator)
         return (
             members + _perturbations(perturb, past, domains[0], count, generator) if perturb and count > 1 else members
         )
 
     def write(template: Restarts, domain: Domain, rows: Rows, files: Sequence[str]) -> None:
-        rows = np.asarray(grid_of(domain).constrain(np.asarray(grid_of(domain).untransformed(rows))))
+        own: Any = grid_of(domain)
+        rows = np.asarray(own.constrain(np.asarray(own.untransformed(rows))))
         for number, (row, name) in enumerate(zip(rows, files, strict=True)):
             path = template.files[number % len(template.files)]
             template.copy_with(
                 path,
                 folder / name,
-                lambda _, field, row=row: row[domain.slices[field]],
+                lambda _, field, row=row: row[domain.slices[field]],  # type: ignore[misc]
                 fields,
                 storable_range(config, domain),
-            )  # type: ignore[misc]
+            )
             if template is not given:
                 _set_time(folder / name, template, start)
 
@@ -170,7 +177,7 @@ def first_fields(config: Config, given: Restarts, history: Restarts | None = Non
         timed = [name for name in timed if name in theirs]
     varying = [x for x in history.differing() if x in candidates] if history else []
     timed = timed if config.model.levels else []  # type: ignore[union-attr]
-    return list(dict.fromkeys([*perturbed, *given.differing(), *varying, *observed, *timed])) or candidates  # type: ignore[list-item]
+    return list(dict.fromkeys([*perturbed, *given.differing(), *varying, *observed, *timed])) or candidates
 
 
 def _history(config: Config, given: Restarts) -> Restarts | None:
@@ -224,7 +231,8 @@ def _set_time(path: Path, template: Restarts, start: Moment) -> None:
     step = variable is not None and size_in(time_units(variable.attrs.get("units")).partition(" since ")[0], "s")
     if variable is None or variable.dtype.kind not in "fiu" or (isinstance(start, str) and not step):
         raise InputError(
-            f"{template.files[0]} is of {clock.time}, and the run starts at {start}. Give the level a restart of that time."
+            f"{template.files[0]} is of {clock.time}, and the run starts at {start}. "
+            "Give the level a restart of that time."
         )
     times: list[Any] = [
         seconds_at(x, clock.calendar) / (step or 1) if isinstance(x, str) else x for x in (start, clock.time)

@@ -65,7 +65,8 @@ class Expected:
             and not is_same(clock.time, self.end)
         ):
             raise InputError(
-                f"{self.name} is of {clock.time}, and should be of {self.end}. Did the program stop early, or leave an old file?"
+                f"{self.name} is of {clock.time}, and should be of {self.end}. "
+                "Did the program stop early, or leave an old file?"
             )
         with open_store(self.restart) as old, open_store(path) as new:
             digest = self._check_values(old.isel(before.slot), new.isel(after.slot))
@@ -96,7 +97,8 @@ class Expected:
                 continue
             if dict(raw.sizes) != dict(old.variables[name].sizes):
                 raise InputError(
-                    f"{self.name} has {name} with the shape {dict(raw.sizes)}, and the restart has {dict(old[name].sizes)}."
+                    f"{self.name} has {name} with the shape {dict(raw.sizes)}, and the restart has "
+                    f"{dict(old[name].sizes)}."
                 )
             start = Packing(old[name].dtype, old[name].attrs).unpack(old[name].transpose(*raw.dims).values)
             digests["before"].update(np.ascontiguousarray(np.nan_to_num(start, posinf=0)).data)

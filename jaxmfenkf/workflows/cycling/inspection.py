@@ -50,8 +50,8 @@ def look_ahead(config: Config, given: Restarts, timetable: Timetable) -> tuple[S
     first = Restarts(given.members, given.clock, given.description)
     survey = Survey.of(config.model_copy(update={"observations": early, "state": state}), Ensembles(first))
     sources = survey.read_sources(dated=bool(timetable.calendar))
-    for source in sources:
-        source.rows["cycle"] = timetable.cycles_of(source, with_slots=True)
+    for read in sources:
+        read.rows["cycle"] = timetable.cycles_of(read, with_slots=True)
     return survey, sources
 
 
@@ -99,6 +99,7 @@ def inspect_cycle(config: Config, given: Restarts, timetable: Timetable) -> Show
     }
     lines = [*heading(survey.parts.principal, timetable.time(0), sizes[0]), *filter_lines(config)]
     lines.append(
-        f"Cycles:  {timetable.cycles}, up to {timetable.time(timetable.cycles)}, with {' + '.join(map(str, summary['forecasts']))} forecasts"
+        f"Cycles:  {timetable.cycles}, up to {timetable.time(timetable.cycles)}, with "
+        f"{' + '.join(map(str, summary['forecasts']))} forecasts"
     )
     return summary, [*lines, *field_lines(fields), *map(source_line, counted)]

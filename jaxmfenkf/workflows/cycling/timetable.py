@@ -44,7 +44,8 @@ class Timetable:
         cycles = math.floor((end - start) / interval + 1e-6)
         if not 1 <= cycles <= _MOST_CYCLES:
             raise InputError(
-                f"From cycle.start to cycle.end there are {max(cycles, 0):,} intervals. A run has from 1 to {_MOST_CYCLES:,}."
+                f"From cycle.start to cycle.end there are {max(cycles, 0):,} intervals. "
+                f"A run has from 1 to {_MOST_CYCLES:,}."
             )
         table = cls(start, interval, cycles, calendar if dated else None)
         if end - table.number(cycles) > 1e-6 * interval:

@@ -1,4 +1,4 @@
-"""`jaxmfenkf invert`. Each round's predictions are stored, so a later call replays the updates and runs only the rest."""
+"""`jaxmfenkf invert`. Each round's predictions are stored, so a later call replays the updates and runs the rest."""
 
 import dataclasses
 import json
@@ -63,7 +63,8 @@ def _configured(settings: Settings) -> tuple[Config, Priors]:
     for name in priors.scalars:
         if name in ("member", "round") or not any(f"{{{name}}}" in text or f"{{{name}:" in text for text in texts):
             raise InputError(
-                f"The program never gets {name}. Put {{{name}}} in model.command or in one of model.templates, or give it a length to make it a field."
+                f"The program never gets {name}. Put {{{name}}} in model.command or in one of model.templates, or "
+                "give it a length to make it a field."
             )
     if isinstance(config.invert.localization, float) and priors.domain is None:
         raise InputError('invert.localization is a radius, and no prior is a field. Use "adaptive", or none.')
@@ -118,7 +119,9 @@ class _Job:
             if alive[member]
         ]
         runs = [self._run(number, depth, member, rows[member]) for depth, _, member in wanted]
-        endings = self.runner.run([run for run, _ in runs], f"round-{number}", lambda _: bar.update(1 / len(runs)))
+        endings = self.runner.run(
+            [run for run, _ in runs], f"round-{number}", lambda _: bar.update(min(1 / len(runs), number - bar.n))
+        )
         found: dict[str, Any] = {
             "reason": next((f"{x.label}: {x.faults[-1][0]}" for x in endings if x.notes is None and x.faults), "")
         }
@@ -252,12 +255,13 @@ def _rounds(job: _Job, attributes: dict[str, Any]) -> dict[str, Any]:
                     found.get("cheap"),
                     observation,
                     alpha,
-                    lambda found=found: str(found["reason"]) or "a prediction is NaN.",
-                )  # type: ignore[misc]
+                    lambda found=found: str(found["reason"]) or "a prediction is NaN.",  # type: ignore[misc]
+                )
             except TooManyFailures as error:
                 status = {
                     "status": "failed",
-                    "reason": f"{error} The logs are in {outputs.folder / 'logs'}. Mend the cause, and go on with --resume.",
+                    "reason": f"{error} The logs are in {outputs.folder / 'logs'}. "
+                    "Mend the cause, and go on with --resume.",
                 }
                 logger.error("%s", status["reason"])
                 break

@@ -33,7 +33,7 @@ def unplaced(config: SourceConfig) -> Source:
 
 @dataclasses.dataclass
 class Record:
-    """Every row of every source, in order. `shares` has, for each source that observes a file, how it is found there."""
+    """Every row of every source, in order. `shares` says how each source that observes a file is found there."""
 
     config: Config
     sources: list[Source]
@@ -86,7 +86,8 @@ class Record:
         if times is not None and clock.time is not None:
             if (times.kind == "date") != isinstance(clock.time, str):
                 source.readings.table.refuse(
-                    f"its times cannot be compared with those of {forecast.files[0].name}, which end at {clock.time}.{times.span}"
+                    f"its times cannot be compared with those of {forecast.files[0].name}, which end at "
+                    f"{clock.time}.{times.span}"
                 )
             known = np.sort([seconds_at(x, times.calendar) if isinstance(x, str) else x for x in clock.times])
             slack = (
@@ -148,7 +149,8 @@ class Record:
         nodes = np.concatenate([domain.node_positions(x) for x in domain.layouts])[:, columns]
         if len(nodes) * len(self.rows) > 2e8:
             raise InputError(
-                'A radius for so many parameters and values takes too much memory. Set invert.localization = "adaptive".'
+                "A radius for so many parameters and values takes too much memory. "
+                'Set invert.localization = "adaptive".'
             )
         parts = []
         for own in self.sources:

@@ -63,11 +63,11 @@ class Analysis:
 
     def job(self) -> Job:
         config, parts, domain = self.survey.config, self.survey.parts, self.survey.domain
-        memory = self.inflation and read_inflation(self.inflation, domain, config.filter.adaptive == "local")
+        memory = read_inflation(self.inflation, domain, config.filter.adaptive == "local") if self.inflation else None
         observation = self.record.observation
         job = Job(
             config, parts, self.targets, domain, self.survey.updated, observation, self.record.key, memory, self.mixing
-        )  # type: ignore[arg-type]
+        )
         special = [
             x
             for x, partner in zip(self.sources, self.partners, strict=True)

@@ -139,7 +139,8 @@ def _check_counts(config: Config, parts: Ensembles[Restarts]) -> None:
     for index, (control, partner) in enumerate(zip(parts.controls, partners_of(config), strict=True)):
         if (count := len(control.members)) != (above := len(parts.independent[partner].members)):
             raise InputError(
-                f"state.levels.{index}.control has {count} members, but needs one for each of the {above} above it. Is one missing?"
+                f"state.levels.{index}.control has {count} members, but needs one for each of the {above} above it. "
+                "Is one missing?"
             )
     for depth, part in enumerate(parts.ancillaries):
         check_spread(f"state.levels.{depth}.ancillary", part)
@@ -152,7 +153,8 @@ def _check_counts(config: Config, parts: Ensembles[Restarts]) -> None:
 def check_spread(key: str, part: Restarts) -> None:
     if len(part.members) < 2:
         raise InputError(
-            f"{key} is only {part.files[0]}, with one member. Name a file for each member, or one file with a dimension named `member`."
+            f"{key} is only {part.files[0]}, with one member. "
+            "Name a file for each member, or one file with a dimension named `member`."
         )
 
 

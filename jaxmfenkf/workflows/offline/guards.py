@@ -69,7 +69,7 @@ class Extremes:
 
 
 class Watch:
-    """Looks at each member of one ensemble as it is surveyed. `zeros` marks, by field, what looks like unmasked land."""
+    """Looks at each member of one ensemble as it is surveyed. `zeros` marks what looks like unmasked land."""
 
     def __init__(self, restarts: Restarts, config: Config, copies: Collection[int] = ()):
         self.restarts, self.state, self.copies = restarts, config.state, copies
@@ -102,8 +102,10 @@ class Watch:
             place = ", ".join(f"{dim} = {i}" for dim, i in zip(layout.dims, at, strict=True))
             others = extremes.high[at] if value == extremes.highest[at] else extremes.low[at]
             message = (
-                f"{member}: {name} is {value:.4g} at index {place or 0}, where the nearest other member has {others:.4g}. "
-                "The analysis would spread that to all. Did its forecast blow up, or is it a fill value that is not declared?"
+                f"{member}: {name} is {value:.4g} at index {place or 0}, where the nearest other member has "
+                f"{others:.4g}. "
+                "The analysis would spread that to all. "
+                "Did its forecast blow up, or is it a fill value that is not declared?"
             )
             return alarm(self.state.ignore, "wild", message, refuse=ratio > WILD[1])
 
@@ -153,8 +155,10 @@ def check_zeros(config: Config, watch: Watch, sources: Sequence[Source], domain:
             for _, nodes, weights, _ in (_sample(x, domain) for x in used)
         )
         message = (
-            f"{watch.restarts.files[0]}: {name} is exactly 0 in {zeros.sum()} cells of every member, beside values that are far from 0"
-            f"{', and observations lie next to them' * touched}. Are they land? Name the grid file in state.grid, or the mask in state.mask."
+            f"{watch.restarts.files[0]}: "
+            f"{name} is exactly 0 in {zeros.sum()} cells of every member, beside values that are far from 0"
+            f"{', and observations lie next to them' * touched}. "
+            "Are they land? Name the grid file in state.grid, or the mask in state.mask."
         )
         alarm(config.state.ignore, "zeros", message, refuse=touched)
 
@@ -171,7 +175,10 @@ def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> No
         levels = f"the units of {name} ({known.attrs.get('units', 'none') if own else 'm'})"
         extent = np.ptp(np.nan_to_num(domain.upright.scale().converted(domain.upright.numbers(name), domain.scale)))
         if 0 < 3 * extent < upward:
-            message = f"filter.vertical_localization = {upward:g} reaches every level, since they span {extent:.4g}. It is in {levels}."
+            message = (
+                f"filter.vertical_localization = {upward:g} reaches every level, since they span {extent:.4g}. "
+                f"It is in {levels}."
+            )
             alarm(ignored, "radius", message, refuse=False)
     for source in sources:
         if source.placeless or source.field not in domain.placed or not np.any(source.rows["status"] == Status.USED):
@@ -186,7 +193,7 @@ def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> No
         checks += [("vertical_localization", upward, gaps[..., -1], levels)] * bool(levels)
         for key, size, distances, scale in checks:
             nearest = distances.min(axis=1)
-            if np.median(nearest) > 3 * size:
+            if size and np.median(nearest) > 3 * size:
                 message = (
                     f"{key} = {size:g} reaches no grid point of {source.field} from most observations of {path}: "
                     f"the nearest is typically {np.median(nearest):.4g} away. The radius is in {scale}."
@@ -202,7 +209,7 @@ def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> No
 
 
 def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source], domain: Domain) -> None:
-    """`rows` have the `forecast` and its spread. A filter may start far from the truth, but not by a change of units."""
+    """`rows` have the `forecast` and its spread. A filter may start far from the truth, but not in other units."""
     for number, source in enumerate(sources):
         own = rows[(rows["source"] == number) & np.isfinite(rows["forecast"])]
         misfits = own["value"] - own["forecast"]
@@ -212,10 +219,15 @@ def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source],
         value, forecast = own["value"].median(), own["forecast"].median()
         beyond = np.median(np.abs(misfits)) > max(np.ptp(own["forecast"]) / 2, min(abs(value), abs(forecast)) / 4)
         comment = domain.layouts[str(source.field)].attrs.get("comment")
+        predictor = "the model predicts" if source.config.predicted else f"{source.field} about"
+        predictor = "the operator gives" if source.config.operator else predictor
         message = (
-            f"{Path(source.config.path).name} is far from the forecast as a whole: its {source.readings.table.roles['value']} is about "
-            f"{value:.4g}, and {(source.config.operator and 'the operator gives') or (source.config.predicted and 'the model predicts') or f'{source.field} about'} {forecast:.4g}, "
-            f"a misfit of {deviations:.0f} standard deviations. {_cause(value, forecast)}{f' ({comment}.)' if comment else ''}"
+            f"{Path(source.config.path).name} is far from the forecast as a whole: "
+            f"its {source.readings.table.roles['value']} is about "
+            f"{value:.4g}, and "
+            f"{predictor} {forecast:.4g}, "
+            f"a misfit of {deviations:.0f} standard deviations. "
+            f"{_cause(value, forecast)}{f' ({comment}.)' if comment else ''}"
         )
         harmful = beyond and deviations > _FAR[1] and bool(np.any(own["status"] == Status.USED))
         alarm(config.state.ignore, "misfit", message, refuse=harmful)
@@ -223,7 +235,10 @@ def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source],
 
 def _cause(value: float, forecast: float) -> str:
     if 240 < abs(value - forecast) < 310 and min(abs(value), abs(forecast)) < 80:
-        return "Is one in kelvin, and the other in °C or stored less an offset? State the source's units, or give an operator."
+        return (
+            "Is one in kelvin, and the other in °C or stored less an offset? "
+            "State the source's units, or give an operator."
+        )
     if abs(value - (1.8 * forecast + 32)) < 0.15 * abs(value):
         return 'Is it in °F? Set units = "degF".'
     if abs(value + forecast) < 0.2 * abs(value):
@@ -244,7 +259,10 @@ def check_time(config: Config, principal: Restarts) -> None:
 def check_inflation(config: Config, path: Path, domain: Domain, time: Moment) -> None:
     written, differing = origin_of_inflation(path, domain)
     if differing:
-        message = f"The inflation in {path} is of another grid or region: its {differing} is not the members'. Leave state.inflation out to start anew."
+        message = (
+            f"The inflation in {path} is of another grid or region: its {differing} is not the members'. "
+            "Leave state.inflation out to start anew."
+        )
         alarm(config.state.ignore, "region", message, refuse=config.filter.adaptive == "local")
     comparable = written is not None and time is not None and isinstance(written, str) == isinstance(time, str)
     if comparable and (as_date(str(written)) > as_date(time) if isinstance(time, str) else written > time):  # type: ignore[operator]

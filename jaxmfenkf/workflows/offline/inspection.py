@@ -63,7 +63,7 @@ def inspect_state(path: Path, overrides: list[str]) -> Shown:
         and all(x.wet.all() for x in layouts.values())
     ):
         lines.append('# grid = ["FILE"]  # no cell is masked: name the grid file, if there is land')
-    summary = {
+    summary: dict[str, Any] = {
         "family": restarts.family,
         "time": restarts.time,
         "records": len(restarts.clock.times),
@@ -138,7 +138,7 @@ def inspect_job(settings: Settings) -> Shown:
     fields = {name: facts_of(x) | {"updated": name in survey.updated} for name, x in survey.domain.layouts.items()}
     members = [len(part.members) for part in survey.parts.independent]
     tiled = is_tiled(survey.config, members[0] * survey.domain.size, on_scheduler=False)
-    summary = {
+    summary: dict[str, Any] = {
         "status": "ok",
         "family": survey.parts.principal.family,
         "time": analysis.time,

@@ -39,7 +39,7 @@ def transforms_in(config: Config, domain: Domain) -> dict[str, Transform]:
 
 
 def storable_range(config: Config, domain: Domain) -> dict[str, tuple[float, float]]:
-    """The bounds, and strictly inside them for a transformed field, which packing must not round to where it is undefined."""
+    """The bounds; for a transformed field, strictly inside them, so that packing cannot round to its poles."""
     ranges = dict(domain.bounds)
     for name, transform in transforms_in(config, domain).items():
         low, high = ranges.get(name, UNBOUNDED)

@@ -52,7 +52,8 @@ def partner_of(source: Source, layout: Layout) -> str | None:
         return None
     if component == "normal" and source.direction:
         table.refuse(
-            f"its values are {source.direction}, and {name} is across each edge. Observe {layout.attrs['other_component']}."
+            f"its values are {source.direction}, and {name} is across each edge. "
+            f"Observe {layout.attrs['other_component']}."
         )
     if component not in ("x", "y"):
         unsaid = (
@@ -62,13 +63,15 @@ def partner_of(source: Source, layout: Layout) -> str | None:
         )
         if unsaid and is_turned(layout):
             table.warn(
-                f"its values are {source.direction}, and are not turned, since {name} has no standard_name to say if it lies along its turned grid."
+                f"its values are {source.direction}, and are not turned, since {name} has no standard_name to say if "
+                "it lies along its turned grid."
             )
         return None
     if source.direction is None:
         if is_turned(layout):
             table.warn(
-                f'{name} lies along a turned grid, and these values are taken to as well. Set direction = "grid", "eastward" or "northward".'
+                f"{name} lies along a turned grid, and these values are taken to as well. "
+                'Set direction = "grid", "eastward" or "northward".'
             )
         return None
     plain = (source.direction == "eastward") == (component == "x") and not np.abs(angles(layout)).max() > 1e-6
@@ -244,7 +247,8 @@ def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
         if name not in readings.places and column is None:
             known = [*fields, *readings.table.columns]
             raise InputError(
-                f"{reference} takes {name!r}, which is no variable of the members, nor a column of {readings.table.path.name}. {suggest(name, known)}"
+                f"{reference} takes {name!r}, which is no variable of the members, nor a column of "
+                f"{readings.table.path.name}. {suggest(name, known)}"
             )
         arguments[name] = asked.mean_of(
             readings.places[name] if name in readings.places else readings.table.numbers(str(column))
@@ -256,7 +260,8 @@ def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
         raise InputError(f"{reference} raised {type(error).__name__}: {error}") from error
     if result.shape != asked.columns.shape:
         raise InputError(
-            f"{reference} returned shape {result.shape} for {len(asked.columns)} rows. It gets arrays, and must give one value for each row."
+            f"{reference} returned shape {result.shape} for {len(asked.columns)} rows. "
+            "It gets arrays, and must give one value for each row."
         )
     return result
 

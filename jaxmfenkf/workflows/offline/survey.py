@@ -99,7 +99,8 @@ class Survey:
             names = [name for name in arguments_of(source) if name in layouts]
             if not names:
                 raise InputError(
-                    f"{source.operator} must name its arguments after the members' variables, such as {self.updated[0]}."
+                    f"{source.operator} must name its arguments after the members' variables, such as "
+                    f"{self.updated[0]}."
                 )
             return max(names, key=lambda name: len(layouts[name].dims))
         if source.predicted and not source.field:
@@ -114,8 +115,10 @@ class Survey:
                 if name not in part.layouts | part.aids:
                     if name not in part.candidates():
                         source.readings.table.refuse(
-                            f"its values are {source.direction}, and {source.field} lies along a turned grid. Turning needs the "
-                            f'other component{f", {name}," * bool(name)} in {part.files[0]}. If they lie along the grid, set direction = "grid".'
+                            f"its values are {source.direction}, and {source.field} lies along a turned grid. "
+                            "Turning needs the "
+                            f"other component{f', {name},' * bool(name)} in {part.files[0]}. "
+                            'If they lie along the grid, set direction = "grid".'
                         )
                     part.aids |= part.survey([str(name)], may_be_dry=True)
         return found
@@ -193,7 +196,7 @@ def record_for(
     time: Moment,
     shape: tuple[int, int] | None = None,
 ) -> Record:
-    """From sources whose rows have their `cycle`, 1 or 0. With a `shape`, of values and nodes, all records look alike."""
+    """From sources whose rows have their `cycle`, 1 or 0. With a `shape`, of values and nodes, all records agree."""
     domain = survey.domain
     observations, feedback = assemble(list(sources), domain, 1, None)
     values = b"" if observations is None else observations.values.tobytes()
@@ -231,8 +234,8 @@ def _padded(
                 name, {x: domain.layouts[name].numbers(x).ravel()[:1] for x in domain.layouts[name].space_names}, 1
             ),
             np.zeros(1, np.int8),
-        )  # type: ignore[arg-type]
-        observation = replace(Observation([np.nan]), locations=found)
+        )
+        observation = replace(Observation(np.full(1, np.nan)), locations=found)
     locations: Any = observation.locations
     count, corners = np.maximum(shape or 0, locations.nodes.shape)
 
@@ -275,7 +278,7 @@ def _padded(
             weights,
             longer(locations.positions),
             longer(locations.status),
-        ),  # type: ignore[arg-type]
+        ),
         radius=radius,
         period=by_source(lambda x: x.period, 0.0) if any(x.period for x in sources) else None,
         given_status=by_source(lambda x: Status.USED if x.config.use else Status.WITHHELD, np.int8(Status.USED)),

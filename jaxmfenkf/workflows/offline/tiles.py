@@ -291,7 +291,8 @@ def _check_room(work: _Work) -> None:
             "With levels a tile is one whole field, so use fewer members" if job.parts.controls else "Lower state.tile"
         )
         raise InputError(
-            f"This analysis needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB, 80% of the memory. "
+            f"This analysis needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB, 80% of the "
+            "memory. "
             f"{advice}, or thin the observations with to_grid."
         )
     values = sum(len(part.members) * layout.size for part in job.parts.parts for layout in part.layouts.values())
@@ -350,7 +351,7 @@ def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Out
             for name, own in domain.slices.items()
         ]
     )
-    nothing = np.zeros((1, 1), precision)
+    nothing: Any = np.zeros((1, 1), precision)
     analysis = _observed(work, mean[None].astype(precision))[0]
     info = compiled(cycle.report_of)(
         work.prepared, Estimates(*[nothing] * 4), observation, analysis, domain.metric, nothing, nothing
