@@ -40,7 +40,7 @@ def check_fit(filter: Options, problem: Problem) -> None:
     if filter.needs_climate and (problem.snapshots is None or len(problem.snapshots) < 2):
         raise InputError("A hybrid or shrinkage covariance needs the problem's `snapshots`.")
     for name in (*_NUMBERS, "hybrid", "gain_weight", "noise_scale"):
-        if eqx.is_array(value := getattr(filter, name, None)) and not is_traced(value) and getattr(value, "ndim", 0):  # type: ignore[arg-type]
+        if eqx.is_array(value := getattr(filter, name, None)) and not is_traced(value) and value.ndim:  # type: ignore[union-attr]
             raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
     check_localization(filter, problem.model.grid, problem.observations)
     check_fields(filter, [grid.parts for grid in filter.grids(problem.model.grid)])

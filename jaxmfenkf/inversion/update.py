@@ -24,6 +24,8 @@ Alive = Bool[Array, " members"]
 
 # A cheap model that correlates with the full one by less than the first counts for nothing; from the second, in full.
 LEAST_CORRELATION, _TRUSTED = 0.5, 0.7
+# How much the unseen gaps mimic the parameters, beside the seen ones. Less is overconfident, and more wastes the data.
+_MIMICRY = 0.35
 _SLAB_ENTRIES = 2**19
 
 
@@ -99,11 +101,8 @@ def _corrected(cheap: Predicted, alive: Alive, pairs: Pairs, noise: Noise) -> tu
     observed = centred(predicted, alive)[1]
     weights = _weights(observed, wider, None)
     mimicry = jnp.sum(matmul(gaps, weights) ** 2) / (jnp.sum(matmul(observed, weights) ** 2) + jnp.finfo(a.dtype).tiny)
-    rows = jnp.concatenate([gaps * 0.5**0.5, observed * safe_sqrt(MIMIC * mimicry)])
+    rows = jnp.concatenate([gaps * 0.5**0.5, observed * safe_sqrt(_MIMICRY * mimicry)])
     return predicted, wider, rows, correlation
-
-
-MIMIC = 0.5
 
 
 @compiled
