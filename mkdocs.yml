@@ -4,7 +4,11 @@ nav:
   - index.md
   - Try it: getting-started.md
   - Use my JAX model: own-models.md
-  - Use my Fortran model through files: offline.md
+  - Use my Fortran model:
+      - cycling.md
+      - offline.md
+      - families.md
+  - Fit parameters: inversion.md
   - Read my observations: observations.md
   - Choose a filter: choosing-a-filter.md
   - Try my own idea: extending.md
@@ -18,7 +22,9 @@ nav:
       - method.md
       - results.md
       - performance.md
+      - glossary.md
       - architecture.md
+      - adding-a-family.md
 validation:
   omitted_files: warn
   anchors: warn
