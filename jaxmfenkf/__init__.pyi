@@ -10,6 +10,7 @@ from .assimilation import assimilate_in_chunks as assimilate_in_chunks
 from .core.compilation import jit as jit
 from .core.errors import InputError as InputError
 from .experiments import presets as presets
+from .experiments.emulation import emulator_level as emulator_level
 from .experiments.planning.planner import plan as plan
 from .experiments.tuning import tune as tune
 from .experiments.twin import observe as observe
@@ -17,6 +18,7 @@ from .experiments.twin import trajectory as trajectory
 from .filters.base import Filter as Filter
 from .filters.kinds import AnchoredEnKF as AnchoredEnKF
 from .filters.kinds import EnKF as EnKF
+from .filters.kinds import EnOI as EnOI
 from .filters.kinds import MFEnKF as MFEnKF
 from .filters.kinds import MLEnKF as MLEnKF
 from .filters.kinds import ShrinkageEnKF as ShrinkageEnKF

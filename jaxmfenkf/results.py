@@ -35,6 +35,7 @@ class History(NamedTuple):
         largest_spread: the most that any variable's spread is, in units of its spread in the problem's states.
         field_errors, field_spreads: `error` and `spread` for each named field.
         withheld, withheld_misfit: the number of withheld values, and their Σ ((value − analysis) / error)².
+        fell_back: with an emulator, whether it failed and static anomalies stood in.
     """
 
     cycle: Counts
@@ -63,6 +64,7 @@ class History(NamedTuple):
     field_spreads: dict[str, Series] | None = None
     withheld: Counts | None = None
     withheld_misfit: Series | None = None
+    fell_back: Bool[Array, " cycles"] | None = None
 
 
 class Result(Frozen):

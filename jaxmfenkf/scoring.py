@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxmfenkf import diagnostics
 from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.numerics import Ensemble, flatten, safe_sqrt
-from jaxmfenkf.filters.checks import warn_of_losses
+from jaxmfenkf.filters.checks import warn_of_fallbacks, warn_of_losses
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.observations.angles import near
@@ -85,7 +85,7 @@ def score(
         smoothed_error=error(info.smoothed, jnp.maximum(cycle - lag, 0)) if lag else None,
         spread=spread,
         principal_spread=diagnostics.spread(flatten(ensemble)[:, whole]),
-        **{name: getattr(info, name) for name in (*reported, "failed_member", "undefined", "blind")},
+        **{name: getattr(info, name) for name in (*reported, "failed_member", "undefined", "blind", "fell_back")},
         crps=crps,
         ranks=ranks,
         outside=count(Status.OUTSIDE),
@@ -103,6 +103,7 @@ def warn_of_trouble(history: History) -> None:
     finite = np.asarray(history.finite)
     sound = slice(len(finite) if finite.all() else int(np.argmin(finite)))
     warn_of_losses(*(np.asarray(x)[sound] for x in (history.used, history.undefined, history.blind)))
+    warn_of_fallbacks(history.fell_back)
     spread, inflation = (np.asarray(x, float)[sound] for x in (history.largest_spread, history.inflation))
     if _runs_away(spread, inflation):
         logger.warning(

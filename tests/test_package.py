@@ -15,7 +15,7 @@ import jaxmfenkf as mf
 from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
-    "": """AnchoredEnKF Filter FilterState StepInfo invert jit plan stages
+    "": """AnchoredEnKF Filter FilterState StepInfo EnOI emulator_level invert jit plan stages
         EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
         __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
         integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
@@ -24,7 +24,7 @@ PUBLIC = {
     "stages": """ByField Context Correlation Deterministic GaspariCohn Gaussian Inflation Log Logit Multiplicative
         Perturbed PriorPerturbations PriorSpread SquareRoot Taper Transform Update""",
     "integrators": "ARK4 RK4",
-    "presets": "double_gyre lorenz63 lorenz96",
+    "presets": "double_gyre lorenz63 lorenz96 sakov_oke",
     "diagnostics": """break_even_cost crps effective_members kl_from_uniform multifidelity_cost rank_histogram rmse
         spread""",
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",

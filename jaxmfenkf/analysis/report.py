@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxmfenkf.analysis.prediction import Prediction
 from jaxmfenkf.analysis.prior import Prior
@@ -44,6 +44,7 @@ class StepInfo(NamedTuple):
         blind: of the used, those at which the forecast has no spread, so that they changed nothing.
         failed_member: the first principal member whose forecast is not finite, or −1.
         feedback: for each value, its `forecast`, `spread`, `analysis` and `status`.
+        fell_back: with an emulator, whether it failed and static anomalies stood in.
     """
 
     mean: Float[Array, "..."]
@@ -62,6 +63,7 @@ class StepInfo(NamedTuple):
     undefined: Int[Array, ""]
     blind: Int[Array, ""]
     feedback: Feedback
+    fell_back: Bool[Array, ""] | None = None
 
     @property
     def ledger(self) -> Feedback:

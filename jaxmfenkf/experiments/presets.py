@@ -7,13 +7,15 @@ from jaxmfenkf import models
 from jaxmfenkf.core.errors import InputError, check_count
 from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.bundle import read_bundle
+from jaxmfenkf.experiments.cache import cached
 from jaxmfenkf.experiments.simulation import observed_indices, simulate_truth
 from jaxmfenkf.experiments.twin import observe, trajectory
+from jaxmfenkf.models.qg.reduced_gravity import ReducedGravityQG
 from jaxmfenkf.models.qg.transfer import resample
 from jaxmfenkf.observations.records import Observations
 from jaxmfenkf.problem import Problem, check_spinup
 
-__all__ = ["double_gyre", "lorenz63", "lorenz96"]
+__all__ = ["double_gyre", "lorenz63", "lorenz96", "sakov_oke"]
 
 _LARGEST_GRID = 600_000
 
@@ -63,6 +65,56 @@ def double_gyre(
         observations = observe(model, truth, seed=seed, indices=indices)
     return Problem(
         model, observations, interval=models.DAY, snapshots=snapshots, truth=truth, spinup=spinup, precision=precision
+    )
+
+
+def sakov_oke(
+    *,
+    cycles: int = 300,
+    spinup: int = 50,
+    seed: int = 0,
+    precision: str | None = None,
+    friction: ArrayLike = 2e-12,
+) -> Problem:
+    """The QG experiment of Sakov and Oke (2008), as in DAPPER: ψ at 300 points on moving tracks, with R = 4I.
+
+    The walls are not part of the state, so the few values that fall on them are missing.
+
+    Args:
+        cycles: the length of the run, each of 5 time units.
+        spinup: the first cycles, which scores leave out.
+        seed: which truth, tracks and observation noise.
+        precision: "float32" or "float64"; by default JAX's.
+        friction: of the filter's model. The truth's is the default.
+    """
+    check_count("cycles", cycles, 1)
+    check_spinup(spinup, cycles)
+    nature, interval, dtype = ReducedGravityQG(), 5.0, resolve_dtype(precision)
+
+    def settled(stream: list[int]) -> np.ndarray:
+        noise = 1e-3 * np.random.default_rng(stream).normal(size=nature.shape).astype(dtype)
+        made = cached("sakov-oke", [stream, dtype.name], lambda: {"psi": trajectory(nature, noise, 1500 * interval, 1)})
+        return made["psi"][-1]
+
+    snapshots = cached(
+        "sakov-oke", dtype.name, lambda: {"psi": trajectory(nature, settled([0, 2]), 10 * interval, 399)}
+    )
+    truth = trajectory(nature, settled([seed, 0]), interval, cycles)
+    side, count = nature.size + 2, 300
+    shifts = np.random.default_rng([seed, 3]).integers(side**2 // count, size=(cycles, 1))
+    rows, columns = np.divmod(np.arange(count) * side**2 // count + shifts, side)
+    inside = (np.minimum(rows, columns) > 0) & (np.maximum(rows, columns) < side - 1)
+    indices = np.ravel_multi_index((rows - 1, columns - 1), nature.shape, mode="clip")
+    values = np.take_along_axis(truth[1:].reshape(cycles, -1), indices, axis=1)
+    values = values + 2 * np.random.default_rng([seed, 1]).normal(size=values.shape)
+    return Problem(
+        ReducedGravityQG(friction=friction),
+        Observations(np.where(inside, values, np.nan), indices=indices, error=2.0),
+        interval=interval,
+        snapshots=snapshots["psi"],
+        truth=truth,
+        spinup=spinup,
+        precision=precision,
     )
 
 

@@ -16,7 +16,8 @@ from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
 from jaxmfenkf.core.numerics import Ensemble, anomalies, as_leaf, cast, replace
 from jaxmfenkf.filters import cycle, forecast
-from jaxmfenkf.filters.checks import check_fit, check_state, warn_of_losses
+from jaxmfenkf.filters.checks import check_fit, check_state, warn_of_fallbacks, warn_of_losses
+from jaxmfenkf.filters.fallback import rescued
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.preparation import prepared
 from jaxmfenkf.filters.slots import through_slots
@@ -90,15 +91,21 @@ class Filter(Options):
         analysed, info = analyse_located(filter, own, observation, key)
         if not is_traced(info):
             warn_of_losses(*jax.device_get((info.used[None], info.undefined[None], info.blind[None])))
+            warn_of_fallbacks(info.fell_back)
         return replace(analysed, setting=state.setting), info
 
     def step(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """One cycle: a forecast to the time of `observation`, then its analysis."""
         forecast_key, analysis_key = jax.random.split(key)
+        return self.analyse(*self.forecast_for(state, observation, forecast_key), analysis_key)
+
+    def forecast_for(
+        self, state: FilterState, observation: Observation, key: PRNGKeyArray
+    ) -> tuple[FilterState, Observation]:
+        """The forecast to the time of `observation`, and that record with what was predicted of it on the way."""
         if isinstance(observation, Observation) and observation.age is not None and _setting(state).slots > 1:
-            seer = prepared(self, _setting(state).model)
-            return self.analyse(*through_slots(self.forecast, seer, state, observation, forecast_key), analysis_key)
-        return self.analyse(self.forecast(state, observation.duration, forecast_key), observation, analysis_key)
+            return through_slots(self.forecast, prepared(self, _setting(state).model), state, observation, key)
+        return self.forecast(state, observation.duration, key), observation
 
     def total_ensemble(self, state: FilterState) -> Ensemble:
         """`members` samples of the total variate, centred on the estimate.
@@ -180,7 +187,9 @@ def analyse_located(
     surveyed = setting.surveyed or survey_of(filter, setting, observation)
     # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
     analyse = jax.checkpoint(lambda state, key: cycle.analyse(filter, state, setting.model, observation, surveyed, key))
-    return analyse(replace(state, setting=None), key)
+    state, fell_back = rescued(filter, replace(state, setting=None), setting.model.grid, observation, key)
+    state, info = analyse(state, key)
+    return state, info._replace(fell_back=fell_back)
 
 
 def survey_of(filter: Filter, setting: Setting, observation: Observation) -> tuple[ObservingSystem, Columns]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
 from jaxmfenkf.filters.options import Options
@@ -156,3 +156,13 @@ def warn_of_stuck_parameters(state: FilterState, model: Model) -> None:
                 name,
                 column[0],
             )
+
+
+def warn_of_fallbacks(fell_back: Bool[ArrayLike, "*cycles"] | None) -> None:
+    if fell_back is not None and np.any(fell_back):
+        when = f"{np.sum(fell_back)} of {np.size(fell_back)} cycles" if np.ndim(fell_back) else "this cycle"
+        logger.warning(
+            "The emulator failed in %s, and the filter fell back on static anomalies there. "
+            "If that is often, try more inflation or a hybrid share, or train it on more cycles.",
+            when,
+        )

@@ -5,22 +5,25 @@ import inspect
 from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.analysis.localization import Localization
 from jaxmfenkf.analysis.observing import ObservingSystem
 from jaxmfenkf.analysis.prior import shrinkage_shares
+from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.checks import check_shrinkage_target
 from jaxmfenkf.filters.options import Options, leaf, stage, static
+from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.neighbours import Band
 from jaxmfenkf.levels.level import Level, chain, parent
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
+from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.stages.inflations import Inflation
 from jaxmfenkf.stages.names import update_of
@@ -198,6 +201,33 @@ class AnchoredEnKF(EnKF):
         return [common, *(own + common for own in levels)]
 
 
+class EnOI(EnKF):
+    """Ensemble optimal interpolation (Evensen 2003): one run, and `hybrid` times the snapshots' covariance.
+
+    The uncertainty that it reports is that static one, of the forecast.
+    """
+
+    members: int = static(1)
+    update: Any = stage("deterministic")
+    hybrid: Scalar | None = leaf(0.1)
+
+    least_members: ClassVar[int] = 1
+
+    def __check_init__(self) -> None:
+        if self.members != 1 or self.hybrid is None:
+            raise InputError(
+                "An EnOI has one member and a `hybrid` share. For more members, use an EnKF with `hybrid`."
+            )
+        if self.lag or self.adaptive or self.calibrate:
+            raise InputError("lag, adaptive and calibrate need an ensemble, which an EnOI does not have.")
+
+    def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
+        analysed, info = super().analyse(state, observation, key)
+        setting: Any = state.setting
+        variance = self.hybrid * setting.snapshots.var(axis=0, ddof=1)
+        return analysed, info._replace(variance=variance.reshape(info.mean.shape).astype(info.mean.dtype))
+
+
 def explain_options(kind: type, *bases: type) -> None:
     """So that help() shows all that a filter takes."""
     options = ["Options" + (inspect.getdoc(base) or "").partition("Options")[2].partition("\n\n")[0] for base in bases]
@@ -205,7 +235,7 @@ def explain_options(kind: type, *bases: type) -> None:
 
 
 _kind: type
-for _kind in (MFEnKF, AnchoredEnKF):
+for _kind in (MFEnKF, AnchoredEnKF, EnOI):
     explain_options(_kind, EnKF, Options)
 for _kind in (EnKF, MLEnKF, ShrinkageEnKF):
     explain_options(_kind, Options)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,35 @@ import equinox as eqx
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.geometry.fields import Fields
+from jaxmfenkf.geometry.grid import Grid
+from jaxmfenkf.geometry.layout import Coordinate, Layout
+from jaxmfenkf.geometry.ranges import Log, Logit
 from jaxmfenkf.integrators import ARK4, RK4
 from jaxmfenkf.io.files import ARRAY_LIMIT, check_size, check_stamp, stamp
 from jaxmfenkf.io.netcdf import open_netcdf, write_netcdf
+from jaxmfenkf.levels.emulator.canvas import Canvas
+from jaxmfenkf.levels.emulator.model import Emulator
+from jaxmfenkf.levels.emulator.network import Network
 from jaxmfenkf.levels.learned import Corrected, Correction
 from jaxmfenkf.levels.level import Level
-from jaxmfenkf.levels.maps import AffineMap, MatrixMap, SeparableMap
+from jaxmfenkf.levels.maps import AffineMap, IdentityMap, MatrixMap, SeparableMap
 from jaxmfenkf.models.qg.model import QG
+from jaxmfenkf.models.qg.reduced_gravity import ReducedGravityQG
 from jaxmfenkf.models.quadratic import Quadratic
 
-# A file can name these classes and no others. Their field names are part of format version 1.
+# A file can name these classes and no others. Their field names are part of the format.
 _CLASSES = {
     kind.__name__: kind
-    for kind in (Level, AffineMap, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4)
+    for kind in (
+        *(Level, AffineMap, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4),
+        *(Emulator, Canvas, Network, IdentityMap, Grid, Layout, Log, Logit, ReducedGravityQG),
+    )
 }
 
 
 def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a POD level, a QG grid level, or a learned version of either, to a NetCDF file.
+    """Write a POD level, a QG grid level, a learned version of either, or an emulator, to a NetCDF file.
 
     Args:
         overwrite: replace a file that is at `path` already.
@@ -38,10 +50,18 @@ def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> No
     arrays: dict[str, Any] = {}
 
     def describe(node: Any, name: str) -> Any:
+        node = node.item() if isinstance(node, np.generic) and not isinstance(node, np.floating) else node
         if eqx.is_array(node):
             arrays[name] = (tuple(f"{name}.{axis}" for axis in range(node.ndim)), np.asarray(node))
             return {"array": name}
-        if isinstance(node, tuple):
+        if isinstance(node, Fields):
+            parts = {"fields": node.domain.layouts, "bounds": node.domain.bounds, "transforms": node.transforms}
+            return {"named": describe(parts, name)}
+        if isinstance(node, Coordinate):
+            return {"coordinate": describe(tuple(node), name)}
+        if isinstance(node, Mapping):
+            return {"items": describe(tuple(node.items()), name)}
+        if isinstance(node, tuple | list):
             return [describe(entry, f"{name}.{index}") for index, entry in enumerate(node)]
         if _CLASSES.get(type(node).__name__) is type(node):
             fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
@@ -72,6 +92,12 @@ def load_level(path: str | Path) -> Level:
                 return node
             if "array" in node:
                 return dataset[node["array"]].values
+            if "named" in node:
+                return Fields(**rebuild(node["named"]))
+            if "coordinate" in node:
+                return Coordinate(*rebuild(node["coordinate"]))
+            if "items" in node:
+                return dict(rebuild(node["items"]))
             kind: Any = _CLASSES[node["class"]]
             module = object.__new__(kind)
             for field in dataclasses.fields(kind):

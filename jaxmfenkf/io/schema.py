@@ -32,7 +32,7 @@ def _by_field(value: Any, as_number: Callable[[Any], Any]) -> Any:
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 InflationValue: Any = _or_reference(Annotated[Positive, WrapValidator(_by_field)])
-KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored"])
+KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored", "enoi"])
 UpdateName: Any = _or_reference(Literal["perturbed", "deterministic", "transform"])
 TaperName: Any = _or_reference(Literal["gaussian", "gaspari-cohn", "correlation"])
 TransformName: Any = _or_reference(Literal["log", "logit"])
@@ -267,7 +267,7 @@ class ProblemConfig(Section):
 
 
 class LevelConfig(Section):
-    kind: Literal["pod", "grid", "file", "custom"] = "pod"
+    kind: Literal["pod", "grid", "file", "custom", "emulator"] = "pod"
     members: Members = 40
     inflation: InflationValue = 1.1
     rank: Count = 50
@@ -276,12 +276,16 @@ class LevelConfig(Section):
     coarsen: Annotated[float, Field(gt=1)] = 2.0
     path: str | None = None
     factory: str | None = None
+    cycles: Count = 100
+    pilot: dict[str, Any] = {}
     learned: bool = False
     beside: Annotated[bool | None, _OFF] = None
 
     only_for: ClassVar = dict.fromkeys(("rank", "inner_product", "method"), ("pod",)) | {
         "coarsen": ("grid",),
         "path": ("file",),
+        "cycles": ("emulator",),
+        "pilot": ("emulator",),
         "factory": ("custom",),
     }
 
@@ -321,7 +325,7 @@ class FilterConfig(Section):
     parameters: dict[str, Any] | None = None
 
     only_for: ClassVar = (
-        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored"))
+        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored", "enoi"))
         | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
         | {"levels": ("mfenkf", "mlenkf", "anchored")}
     )
@@ -334,7 +338,9 @@ class FilterConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _with_the_anchored_filters_defaults(cls, given: Any) -> Any:
+    def _with_the_kinds_own_defaults(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("kind") == "enoi":
+            return {"members": 1, "update": "deterministic", "inflation": 1.0, "hybrid": 0.1} | given
         if not isinstance(given, dict) or given.get("kind") != "anchored":
             return given
         levels = given.get("levels", [{}])
@@ -344,8 +350,8 @@ class FilterConfig(Section):
 
     @model_validator(mode="after")
     def _require_a_spread(self) -> Self:
-        if self.members < 2 and self.kind != "anchored" and ":" not in self.kind:
-            raise ValueError('members = 1: it should be at least 2, unless the kind is "anchored".')
+        if self.members < 2 and self.kind not in ("anchored", "enoi") and ":" not in self.kind:
+            raise ValueError('members = 1: it should be at least 2, unless the kind is "anchored" or "enoi".')
         if self.parameters is not None and ":" not in self.kind:
             raise ValueError('parameters are the arguments of your own kind of filter, "module:name". Remove them.')
         return self

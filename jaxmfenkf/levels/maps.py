@@ -31,6 +31,11 @@ class LinearMap(StateMap):
         return True
 
 
+class IdentityMap(LinearMap):
+    def __call__(self, states: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return jnp.asarray(states)
+
+
 class MatrixMap(LinearMap):
     matrix: Float[Array, "source target"]
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached, digest
+from jaxmfenkf.experiments.emulation import emulator_level
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, MFEnKF, MLEnKF, ShrinkageEnKF
+from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
 from jaxmfenkf.io.schema import Config, FilterConfig, LevelConfig
@@ -32,6 +33,7 @@ FILTERS: dict[str, type[Filter]] = {
     "mlenkf": MLEnKF,
     "shrinkage": ShrinkageEnKF,
     "anchored": AnchoredEnKF,
+    "enoi": EnOI,
 }
 _NOT_BUILT = ("members", "inflation", "beside")
 
@@ -147,6 +149,8 @@ def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) 
         level = _pod_level(config, model, snapshots, interval)
     elif config.kind == "grid":
         level = grid_level(model, members=2, coarsen=config.coarsen)
+    elif config.kind == "emulator":
+        level = _emulator_level(config, model, problem)
     elif config.kind == "file":
         level = load_level(str(config.path))
     else:
@@ -158,6 +162,15 @@ def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) 
     if snapshots is None:
         raise InputError("A learned level needs the problem's snapshots.")
     return learned_level(level, model, snapshots, interval=interval, key=jax.random.key(0))
+
+
+def _emulator_level(config: LevelConfig, model: Model, problem: Problem) -> Level:
+    if model is not problem.model:
+        raise InputError("An emulator is built on the full model. Put it first, or set beside = true.")
+    usual = {"kind": "enkf", "members": 4, "update": "deterministic", "inflation": 1.05}
+    with _named("pilot: "):
+        pilot = filter_of(validate(load_settings({"filter": usual | config.pilot})).filter, [])
+    return emulator_level(pilot, problem, jax.random.key(0), cycles=config.cycles, members=max(config.members, 20))
 
 
 def _pod_level(config: LevelConfig, model: Model, snapshots: Any, interval: float) -> Level:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 PRESETS: dict[str, Callable[..., Problem]] = {
     "double-gyre": presets.double_gyre,
+    "sakov-oke": presets.sakov_oke,
     "lorenz96": presets.lorenz96,
     "lorenz63": presets.lorenz63,
 }

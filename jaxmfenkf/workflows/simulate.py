@@ -82,8 +82,8 @@ def _write(out: Path, names: list[str], settings: dict[str, Any], bundle: bool) 
     )
     indices = np.arange(grid.size) if observations.indices is None else observations.indices
     table = {
-        "cycle": np.repeat(np.arange(1, cycles + 1), len(indices)),
-        "index": np.tile(indices, cycles),
+        "cycle": np.repeat(np.arange(1, cycles + 1), observations.count),
+        "index": np.broadcast_to(indices, observations.values.shape).ravel(),
         "value": observations.values.ravel(),
         "error": float(observations.error),
     }

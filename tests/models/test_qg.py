@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,3 +118,23 @@ def test_grid_transfers():
     for boundary in ("zero", "periodic", "open"):
         there_and_back = interpolation_matrix(11, 6, boundary) @ interpolation_matrix(6, 11, boundary)
         np.testing.assert_allclose(there_and_back, np.eye(6), atol=1e-12)
+
+
+def test_the_reduced_gravity_model_follows_its_equation_written_with_dense_matrices():
+    from jaxmfenkf.models.qg.reduced_gravity import ReducedGravityQG
+
+    size, friction, h = 15, 1e-7, 1 / 16
+    second = (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)) / h**2
+    laplacian = np.kron(second, np.eye(size)) + np.kron(np.eye(size), second)
+    helmholtz, psi = laplacian - 1600 * np.eye(size**2), 30 * np.random.default_rng(0).normal(size=(size, size))
+
+    def along(axis, field):
+        return (np.roll(field, -1, axis) - np.roll(field, 1, axis)) / (2 * h)
+
+    a, b = (np.pad(x.reshape(size, size), 2) for x in (psi, helmholtz @ psi.ravel()))
+    x, y = (functools.partial(along, axis) for axis in (1, 0))
+    jacobian = (x(a) * y(b) - y(a) * x(b) + x(a * y(b)) - y(a * x(b)) + y(b * x(a)) - x(b * y(a))) / 3
+    change = (-x(a) - 1e-5 * jacobian)[2:-2, 2:-2] - 2 * np.pi * np.sin(2 * np.pi * h * np.arange(1, 16))[:, None]
+    change = change.ravel() - friction * laplacian @ laplacian @ laplacian @ psi.ravel()
+    found = (ReducedGravityQG(size, friction).advance(psi, 1e-6) - psi) / 1e-6
+    np.testing.assert_allclose(found.ravel(), np.linalg.solve(helmholtz, change), atol=1e-6)

@@ -124,6 +124,10 @@ def _is_error(name: str, notes: dict[str, Any]) -> bool:
     )
 
 
+def _unsigned(notes: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in notes.items() if name != "positive"}
+
+
 def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
     variables = file.variables
     notes = {name: attributes(variable) for name, variable in variables.items()}
@@ -132,6 +136,11 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
     for name in {"t", "T"} & set(roles) - set(file.dimensions):
         if role_of("", notes[name]) is None and [*roles.values()].count("time") > (name == "t"):
             roles[name] = None
+    # Beside a depth, `positive` alone gives the sign of a flux or a velocity.
+    upright = [x for x in roles if role_of(x, notes[x]) == "vertical"]
+    signed = [x for x in upright if role_of(x, _unsigned(notes[x])) != "vertical" and not role_named(x)]
+    if len(upright) > len(signed):
+        roles |= dict.fromkeys(set(signed) - set(file.dimensions))
     numeric = {name: notes[name].get("units") for name, x in variables.items() if is_numeric(x)}
     links = {"cf_role", "sample_dimension", "instance_dimension"}
     offered = {

@@ -20,10 +20,16 @@ class Layout:
 
     Column 0 is one member's west wall and the previous member's east wall. So every neighbour of a point
     is a constant offset in the flattened array, and the sine transform in x is a single matrix product.
+
+    Attributes:
+        height: of the basin, whose width is 1.
+        screening: F in ω = (F − Δ)ψ.
     """
 
     nx: int
     ny: int
+    height: float = 2
+    screening: float = 0
 
     @property
     def dx(self) -> float:
@@ -31,7 +37,7 @@ class Layout:
 
     @property
     def dy(self) -> float:
-        return 2 / (self.ny + 1)
+        return self.height / (self.ny + 1)
 
     @property
     def block(self) -> int:
@@ -72,6 +78,11 @@ class Layout:
         along_y = self.neighbour(field, 1, 0) + self.neighbour(field, -1, 0)
         twice = 2 * self.neighbour(field)
         return (along_x - twice) * self.dx**-2 + (along_y - twice) * self.dy**-2
+
+    def curl(self, psi: Packed) -> Packed:
+        """(F − Δ)ψ."""
+        run = -self.laplacian(psi)
+        return self.embed(run + self.screening * self.neighbour(psi) if self.screening else run, psi)
 
     def x_derivative(self, field: Packed) -> Float[Array, " points"]:
         return (self.neighbour(field, 0, 1) - self.neighbour(field, 0, -1)) * (0.5 / self.dx)

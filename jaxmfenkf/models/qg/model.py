@@ -147,7 +147,7 @@ class QG(Model):
         return solve_poisson(self._layout, omega, self.poisson)
 
     def _curl(self, psi: Packed) -> Packed:
-        return materialize(self._layout.embed(-self._layout.laplacian(psi), psi))
+        return materialize(self._layout.curl(psi))
 
     def _rhs(self, dtype: np.dtype) -> Callable[[Packed, Packed], Packed]:
         """ω_t from ψ and ω. Its coefficients are worked out here, outside the loop over steps."""

@@ -1,4 +1,4 @@
-"""Direct solvers of −Δψ = ω with zero walls. Both start from a sine transform in x."""
+"""Direct solvers of (F − Δ)ψ = ω with zero walls. Both start from a sine transform in x."""
 
 import functools
 from collections.abc import Callable
@@ -28,9 +28,7 @@ def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
     else:
         solve = blocks if solver == "blocks" else dense
     # The operator is symmetric, so its derivative in either mode is this same fast solve.
-    return lax.custom_linear_solve(
-        lambda psi: layout.embed(-layout.laplacian(psi), psi), omega, lambda _, rhs: solve(rhs), symmetric=True
-    )
+    return lax.custom_linear_solve(layout.curl, omega, lambda _, rhs: solve(rhs), symmetric=True)
 
 
 def _with_runs_as_members(solve: Callable[[Packed], Packed]) -> Callable[[Packed], Packed]:
@@ -60,7 +58,7 @@ def _solve(layout: Layout, in_y: Callable[[Layout, Packed], Packed], omega: Pack
 
 
 def _x_spectrum(layout: Layout) -> Float[np.ndarray, " width"]:
-    return np.pad(laplacian_spectrum(layout.nx, layout.dx), (1, 0))
+    return np.pad(laplacian_spectrum(layout.nx, layout.dx), (1, 0)) + layout.screening
 
 
 def _dense_in_y(layout: Layout, modes: Packed) -> Packed:

@@ -1,0 +1,181 @@
+"""A level for a model that has no cheaper twin: a pilot, the training, and a trial in closed loop."""
+
+import contextlib
+import dataclasses
+import logging
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from jaxmfenkf.assimilation import assimilate, start
+from jaxmfenkf.core.errors import InputError, check_count
+from jaxmfenkf.core.numerics import anomalies, member_mean, replace
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.forecast import draw
+from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF
+from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.levels.emulator import training
+from jaxmfenkf.levels.emulator.canvas import Canvas
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.maps import IdentityMap
+from jaxmfenkf.problem import Problem
+
+logger = logging.getLogger("jaxmfenkf")
+
+_HELD_OUT, _LEAST_CYCLES = 0.25, 20
+_INFLATIONS = (1.04, 1.12, 1.0)
+# One run in place of the pilot's several is a gain even if its misfit is a little larger.
+_MOST_MISFIT, _LEAST_CORRELATION, _MOST_FALLBACKS = 1.05, 0.5, 0.2
+
+
+def emulator_level(
+    pilot: Filter,
+    problem: Problem,
+    key: PRNGKeyArray,
+    *,
+    cycles: int = 100,
+    members: int = 30,
+    base: Level | None = None,
+    steps: int = 2000,
+    progress: bool = True,
+) -> Level:
+    """A level that learns to carry anomalies from the forecasts of `pilot`. It needs no truth and no gradient.
+
+    The last quarter of the cycles is not trained on. There the anchored filter runs with one full-order member and this
+    level, and InputError is raised unless its forecasts fit the observations about as well as the pilot's.
+
+    Args:
+        pilot: a filter with a few members, which holds the truth on this problem.
+        cycles: how many of the problem's first cycles the pilot runs.
+        members: of the level.
+        base: a level on the full model. The emulator then learns what that misses.
+        steps: of training.
+
+    Example:
+        >>> level = emulator_level(EnKF(members=4, localization=8.0), problem, key)  # doctest: +SKIP
+        >>> assimilate(AnchoredEnKF(members=1, levels=[level], inflation=1.04), problem, key)  # doctest: +SKIP
+    """
+    _check(pilot, problem, cycles, members, base, steps)
+    problem, split = replace(problem, truth=None), cycles - round(_HELD_OUT * cycles)
+    pilot_key, first_key, training_key, trial_key = jax.random.split(key, 4)
+    pairs, misfits = _fly(pilot, problem, pilot_key, cycles, progress)
+    emulator = training.untrained(problem.model.grid, jax.tree.map(lambda x: x[:split], pairs), base, first_key)
+    examples = training.standardized(emulator, pairs)
+    with tqdm(total=steps, desc="training", disable=not progress, leave=False) as bar:
+        emulator = training.trained(
+            emulator, jax.tree.map(lambda x: x[:split], examples), training_key, steps, bar.update
+        )
+    correlation = float(training.correlations(emulator, jax.tree.map(lambda x: x[split:], examples))[0])
+    if not correlation >= _LEAST_CORRELATION:
+        raise InputError(
+            "The emulator does not help: "
+            "on cycles that it was not trained on, its anomalies correlate with the model's "
+            f"by only {correlation:.2f}. Use more cycles, a shorter interval, a base, or do without a level."
+        )
+    same = IdentityMap(problem.model.shape, problem.model.shape)
+    level = Level(emulator, project=same, lift=same, members=members)
+    verdict = _judge(level, pilot, problem, trial_key, pairs, misfits[split:])
+    if progress:
+        tqdm.write(f"The emulator's anomalies correlate with the model's by {correlation:.3f}. {verdict}", sys.stderr)
+    return level
+
+
+def _check(pilot: Filter, problem: Problem, cycles: int, members: int, base: Level | None, steps: int) -> None:
+    if not isinstance(pilot, Filter) or not isinstance(problem, Problem) or problem.observations is None:
+        raise InputError("The first two arguments must be a filter and a Problem with observations, in that order.")
+    check_count("cycles", cycles, _LEAST_CYCLES)
+    check_count("members", members, 2)
+    check_count("steps", steps, 1)
+    check_count("The pilot's members", pilot.members, 2)
+    if cycles > problem.cycles:
+        raise InputError(f"cycles = {cycles}, but the problem has only {problem.cycles}.")
+    if base is not None and not (isinstance(base, Level) and base.project.source == problem.model.shape):
+        raise InputError("base must be a Level on the problem's model.")
+    canvas = Canvas.of(problem.model.grid)
+    for name, rows in _inputs(problem).items():
+        canvas.channels_of(name, rows[0])
+
+
+def _inputs(problem: Problem) -> dict[str, Any]:
+    return {name: rows for name, rows in (problem.inputs or {}).items() if name in problem.model.needs}
+
+
+def _fly(pilot: Filter, problem: Problem, key: PRNGKeyArray, cycles: int, progress: bool) -> tuple[training.Pairs, Any]:
+    """The pilot's forecasts, and each cycle's misfit."""
+    state, rows = pilot.init(problem, jax.random.fold_in(key, 0)), []
+    for cycle in tqdm(range(1, cycles + 1), desc="pilot", disable=not progress, leave=False):
+        forecast_key, analysis_key = jax.random.split(jax.random.fold_in(key, cycle))
+        forecast, observation = pilot.forecast_for(state, problem.observations.record(cycle), forecast_key)  # type: ignore[union-attr]
+        before, (state, info) = state, pilot.analyse(forecast, observation, analysis_key)
+        if not np.isfinite(state.ensemble).all():
+            raise InputError(
+                f"The pilot diverged in cycle {cycle}. Give it more members, localization or a hybrid share."
+            )
+        rows.append(jax.device_get((before.ensemble, forecast.ensemble, info.misfit)))
+    starts, ends, misfits = map(np.stack, zip(*rows, strict=True))
+    times = np.concatenate([[0], problem.times[:cycles]]).astype(ends.dtype)
+    inputs = {name: np.asarray(x[:cycles], ends.dtype) for name, x in _inputs(problem).items()}
+    return training.Pairs(starts, ends, np.diff(times), times[:-1], inputs), misfits
+
+
+def _judge(
+    level: Level, pilot: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Pairs, misfits: Any
+) -> str:
+    """An emulator can follow the pilot's anomalies and still amplify others, which only a closed loop shows."""
+    split, scored = len(pairs.starts) - len(misfits), slice(len(misfits) // 4, None)
+    if not misfits[scored].sum() > 0:
+        raise InputError(f"Cycles {split + 1} to {len(pairs.starts)} have no observations to judge the emulator by.")
+    names = [x.name for x in dataclasses.fields(EnKF) if x.init and hasattr(pilot, x.name)]
+    options = {name: getattr(pilot, name) for name in names} | {"members": 1, "levels": [level], "lag": 0}
+    options |= {"update": "deterministic"} if pilot.update == "perturbed" else {}
+    options |= {"localization": None if pilot.localization is None else 2 * pilot.localization, "adaptive": False}
+    best = np.inf
+    for inflation in _INFLATIONS:
+        anchored = AnchoredEnKF(**options | {"inflation": inflation})
+        state = _taking_over(anchored, problem, key, pairs, split)
+        with _quietly():
+            history = assimilate(anchored, problem, key, keep=(), state=state, cycles=len(misfits)).history
+        ratio = float(history.misfit[scored].sum() / misfits[scored].sum())
+        if np.mean(history.fell_back) <= _MOST_FALLBACKS and ratio < best:  # type: ignore[arg-type]
+            best = ratio
+        if best <= _MOST_MISFIT:
+            return f"With it, one run at an inflation of {inflation} has {best:.3f} of the pilot's misfit."
+    fault = f"has {best:.2f} times the pilot's misfit" if np.isfinite(best) else "keeps losing the observations"
+    raise InputError(
+        f"The emulator does not help: on cycles {split + 1} to {len(pairs.starts)}, which it was not trained on, "
+        f"a filter with one full run and this level {fault}. Use more cycles, steps or members, or keep the pilot."
+    )
+
+
+def _taking_over(
+    anchored: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Pairs, cycle: int
+) -> FilterState:
+    """From the pilot's analysis, with its latest anomalies."""
+    grid, members = problem.model.grid, anchored.hierarchy[0].members
+    recent = grid.transformed(jnp.asarray(pairs.starts[max(0, cycle - members) : cycle + 1]))
+    mean = member_mean(recent[-1])[None]
+    spread = anomalies(draw(jnp.concatenate([anomalies(x) for x in recent[len(recent) // 2 :]]), members, key))
+    principal, ancillary = (grid.constrain(grid.untransformed(x)) for x in (mean, mean + spread))
+    state = start(anchored, problem, key)
+    state = state.holding(state.all._replace(principal=principal, controls=(principal,), ancillaries=(ancillary,)))
+    return replace(state, cycle=jnp.asarray(cycle, jnp.int32))
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A trial that fails is no news to the user."""
+
+    def nothing(_: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(nothing)
+    try:
+        yield
+    finally:
+        logger.removeFilter(nothing)

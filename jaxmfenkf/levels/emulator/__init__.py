@@ -1,0 +1,1 @@
+"""A level that is learned from forecasts of the full model."""

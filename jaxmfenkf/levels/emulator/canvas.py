@@ -1,0 +1,111 @@
+"""A state as a stack of images on one periodic grid."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.fft import next_fast_len
+
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import Frozen
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.geometry.fields import Fields
+from jaxmfenkf.geometry.grid import Grid
+from jaxmfenkf.geometry.layout import Layout, layout_of
+
+MOST_CHANNELS = 32
+_MARGIN, _SHORTEST_AXIS = 8, 6
+_ADVICE = "An emulator needs fields on one structured grid, of one to three dimensions."
+
+
+class Canvas(Frozen):
+    """Each field, and each step along an axis that is short or not space, is a channel. Axes with ends get a margin.
+
+    Attributes:
+        sources: for each pixel, the variable that it shows, or −1 on land and in the margin.
+        pixels: for each variable, its pixel. One with no place fills a channel, and has −1.
+        extent: the size of the grid without its margins.
+    """
+
+    sources: Int[Array, "channels ..."]
+    pixels: Int[Array, " state"]
+    extent: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, grid: Geometry) -> "Canvas":
+        if not isinstance(grid, Grid | Fields):
+            raise InputError(f"{_ADVICE} It cannot take a mesh, or estimated parameters.")
+        layouts = grid.domain.layouts if isinstance(grid, Fields) else {"the state": layout_of(grid)}
+        axes = {name: _space_of(layout) for name, layout in layouts.items()}
+        if not any(axes.values()):
+            raise InputError(f"{_ADVICE} No axis here has {_SHORTEST_AXIS} points.")
+        count = min(3, *(len(x) for x in axes.values() if x))
+        axes = {name: own[-count:] for name, own in axes.items() if own}
+        sizes = np.array([[layouts[name].shape[axis] for axis in own] for name, own in axes.items()])
+        if np.ptp(sizes, axis=0).max() > 1:  # Staggered grids differ by one.
+            raise InputError(f"{_ADVICE} These have grids of {', '.join(str(tuple(x)) for x in sizes.tolist())}.")
+        first = next(iter(axes))
+        space = [
+            int(size) if _wraps(layouts[first], axis) else next_fast_len(int(size) + _MARGIN, real=True)
+            for axis, size in zip(axes[first], sizes.max(axis=0), strict=True)
+        ]
+        images, placed, start = [], [], 0
+        for name, layout in layouts.items():
+            numbers = np.where(layout.wet, start + np.cumsum(layout.wet).reshape(layout.shape) - 1, -1)
+            start += layout.size
+            if name in axes:
+                own = np.moveaxis(numbers, axes[name], range(-count, 0))
+                own = own.reshape(-1, *own.shape[-count:])
+                margins = [(0, 0), *((0, x - y) for x, y in zip(space, own.shape[1:], strict=True))]
+                images.append(np.pad(own, margins, constant_values=-1))
+            else:
+                images.append(np.broadcast_to(numbers.reshape(-1, *(1,) * count), (numbers.size, *space)))
+            placed += [name in axes] * len(images[-1])
+        if len(placed) > MOST_CHANNELS:
+            raise InputError(
+                f"An emulator takes at most {MOST_CHANNELS} fields and layers, and here are {len(placed)}."
+            )
+        sources, pixels = np.concatenate(images).astype(np.int32), np.full(grid.size, -1, np.int32)
+        shown = np.flatnonzero((sources >= 0) & np.reshape(placed, (-1, *(1,) * count)))
+        pixels[sources.ravel()[shown]] = shown
+        return cls(sources, pixels, tuple(sizes.max(axis=0).tolist()))  # type: ignore[arg-type]
+
+    @property
+    def wet(self) -> Bool[Array, "channels ..."]:
+        return self.sources >= 0
+
+    def painted(self, state: Float[Any, " state"]) -> Float[Array, "channels ..."]:
+        return jnp.where(self.wet, jnp.asarray(state)[self.sources], 0)
+
+    def read(self, images: Float[Array, "channels ..."]) -> Float[Array, " state"]:
+        """0 for the variables with no place."""
+        return jnp.where(self.pixels >= 0, images.reshape(-1)[self.pixels], 0)
+
+    def channels_of(self, name: str, value: Float[Any, "..."]) -> Float[Array, "channels ..."]:
+        """One cycle's input: maps, or a few numbers."""
+        value, space = jnp.asarray(value), self.sources.shape[1:]
+        own = value.shape[-len(space) :]
+        if len(own) == len(space) and all(0 <= x - y <= 1 for x, y in zip(self.extent, own, strict=True)):
+            maps = jnp.pad(value.reshape(-1, *own), [(0, 0), *((0, x - y) for x, y in zip(space, own, strict=True))])
+        else:
+            maps = jnp.broadcast_to(value.reshape(-1, *(1,) * len(space)), (value.size, *space))
+        if len(maps) > MOST_CHANNELS:
+            raise InputError(
+                f"An emulator takes inputs that are maps of {self.extent}, or up to {MOST_CHANNELS} numbers. "
+                f"{name} has shape {value.shape} in each cycle."
+            )
+        return maps
+
+
+def _space_of(layout: Layout) -> list[int]:
+    if len(layout.horizontal) > len(layout.horizontal_dims):
+        raise InputError(f"{_ADVICE} It cannot take a mesh.")
+    dims = (*layout.horizontal_dims, layout.vertical_dim)
+    return [axis for axis, dim in enumerate(layout.dims) if dim in dims and layout.shape[axis] >= _SHORTEST_AXIS]
+
+
+def _wraps(layout: Layout, axis: int) -> bool:
+    return math.isfinite(layout.periods.get(layout.dims[axis], math.inf))
