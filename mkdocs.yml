@@ -11,6 +11,7 @@ nav:
   - Fit parameters: inversion.md
   - Read my observations: observations.md
   - Choose a filter: choosing-a-filter.md
+  - Do without a second model: emulators.md
   - Try my own idea: extending.md
   - Sweep: sweeps.md
   - Tune: tuning.md

@@ -1,7 +1,7 @@
 """One full run and an emulator, against tuned EnKFs: python bench/emulator.py [MODEL ...]
 
-The emulator is trained, and its settings were chosen, on one truth. It is scored on another, with the three keys and the
-rivals of planning.py. Each key has its own pilot and training. `costs` as the first word only times the parts.
+The emulator is trained, and its settings were chosen, on one truth. It is scored on another, with the three keys and
+the rivals of planning.py. Each key has its own pilot and training. `costs` as the first word only times the parts.
 """
 
 import logging

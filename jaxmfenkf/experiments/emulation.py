@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import operator
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -20,6 +21,7 @@ from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.forecast import draw
 from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF
 from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.emulator import training
 from jaxmfenkf.levels.emulator.canvas import Canvas
 from jaxmfenkf.levels.level import Level
@@ -28,7 +30,7 @@ from jaxmfenkf.problem import Problem
 
 logger = logging.getLogger("jaxmfenkf")
 
-_HELD_OUT, _LEAST_CYCLES = 0.25, 20
+HELD_OUT, _LEAST_CYCLES = 0.25, 20
 _INFLATIONS = (1.04, 1.12, 1.0)
 # One run in place of the pilot's several is a gain even if its misfit is a little larger.
 _MOST_MISFIT, _LEAST_CORRELATION, _MOST_FALLBACKS = 1.05, 0.5, 0.2
@@ -62,28 +64,40 @@ def emulator_level(
         >>> assimilate(AnchoredEnKF(members=1, levels=[level], inflation=1.04), problem, key)  # doctest: +SKIP
     """
     _check(pilot, problem, cycles, members, base, steps)
-    problem, split = replace(problem, truth=None), cycles - round(_HELD_OUT * cycles)
-    pilot_key, first_key, training_key, trial_key = jax.random.split(key, 4)
+    problem, split = replace(problem, truth=None), cycles - round(HELD_OUT * cycles)
+    pilot_key, training_key, trial_key = jax.random.split(key, 3)
     pairs, misfits = _fly(pilot, problem, pilot_key, cycles, progress)
-    emulator = training.untrained(problem.model.grid, jax.tree.map(lambda x: x[:split], pairs), base, first_key)
-    examples = training.standardized(emulator, pairs)
-    with tqdm(total=steps, desc="training", disable=not progress, leave=False) as bar:
-        emulator = training.trained(
-            emulator, jax.tree.map(lambda x: x[:split], examples), training_key, steps, bar.update
-        )
-    correlation = float(training.correlations(emulator, jax.tree.map(lambda x: x[split:], examples))[0])
-    if not correlation >= _LEAST_CORRELATION:
-        raise InputError(
-            "The emulator does not help: "
-            "on cycles that it was not trained on, its anomalies correlate with the model's "
-            f"by only {correlation:.2f}. Use more cycles, a shorter interval, a base, or do without a level."
-        )
-    same = IdentityMap(problem.model.shape, problem.model.shape)
-    level = Level(emulator, project=same, lift=same, members=members)
+    level, correlation = learned_from(problem.model.grid, pairs, training_key, members, steps, base, progress)
     verdict = _judge(level, pilot, problem, trial_key, pairs, misfits[split:])
     if progress:
         tqdm.write(f"The emulator's anomalies correlate with the model's by {correlation:.3f}. {verdict}", sys.stderr)
     return level
+
+
+def learned_from(
+    grid: Geometry,
+    pairs: training.Pairs,
+    key: PRNGKeyArray,
+    members: int,
+    steps: int,
+    base: Level | None = None,
+    progress: bool = True,
+) -> tuple[Level, float]:
+    """The level, and its anomalies' correlation with the model's in the cycles that are held out."""
+    split, (first_key, training_key) = len(pairs.starts) - round(HELD_OUT * len(pairs.starts)), jax.random.split(key)
+    emulator = training.untrained(grid, jax.tree.map(lambda x: x[:split], pairs), base, first_key)
+    examples = training.standardized(emulator, pairs)
+    early, late = (jax.tree.map(operator.itemgetter(part), examples) for part in (slice(split), slice(split, None)))
+    with tqdm(total=steps, desc="training", disable=not progress, leave=False) as bar:
+        emulator = training.trained(emulator, early, training_key, steps, bar.update)
+    correlation = float(training.correlations(emulator, late)[0])
+    if not correlation >= _LEAST_CORRELATION:
+        raise InputError(
+            "The emulator does not help: on cycles that it was not trained on, its anomalies correlate with the "
+            f"model's by only {correlation:.2f}. Use more cycles, a shorter interval, or do without it."
+        )
+    same = IdentityMap(grid.shape, grid.shape)
+    return Level(emulator, project=same, lift=same, members=members), correlation
 
 
 def _check(pilot: Filter, problem: Problem, cycles: int, members: int, base: Level | None, steps: int) -> None:
@@ -132,7 +146,7 @@ def _judge(
     if not misfits[scored].sum() > 0:
         raise InputError(f"Cycles {split + 1} to {len(pairs.starts)} have no observations to judge the emulator by.")
     names = [x.name for x in dataclasses.fields(EnKF) if x.init and hasattr(pilot, x.name)]
-    options = {name: getattr(pilot, name) for name in names} | {"members": 1, "levels": [level], "lag": 0}
+    options: Any = {name: getattr(pilot, name) for name in names} | {"members": 1, "levels": [level], "lag": 0}
     options |= {"update": "deterministic"} if pilot.update == "perturbed" else {}
     options |= {"localization": None if pilot.localization is None else 2 * pilot.localization, "adaptive": False}
     best = np.inf

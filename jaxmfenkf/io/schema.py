@@ -189,8 +189,30 @@ class ProgramLevelConfig(ProgramConfig, FilesConfig):
     beside: bool = False
 
 
+class EmulatorConfig(Section):
+    """A level that is learned from the first cycles."""
+
+    members: Members = 30
+    cycles: Annotated[int, Field(ge=20)] = 100
+    steps: Count = 2000
+    inflation: InflationValue = 1.04
+    localization: Positive | None = None
+
+
 class ModelConfig(ProgramConfig):
     levels: list[ProgramLevelConfig] = []
+    emulator: EmulatorConfig | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_emulator_apart(cls, given: Any) -> Any:
+        """It is written as a level of that `kind`, but has no program."""
+        levels = given.get("levels") if isinstance(given, dict) else None
+        for index, level in enumerate(levels if isinstance(levels, list) else ()):
+            if isinstance(level, dict) and level.get("kind") == "emulator":
+                own = {name: x for name, x in level.items() if name != "kind"}
+                return given | {"levels": [*given["levels"][:index], *given["levels"][index + 1 :]], "emulator": own}
+        return given
 
 
 class CycleConfig(Section):
@@ -418,6 +440,7 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("state", "perturb"): PerturbConfig,
     ("model",): ModelConfig,
     ("model", "levels"): ProgramLevelConfig,
+    ("model", "emulator"): EmulatorConfig,
     ("cycle",): CycleConfig,
     ("cluster",): ClusterConfig,
     ("invert",): InvertConfig,

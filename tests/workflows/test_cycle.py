@@ -18,6 +18,7 @@ import xarray as xr
 from support import KEY, ROOT, compilations, sets, summary
 
 import jaxmfenkf as mf
+from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.io.config import load_settings
 from jaxmfenkf.workflows.cycling.command import cycle
 from jaxmfenkf.workflows.cycling.refilling import refilling_matrix
@@ -293,3 +294,25 @@ def test_modflow_with_one_full_run_and_a_level_is_as_good_as_with_twenty(cli, ex
     print("errors", np.reshape(errors, (3, 2)).round(3), "seconds", np.reshape(seconds, (3, 2)).mean(axis=0).round())
     level, full = np.reshape(errors, (3, 2)).mean(axis=0)
     assert level < 1.1 * full < 0.35
+
+
+@pytest.mark.slow
+def test_an_emulator_takes_over_resumes_and_is_dropped_when_it_fails(job, caplog):
+    truth = [TIDE["advance"](FIRST[0] + FIRST[1], hour) for hour in range(31)]
+    observe([(hour, x, truth[hour][x]) for hour in range(1, 31) for x in (1, 4, 6)])
+    keys = [
+        'model.levels=[{kind="emulator", members=8, cycles=20, steps=600}]',
+        "cycle.interval=1 hour",
+        "filter.inflation=1.05",
+    ]
+    found = run("o", *keys, "cycle.end=2024-03-01T22:00:00Z")
+    assert (found["forecasts"], found["members"], found["emulator"]) == ([82], 8, {"since": 20})
+    assert run("o", *keys, "cycle.end=2024-03-02T02:00:00Z", resume=True)["forecasts"] == [86]
+    assert len(Path("finished").read_text().splitlines()) == 86 and "emulator" not in caplog.text
+    np.testing.assert_allclose(members("o")[0], xr.load_dataset("o/cycles/0026/analysis.nc")["h"].squeeze(), atol=1e-9)
+    assert np.std(members("o")[0] - truth[26]) < 0.3 * np.std(truth[26])
+    level = mf.load_level("o/emulator.nc")
+    stored = next(Path("o/.jaxmfenkf").rglob("emulator.nc"))
+    mf.save_level(level.replace(model=replace(level.model, scale=np.nan * level.model.scale)), stored, overwrite=True)
+    assert run("o", *keys, "cycle.end=2024-03-02T04:00:00Z", resume=True)["forecasts"] == [94]
+    assert "The emulator is dropped in cycle 27" in caplog.text

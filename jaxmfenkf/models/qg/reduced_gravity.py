@@ -52,7 +52,7 @@ class ReducedGravityQG(Model):
     def resized(self, shape: tuple[int, ...]) -> "ReducedGravityQG":
         """A coarser grid needs more friction, for what it does not resolve."""
         ratio = (self.size + 1) / (shape[0] + 1)
-        return replace(self, size=shape[0], friction=self.friction * ratio**2)
+        return replace(self, size=shape[0], friction=self.friction * ratio**4)
 
     def advance(self, states: Float[ArrayLike, "... y x"], duration: ArrayLike) -> Float[Array, "... y x"]:
         return self._advance(self._checked(states), duration)

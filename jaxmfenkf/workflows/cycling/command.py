@@ -25,6 +25,7 @@ from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.cycling.driver import Driver, Progress
+from jaxmfenkf.workflows.cycling.emulating import EmulatingDriver, check_emulation
 from jaxmfenkf.workflows.cycling.first_members import count_of, given_members, level_template, names_of
 from jaxmfenkf.workflows.cycling.inspection import check_ahead
 from jaxmfenkf.workflows.cycling.timetable import Timetable
@@ -78,6 +79,8 @@ def configured(settings: Settings) -> tuple[Config, Restarts, Timetable]:
         check_program(program, key, timetable.words(1, "member"))
         if depth:
             level_template(config, depth)
+    if config.model.emulator:
+        check_emulation(config, given, timetable.cycles)
     return config, given, timetable
 
 
@@ -108,11 +111,12 @@ def cycle(
         progress = progress or Progress(stamp("cycles", config.dump()), names)
         outputs.overwrite |= not fresh
         outputs.reserve(
-            [*(name for own in progress.names for name in own), "summary.nc", "summary.png"],
+            [*(name for own in names for name in own), "summary.nc", "summary.png"],
             advice="--resume to continue it, or --overwrite",
         )
         home = source.absolute().parent if source else Path.cwd()
-        driver = Driver(config, timetable, given, progress, outputs.work, Runner(outputs, None, workers), home)
+        kind = EmulatingDriver if config.model and config.model.emulator else Driver
+        driver = kind(config, timetable, given, progress, outputs.work, Runner(outputs, None, workers), home)
         if fresh:
             check_ahead(config, given, timetable)
             outputs.supersede()
@@ -203,6 +207,8 @@ def _publish(driver: Driver, pictures: "_Pictures") -> None:
             linked(state / name, reports / name)
         if (state / "increments" / name).exists():
             linked(state / "increments" / name, outputs.stage / "increments" / name.removeprefix("members"))
+    if progress.emulation.get("since") == done:
+        linked(driver.work / "emulator.nc", outputs.stage / "emulator.nc")
     write_summary(
         outputs.stage / "summary.nc", progress.history, progress.sources, driver.timetable.clock, progress.stamp
     )
@@ -269,16 +275,20 @@ def _summary(driver: Driver) -> dict[str, Any]:
     def total(name: str) -> list[Any]:
         return np.reshape([x[name] for x in progress.history], (-1, depths)).sum(axis=0).tolist()
 
-    return {
-        "status": "failed" if progress.stopped else "ok",
-        "cycles": len(progress.history),
-        "time": driver.timetable.time(len(progress.history)),
-        "members": len(progress.names[0]),
-        "fields": progress.fields,
-        "forecasts": [int(x) for x in total("forecasts")],
-        "failed": int(sum(total("failed"))),
-        "retried": int(sum(total("retried"))),
-        "program_seconds": total("program_seconds"),
-        "seconds": sum(x["forecast_seconds"] + x["analysis_seconds"] for x in progress.history),
-        "sources": totals(progress.history, progress.sources),
-    } | ({"reason": progress.stopped} if progress.stopped else {})
+    return (
+        {
+            "status": "failed" if progress.stopped else "ok",
+            "cycles": len(progress.history),
+            "time": driver.timetable.time(len(progress.history)),
+            "members": len(progress.names[0]),
+            "fields": progress.fields,
+            "forecasts": [int(x) for x in total("forecasts")],
+            "failed": int(sum(total("failed"))),
+            "retried": int(sum(total("retried"))),
+            "program_seconds": total("program_seconds"),
+            "seconds": sum(x["forecast_seconds"] + x["analysis_seconds"] for x in progress.history),
+            "sources": totals(progress.history, progress.sources),
+        }
+        | ({"emulator": progress.emulation} if progress.emulation else {})
+        | ({"reason": progress.stopped} if progress.stopped else {})
+    )

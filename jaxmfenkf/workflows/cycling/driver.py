@@ -52,6 +52,7 @@ class Progress:
         keeps_time: for each program, whether it advances the time in its files, once that is known.
         digests: of each member's last forecast.
         stopped: why the last call did.
+        emulation: `since` which cycle an emulator is used, and why it was `dropped`.
     """
 
     stamp: dict[str, Any]
@@ -64,6 +65,7 @@ class Progress:
     digests: dict[str, str] = dataclasses.field(default_factory=dict)
     stopped: str | None = None
     finished: bool = False
+    emulation: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass
@@ -165,6 +167,12 @@ class Driver:
     def forecast(self, cycle: int, finished: Callable[[int, Ending], Any]) -> dict[str, tuple[Run, Ending]]:
         """By each member's name."""
         depths = {name: depth for names, depth in zip(self.names.parts, self.depths, strict=True) for name in names}
+        return self.run_programs(cycle, depths, finished)
+
+    def run_programs(
+        self, cycle: int, depths: dict[str, int], finished: Callable[[int, Ending], Any]
+    ) -> dict[str, tuple[Run, Ending]]:
+        """For the members that `depths` names."""
         ends = [self._end(cycle, depth) for depth in range(len(self.programs))]
         found: dict[str, tuple[Run, Ending]] = {}
         pending = list(depths)
@@ -345,7 +353,9 @@ class Driver:
         inspect(analysis)
         by_depth: list[list[Ending]] = [[] for _ in self.programs]
         for names, depth in zip(self.names.parts, self.depths, strict=True):
-            by_depth[depth] += [forecasts[name][1] for name in names]
+            by_depth[depth] += [
+                forecasts[name][1] for name in names if "emulated" not in (forecasts[name][1].notes or ())
+            ]
         progress.history.append(
             statistics_of(analysis.feedback)
             | {

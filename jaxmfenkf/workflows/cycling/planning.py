@@ -42,6 +42,8 @@ def plan_programs(
     """Write `planned.toml`, `plan.json` and `plan.png` to `out`. Returns the summary and the report."""
     check_range("budget", budget, 1)
     config, given, timetable = configured(settings)
+    if config.model and config.model.emulator:
+        raise InputError("`plan` cannot weigh an emulator of a program. `cycle` judges it as the run goes.")
     levels, most = settings["model"].get("levels", []), 10**6 if config.state.perturb else len(given.members)
     if config.plan.costs is not None and len(config.plan.costs) != len(levels):
         raise InputError(f"plan.costs must list one number for each of the {len(levels)} levels.")

@@ -45,6 +45,8 @@ def _configured(settings: Settings) -> tuple[Config, Priors]:
         )
     for name in {"filter", "problem", "cycle"} & set(settings):
         raise InputError(f"[{name}] does not apply to `invert`. Remove it.")
+    if config.model.emulator:
+        raise InputError("An emulator learns from cycles, and `invert` has none. Give a cheaper program, or no level.")
     if len(config.model.levels) > 1:
         raise InputError("`invert` takes one cheaper program. Keep one of [[model.levels]].")
     priors = Priors.of(config)
