@@ -75,7 +75,7 @@ class Network(Frozen):
         )
 
         def filtered(factors: Array, waves: Array) -> Array:
-            return jnp.fft.irfftn(sum(factors[:, i] * x[None] for i, x in enumerate(waves)), space, axes)  # type: ignore[arg-type]
+            return jnp.fft.irfftn(sum(factors[:, i] * x[None] for i, x in enumerate(waves)), space, axes)
 
         fixed = self.offsets.reshape(-1, *(1,) * len(space))
         fixed = fixed + filtered(reading[:, channels:], jnp.fft.rfftn(context, axes=axes))

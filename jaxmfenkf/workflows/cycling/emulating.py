@@ -102,7 +102,7 @@ class EmulatingDriver(Driver):
             if not (fault := self._fault(cycle, ends)):
                 found = self.run_programs(cycle, {self.names.principal[0]: 0}, finished)
                 if _is_whole(found):
-                    centre = np.asarray(self.grid.transformed(self._read(_states(found))))[0]
+                    centre = np.asarray(self.grid.transformed(self._read(_states(found))))[0]  # type: ignore[arg-type]
                     return self._about(cycle, found, centre, ends)
                 return dict.fromkeys(self.names.principal, *found.values())
             self._drop(f"The emulator is dropped in cycle {cycle}: {fault}.")
@@ -131,7 +131,7 @@ class EmulatingDriver(Driver):
             self._drop(f"The emulator is refused. {refusal}")
             return found
         save_level(level, self.work / "emulator.nc", overwrite=True)
-        recent, count = np.asarray(self.grid.transformed(ends[-self.options.members // 2 :])), len(found)
+        recent, count = np.asarray(self.grid.transformed(ends[-self.options.members // 2 :])), len(found)  # type: ignore[arg-type]
         anomalies = (recent - recent.mean(axis=1, keepdims=True)).reshape(-1, self.grid.size)
         weights = np.random.default_rng([self.config.run.seeds[0], cycle]).normal(
             size=(self.options.members - 1, len(anomalies))
