@@ -24,8 +24,11 @@ def solver(cells):
     centres, block = (np.arange(cells) + 0.5) / cells, SIDE // cells
     at_wells = np.array([np.interp(WELLS, centres, unit) for unit in np.eye(cells)]).T
 
+    averaging = np.repeat(np.eye(cells), block, axis=1) / block
+
     def heads(logk):
-        k = np.exp(logk.reshape(cells, block, cells, block).mean(axis=(1, 3)))
+        logk = logk.reshape(SIDE, SIDE)
+        k = np.exp(logk if block == 1 else averaging @ logk @ averaging.T)
         bands, inflow = np.zeros((cells + 1, cells, cells)), np.full((cells, cells), 4 / cells**2)
         east, north = 2 / (1 / k[:, 1:] + 1 / k[:, :-1]), 2 / (1 / k[1:] + 1 / k[:-1])
         bands[1, :, :-1], bands[-1, :-1] = -east, -north
@@ -79,15 +82,15 @@ def seconds(function, rows):
 
 def table(truths):
     full, rows = solver(SIDE), draw(np.random.default_rng(0), 100)
+    costs = {cells: seconds(solver(cells), rows) / seconds(full, rows) for cells in (12, 6)}
     found = {"200 full": score(truths, full, 200)}
     # The rival's localization is chosen with the truth in hand.
     choices = [None, "adaptive", *map(taper, (0.2, 0.3, 0.45, 0.7))]
     found[f"{BUDGET} full, best localization"] = min(
         (score(truths, full, BUDGET, localization=x) for x in choices), key=lambda x: x[0]
     )
-    for cells in (12, 6):
+    for cells, cost in costs.items():
         coarse = solver(cells)
-        cost = seconds(coarse, rows) / seconds(full, rows)
         paired, alone = int((BUDGET - FULL_RUNS) / cost), int(BUDGET / cost)
         found[f"{alone} on {cells}² alone (each costs {cost:.3f})"] = score(truths, coarse, alone)
         found[f"{paired} on {cells}², {FULL_RUNS} full"] = score(
@@ -99,5 +102,5 @@ def table(truths):
 if __name__ == "__main__":
     logging.getLogger("jaxmfenkf").setLevel(logging.ERROR)
     first = int([*sys.argv, 10][1])
-    for name, (error, spread) in table(range(first, first + 5)).items():
+    for name, (error, spread) in table(range(first, first + 20)).items():
         print(f"| {name} | {error:.3f} | {spread / error:.2f} |")

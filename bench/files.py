@@ -71,6 +71,39 @@ def write_members(folder, columns):
     )
 
 
+def on_terrain(columns):
+    """Half as many members, on sigma levels under each one's own sea surface."""
+    state, rng = ocean(columns, 20).rename(depth="sigma"), np.random.default_rng(0)
+    notes = {"standard_name": "ocean_sigma_coordinate", "formula_terms": "sigma: sigma eta: eta depth: h"}
+    state = state.assign_coords(sigma=("sigma", np.linspace(-1, 0, 20), notes))
+    bed = (("lat", "lon"), rng.uniform(200, 400, state.shape[1:]), {"units": "m"})
+    with tempfile.TemporaryDirectory() as folder:
+        for member in range(MEMBERS // 2):
+            temp, eta = (x.copy(data=rng.standard_normal(x.shape, "f4")) for x in (state, state[0].drop_vars("sigma")))
+            xr.Dataset({"temp": temp, "eta": eta.assign_attrs(units="m"), "h": bed}).to_netcdf(
+                f"{folder}/member-{member}.nc"
+            )
+        rows = places(state[0].drop_vars("sigma"), columns // 4) | {
+            "depth": 100,
+            "value": rng.normal(size=columns // 4),
+        }
+        pd.DataFrame(rows).to_csv(f"{folder}/obs.csv", index=False)
+        Path(folder, "analyse.toml").write_text(
+            'state = { ensemble = "member-*.nc", fields = ["temp"], tile = 400000 }\n'
+            'observations = [{ path = "obs.csv", error = 0.5, field = "temp" }]\n'
+            'filter = { localization = 40, taper = "gaspari-cohn" }'
+        )
+        return in_new_process("files", f"offline({folder!r})")
+
+
+def terrain():
+    (small, less), (large, peak) = on_terrain(10_000), on_terrain(100_000)
+    detail = f"{large:.0f} s against {small:.0f}; {peak:.2f} GB against {less:.2f}"
+    return row(
+        "Offline analysis on terrain-following levels, 100,000 columns over 10,000", large / small, detail=detail
+    )
+
+
 def offline(folder):
     from jaxmfenkf.cli.commands import app
 
@@ -94,6 +127,7 @@ def measure():
         times = table(Path(folder))
     detail = f"{times['ours']:.2f} s against {times['pandas']:.2f}"
     yield row("Reading 1,000,000 rows over pandas.read_csv", times["ours"] / times["pandas"], at_most=3, detail=detail)
+    yield terrain()
     (small, _), (large, peak) = tiled(100_000), tiled(400_000)
     yield row(
         "Offline analysis, 400,000 columns over 100,000", large / small, detail=f"{large:.0f} s against {small:.0f}"

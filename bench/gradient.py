@@ -33,12 +33,7 @@ def steps_of_tuning():
     state = mf.assimilate(*cell, key, keep=(), cycles=50).state
     found = tuple(find_parameter(name, *cell) for name in inflations_of(*cell))
 
-    def window(function, count):
-        point = np.concatenate([x.start(cell) for x in found[:count]]).astype("f4")
-        return lambda: function(point, cell, state, key, found[:count], "rmse", 25)
-
-    ways = {"one number": (tuning._by_forward_mode, 1), "two numbers": (tuning._by_forward_mode, 2)}
-    ways |= {"many": (tuning._by_reverse_mode, 2), "run": (tuning._forward, 2)}
-    times = side_by_side({name: window(*way) for name, way in ways.items()}, 5)
-    for name in list(ways)[:-1]:
-        yield row(f"A step of tune on {name}, over a forward run", times[name] / times["run"])
+    point = np.concatenate([x.start(cell) for x in found]).astype("f4")
+    arguments = (point, cell, state, key, found, "rmse", 25)
+    times = side_by_side({"step": lambda: tuning._gradient(*arguments), "run": lambda: tuning._forward(*arguments)}, 5)
+    yield row("A step of tune, over a forward run", times["step"] / times["run"])

@@ -1,6 +1,7 @@
 """One round of `invert` against iterative_ensemble_smoother's, with 10⁶ parameters, 10⁴ values and 100 members."""
 
 import importlib.util
+import logging
 import os
 
 import jax
@@ -18,6 +19,8 @@ def one_round(whose):
 
     def ours():
         import jaxmfenkf as mf
+
+        logging.disable(logging.WARNING)
 
         return mf.invert(lambda x: x[:VALUES], prior, values, jax.random.key(0), error=1.0, rounds=1).ensemble[0, 0]
 

@@ -65,6 +65,11 @@ class TestFormatVersion2:
         np.testing.assert_allclose(moved, [1.1, 1.1, 1.1, 2], atol=0.02)
         assert summary(cli("sweep", "run.toml", "--out", "sweep", "--json"))["reused"] == 1
 
+    def test_an_emulator_loads(self):
+        """It has learned to average each point with the one before it."""
+        moved = mf.load_level("emulator.nc").model.advance(np.eye(8)[2], 1.0)
+        np.testing.assert_allclose(moved, [0, 0, 0.5, 0.5, 0, 0, 0, 0], atol=0.1)
+
     def test_an_analysis_plots_and_its_inflation_carries_on(self, cli):
         assert cli("plot", "analysed/analysis.nc").exit_code == 0
         summary(

@@ -24,7 +24,7 @@ from jaxmfenkf.problem import Problem
 OBJECTIVES = ("rmse", "misfit", "likelihood")
 Point = Float[np.ndarray, " parameters"]
 
-_RETRIES, _MOST_TANGENTS = 4, 2
+_RETRIES = 4
 
 
 class Step(NamedTuple):
@@ -137,18 +137,7 @@ def _window(
 
 
 _forward = compiled(_window)
-_by_reverse_mode = compiled(jax.value_and_grad(_window, has_aux=True))
-
-
-@compiled
-def _by_forward_mode(point: Array, *arguments: Any) -> Any:
-    """It stores no states and repeats no forecast, but carries one tangent for each number."""
-
-    def along(direction: Array) -> Any:
-        mean, slope, rest = jax.jvp(lambda x: _window(x, *arguments), (point,), (direction,), has_aux=True)
-        return (mean, rest), slope
-
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
+_gradient = compiled(jax.value_and_grad(_window, has_aux=True))
 
 
 class _Descent:
@@ -219,13 +208,12 @@ class _Descent:
     def _one_pass(self, point: Point, key: PRNGKeyArray) -> list[Point]:
         state = start(self.cell[0], self.problem, key)
         visited: list[Point] = []
-        gradient = _by_forward_mode if len(point) <= _MOST_TANGENTS else _by_reverse_mode
         for window in range(self.windows):
             for retries_left in range(_RETRIES, -1, -1):
                 if window < self.warm_up:
                     (mean, (after, _)), slope = self._call(_forward, point, state, key), np.zeros_like(point)
                 else:
-                    (mean, (after, _)), slope = self._call(gradient, point, state, key)
+                    (mean, (after, _)), slope = self._call(_gradient, point, state, key)
                 if np.isfinite(mean) or np.array_equal(point, self.safe):
                     break
                 point = (point + self.safe) / 2 if retries_left > 1 else self.safe

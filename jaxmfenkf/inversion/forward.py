@@ -127,4 +127,5 @@ class Forward:
 
 def _on_copy(function: Callable, row: Any) -> Any:
     """The function may write to its argument."""
-    return _attempt(function, jax.tree.map(np.array, row))
+    result = _attempt(function, jax.tree.map(np.array, row))
+    return result.copy() if isinstance(result, np.ndarray) else result  # A view would keep the whole copy alive.

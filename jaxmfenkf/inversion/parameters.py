@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
 from jaxmfenkf.core.numerics import as_leaf
@@ -98,10 +98,14 @@ class Parameters:
         values = self._clipped(name, values)
         return self.transforms[name].forward(jnp.asarray(values)) if name in self.transforms else values
 
-    def packed(self) -> Float[Array, "members parameters"]:
-        """A copy, for the update to use up."""
+    def packed(self, on_host: bool) -> Float[Any, "members parameters"]:
+        """A copy for the update to use up, or `on_host` perhaps a read-only view."""
         dtype = jax.dtypes.canonicalize_dtype(self.dtype)
         parts = [self._transformed(name, x).reshape(self.members, -1) for name, x in self.arrays.items()]
+        if on_host:
+            whole = np.concatenate(parts, axis=1, dtype=dtype) if len(parts) > 1 else np.asarray(parts[0], dtype).view()
+            whole.flags.writeable = len(parts) > 1
+            return whole
         return jnp.concatenate(parts, axis=1, dtype=dtype) if len(parts) > 1 else jnp.array(parts[0], dtype)
 
     def named(self, packed: Any) -> dict[str, Any]:

@@ -240,7 +240,9 @@ def invert(
             model.probe(first, parameters.row(first))
     outside = all(model.in_jax is False for model in models)
     with _in_float64() if outside and parameters.dtype == np.float64 else contextlib.nullcontext():
-        smoother = Smoother(members := parameters.packed(), key, paired, cast(taper, members.dtype))
+        smoother = Smoother(
+            members := parameters.packed(outside and taper is None), key, paired, cast(taper, members.dtype)
+        )
         del members
         for alpha in alphas:
             rows = parameters.as_argument(parameters.named(smoother.members))
@@ -299,7 +301,7 @@ def _result(smoother: Smoother, parameters: Parameters, models: list[Forward], o
         )
     kept = np.flatnonzero(alive)
     named = {name: x if len(kept) == len(x) else x[kept] for name, x in named.items()}
-    mean = {name: member_sum(x) / len(x) for name, x in named.items()}
+    mean = {name: x.mean(axis=0) if isinstance(x, np.ndarray) else member_sum(x) / len(x) for name, x in named.items()}
     named, mean, misfits = jax.tree.map(np.asarray, (named, mean, misfits)) if on_host else (named, mean, misfits)
     named, mean = ({name: x[name] for name in parameters.arrays} for x in (named, mean))
     return Inversion(

@@ -1,10 +1,13 @@
 """One round of ES-MDA (Emerick and Reynolds 2013), on the gain of the filters' own analysis."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
@@ -178,6 +181,26 @@ def _in_slabs(function: Callable[[Members, Any], Members], members: Members, wid
 _in_place = jit(_applied, donate_argnums=0)
 
 
+def _on_host(members: np.ndarray, alive: np.ndarray, solved: Solved) -> np.ndarray:
+    """With no taper, for members that NumPy holds. Copying them to JAX takes longer than the update."""
+    updated, width = (
+        members if members.flags.writeable else np.empty_like(members, order="C"),
+        2**17 // len(members) + 1,
+    )
+    mixing = np.asarray(matmul(solved.innovations, solved.weights)) * alive / np.sqrt(alive.sum() - 1)
+    mixing, shares = mixing.astype(members.dtype), (alive / alive.sum()).astype(members.dtype)
+
+    def one(start: int) -> None:
+        slab = members[:, start : start + width]
+        np.add(slab, mixing @ (slab - shares @ slab), out=updated[:, start : start + width])
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(one, range(0, members.shape[1], width)))
+    return updated
+
+
 def apply(members: Members, alive: Alive, solved: Solved, taper: Any = None) -> Members:
-    """`members` is used up. `taper` is None, a `Correlation`, or weights for (parameters, values)."""
+    """`members` is used up, unless it is read-only. `taper` is None, a `Correlation`, or (parameters, values)."""
+    if isinstance(members, np.ndarray) and taper is None:
+        return _on_host(members, np.asarray(alive), solved)
     return (_applied if is_traced((members, solved, taper)) else _in_place)(members, alive, solved, taper)

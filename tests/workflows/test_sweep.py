@@ -14,8 +14,6 @@ import xarray as xr
 from support import LORENZ, approx, compilations, sets, summary
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments import tuning
-from jaxmfenkf.experiments.parameters import find_parameter
 from jaxmfenkf.io.files import stamp, write_csv
 
 BASE = {
@@ -191,13 +189,3 @@ class TestRealProcesses:
                 for worker in workers:
                     worker.kill()
                     worker.wait()
-
-
-def test_both_modes_of_tuning_give_one_derivative():
-    cell = (mf.EnKF(members=10, inflation=1.1, localization=3.0), mf.presets.lorenz96(cycles=8, spinup=0))
-    found = tuple(find_parameter(name, *cell) for name in ("filter.inflation", "filter.localization"))
-    point, key = np.concatenate([x.start(cell) for x in found]), jax.random.key(0)
-    arguments = (point, cell, tuning.start(*cell, key), key, found, "rmse", 8)
-    forward, reverse = (mode(*arguments)[1] for mode in (tuning._by_forward_mode, tuning._by_reverse_mode))
-    np.testing.assert_allclose(forward, reverse, rtol=1e-8)
-    assert np.all(forward != 0)

@@ -17,6 +17,10 @@ def read_column(path: Path, table: Table | None = None, cycle_rows: np.ndarray |
     or for each of the `cycle_rows`.
     """
     values = _read(path)
+    if table is not None:  # Blank lines at the end are no values, unless the source has rows for them.
+        lengths = [len(table.rows), *(table.numbering or ())[:1], *([] if cycle_rows is None else [len(cycle_rows)])]
+        fitting = [x for x in lengths if x <= len(values) and np.isnan(values[x:]).all()]
+        values = values[: max(fitting, default=len(values))]
     if table is None or len(values) == len(table.rows):
         return values
     if table.numbering is not None and len(values) == table.numbering[0]:
