@@ -11,7 +11,7 @@ import time
 import jax
 import numpy as np
 from outside import PROBLEMS
-from planning import score
+from planning import score, scored, tuned_rival
 from timing import side_by_side
 
 import jaxmfenkf as mf
@@ -35,6 +35,8 @@ def filters(name, problem, seed):
 
 def scores(name):
     problem, fresh = PROBLEMS[name](0)[0], PROBLEMS[name](1)[0]
+    if name == "Kuramoto-Sivashinsky":
+        print(name, "tuned EnKF of 8", scored(*tuned_rival(problem, 8), fresh, [])["rmse"], flush=True)
     for seed in (1, 2, 3):
         try:
             print(name, seed, f"{score(filters(name, problem, seed)[1], fresh, seed):.4f}", flush=True)

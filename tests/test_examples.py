@@ -14,6 +14,7 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / name))["main"]()
 
 
+@pytest.mark.slow
 def test_the_mfenkf_beats_the_enkf_on_an_own_model():
     results = run("own_model.py")
     assert results["MFEnKF"].rmse < 0.3 < 1 < results["EnKF"].rmse

@@ -211,6 +211,7 @@ def test_a_program_with_scalars_stops_and_resumes(cli):
 COPY = "import shutil; shutil.copyfile('in.nc', 'out.nc')"
 
 
+@pytest.mark.slow
 def test_a_program_with_a_field_and_a_level(cli):
     for folder, cells in {"fine": 13, "coarse": 7}.items():
         Path(folder).mkdir()

@@ -107,7 +107,7 @@ def test_a_taper_stays_positive_definite_on_closed_domains(taper, share, closed)
     assert np.linalg.eigvalsh(matrix).min() > -1e-6 and np.allclose(np.diag(matrix), 1)
 
 
-@pytest.mark.parametrize(("count", "wanted"), [(900, 600), (34_000, 150)])
+@pytest.mark.parametrize(("count", "wanted"), [(900, 600), pytest.param(34_000, 150, marks=pytest.mark.slow)])
 def test_the_search_by_cells_finds_what_comparing_all_pairs_does(count, wanted):
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(0, 360, count + wanted), np.degrees(np.arcsin(rng.uniform(-1, 1, count + wanted)))

@@ -58,6 +58,7 @@ def test_one_that_does_not_help_is_refused():
         mf.emulator_level(PILOT, scrambled, KEY, cycles=20, steps=50, progress=False)
 
 
+@pytest.mark.slow
 def test_fields_with_land_and_an_input(tmp_path):
     land = np.zeros((8, 12))
     land[3:5, 4:6] = np.nan

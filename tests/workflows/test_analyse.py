@@ -86,6 +86,7 @@ def test_tiles_equal_the_whole_and_inflation_carries_on(cli, states, options):
     assert members("whole")["temp"].min() == -1.5 and not members("whole").equals(members("whole1"))
 
 
+@pytest.mark.slow
 def test_tiles_on_a_scheduler_equal_the_whole(cli, states):
     from distributed import LocalCluster
 

@@ -104,6 +104,7 @@ def test_a_run_writes_each_field_and_the_fate_of_each_row_and_continues(cli):
     assert checked.returncode == 0, checked.stdout
 
 
+@pytest.mark.slow
 def test_a_source_can_be_swept_and_a_filter_tuned_on_sources(cli):
     swept = summary(cli("sweep", "run.toml", *sets("sweep.observations.0.localization=[500, 4000]"), "--json"))
     scores = xr.load_dataset("results/sweep/sweep.nc")

@@ -157,6 +157,7 @@ class TestRealProcesses:
         assert 0 < resumed["reused"] < resumed["runs"] == 640
         xr.testing.assert_equal(xr.load_dataset("results/sweep/sweep.nc")["rmse"], unbroken)
 
+    @pytest.mark.slow
     def test_a_dask_sweep_survives_losing_a_worker(self, unbroken, tmp_path):
         from concurrent.futures import ThreadPoolExecutor
 
