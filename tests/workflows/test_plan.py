@@ -9,6 +9,7 @@ import pytest
 from support import KEY, sets, summary
 
 import jaxmfenkf as mf
+from jaxmfenkf.experiments.planning import planner
 from jaxmfenkf.experiments.planning.designs import designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import measure_correlations
 from jaxmfenkf.experiments.planning.search import search
@@ -61,6 +62,17 @@ def test_a_good_level_is_kept_a_useless_one_dropped_and_the_truth_not_seen(probl
 
     alone = mf.plan(mf.MFEnKF(members=2, levels=[USELESS]), problem, KEY, budget=3.5, costs=[0.01], trials=3)
     assert type(alone.filter) is mf.EnKF and alone.members == [3]
+
+
+def test_cheap_members_are_limited_by_the_budget_alone(problem, monkeypatch):
+    start, options = mf.AnchoredEnKF(members=1, levels=[GOOD]), {"budget": 1.9, "costs": [0.005], "progress": False}
+    assert mf.plan(start, problem, KEY, trials=1, **options).members == [1, 179]
+
+    # Where the analysis is heavy they start few, and double while that pays.
+    monkeypatch.setattr(planner, "_QUICK_ANALYSIS", 0)
+    monkeypatch.setattr(planner._Race, "score", lambda race, design, *_: abs(math.log(design.members[1] / 400)))
+    assert mf.plan(start, problem, KEY, **options | {"costs": [0.0005]}).members == [1, 400]
+    assert mf.plan(start, problem, KEY, **options).members == [1, 179]
 
 
 def test_the_correlation_is_that_of_anomalies_and_ignores_a_bias(problem):

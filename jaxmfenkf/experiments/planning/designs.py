@@ -11,8 +11,6 @@ from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, MFEnKF
 from jaxmfenkf.levels.level import Level
 
-# More cheap members gain little, and their analysis, which the budget does not count, grows with them.
-MOST_CHEAP_MEMBERS = 100
 # Under this correlation no number of cheap members pays.
 LEAST_CORRELATION = 0.3
 _SLACK = 1 + 1e-9
@@ -84,28 +82,40 @@ def least_budget(costs: Sequence[float]) -> float:
     return min([2.0, *(1 + 3 * cost for cost in costs)])
 
 
-def with_levels(kind: str, members: int, numbers: Sequence[int], budget: float, costs: Sequence[float]) -> list[Design]:
+def with_levels(
+    kind: str, members: int, numbers: Sequence[int], budget: float, costs: Sequence[float], most_cheap: float = math.inf
+) -> list[Design]:
     """The design that gives what is left of the budget to these levels in equal parts, if that is enough."""
     own = [costs[number] for number in numbers]
     left = (budget * _SLACK - members * (1 + sum(own))) / len(own)
-    counts = [min(math.floor(left / cost), MOST_CHEAP_MEMBERS) for cost in own]
+    counts = [math.floor(min(left / cost, max(most_cheap, members))) for cost in own]
     if min(counts) < max(2, members):
         return []
     cost = members + sum(cost * (members + count) for cost, count in zip(own, counts, strict=True))
     return [Design(kind, (members, *counts), tuple(numbers), min(cost, budget))]
 
 
-def designs_for(budget: float, costs: Sequence[float], correlations: Sequence[float], most: int) -> list[Design]:
+def doubled(design: Design, budget: float, costs: Sequence[float]) -> list[Design]:
+    """With up to twice the cheap members, if the budget has room for any more."""
+    if not design.levels:
+        return []
+    larger = with_levels(design.kind, design.members[0], design.levels, budget, costs, 2 * max(design.members[1:]))
+    return [x for x in larger if x.members != design.members]
+
+
+def designs_for(
+    budget: float, costs: Sequence[float], correlations: Sequence[float], most: int, most_cheap: float = math.inf
+) -> list[Design]:
     """The EnKF, and for each level that may pay both forms of filter. `most` limits the full-order members."""
     members = min(math.floor(budget * _SLACK), most)
     designs = [Design("enkf", (members,), (), min(members, budget))] * (members >= 2)
     for number, (cost, correlation) in enumerate(zip(costs, correlations, strict=True)):
         if designs and (correlation < LEAST_CORRELATION or cost >= 1):
             continue
-        designs += with_levels("anchored", 1, [number], budget, costs)
+        designs += with_levels("anchored", 1, [number], budget, costs, most_cheap)
         # The ratio that is best for a mean (Peherstorfer et al. 2016). A covariance wants more of the full model.
         squared = min(correlation**2, 0.999)
         ratio = math.sqrt(squared / (cost * (1 - squared)))
         principal = max(2, math.floor(budget / (1 + cost * (1 + ratio))), math.floor(0.6 * budget / (1 + cost)))
-        designs += with_levels("mfenkf", min(principal, most), [number], budget, costs)
+        designs += with_levels("mfenkf", min(principal, most), [number], budget, costs, most_cheap)
     return designs

@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -21,6 +22,7 @@ from jaxmfenkf.experiments.planning import pilot
 from jaxmfenkf.experiments.planning.designs import (
     Design,
     designs_for,
+    doubled,
     is_users_own,
     kinds_for,
     least_budget,
@@ -36,6 +38,9 @@ from jaxmfenkf.problem import Problem
 logger = logging.getLogger("jaxmfenkf")
 
 _PILOT_CYCLES, _CYCLES, _FIRST_ROUND, _FINALISTS = 20, 300, 9, 3
+# The budget does not count the analysis, which grows with the cheap members. So the search starts with this many of
+# them, or as many as this many products serve, and then doubles them for as long as that pays.
+_FIRST_CHEAP_MEMBERS, _QUICK_ANALYSIS, _DOUBLINGS = 100, 2**23, 4
 
 
 def plan(
@@ -96,16 +101,18 @@ def plan(
     with tqdm(total=trials, desc="planning", unit="run", disable=not progress) as bar, _quiet():
         race = _Race(filter, levels, problem, key, cycles, trials, deadline, bar)
         correlations = race.correlations()
-        designs = designs_for(budget, costs, correlations, len(problem.pool))
+        pairs = problem.model.grid.size * problem.observations.count  # type: ignore[union-attr]
+        most_cheap = max(_FIRST_CHEAP_MEMBERS, _QUICK_ANALYSIS // pairs)
+        designs = designs_for(budget, costs, correlations, len(problem.pool), most_cheap)
         if not race.enter([design for design in designs if design.kind in kinds_for(filter)]):
             raise InputError(f"A budget of {budget:g} buys no {type(filter).__name__} with these levels. Raise it.")
         race.advance(race.entries, max(1, min(_FIRST_ROUND, trials // (2 * len(race.entries)))))
         paying = list(dict.fromkeys(x.design.levels[0] for x in race.ranked() if x.design.levels))[:2]
         if len(paying) == 2:
             lead = next(x for x in race.ranked() if x.design.levels)
-            pair = with_levels(lead.design.kind, lead.design.members[0], paying, budget, costs)
+            pair = with_levels(lead.design.kind, lead.design.members[0], paying, budget, costs, most_cheap)
             race.advance(race.enter(pair, lead.best()[0]), 3)
-        best = (candidates := race.finish())[0]
+        best = (candidates := race.finish(functools.partial(doubled, budget=budget, costs=costs)))[0]
         bar.total = bar.n
     if not math.isfinite(best.score):
         raise InputError("Every filter that was tried diverged. Check the model and the errors, or raise the budget.")
@@ -227,13 +234,22 @@ class _Race:
                 if entry.waiting is not None and self.may_go_on(reserve):
                     entry.record(self.score(entry.design, entry.waiting, 0))
 
-    def finish(self) -> list[Candidate]:
+    def grow(self, larger: Callable[[Design], list[Design]], reserve: int) -> None:
+        """Give the best design with levels more cheap members, until they no longer improve its score."""
+        entry = next((x for x in self.ranked() if x.design.levels), None)
+        while entry and self.may_go_on(reserve) and (grown := self.enter(larger(entry.design), entry.best()[0])):
+            self.advance(grown, 1, reserve)
+            entry = grown[0] if grown[0].best()[1] < entry.best()[1] else None
+
+    def finish(self, larger: Callable[[Design], list[Design]]) -> list[Candidate]:
         """The best of many scores is partly luck, and may lie beside a cliff. So finalists run again, with new keys."""
         reserve = min(4 * _FINALISTS, self.left // 4)
         plain = [entry for entry in self.entries if entry.design.kind == "enkf"]
         lead = self.ranked()[:_FINALISTS]
         self.advance(lead + [entry for entry in plain if entry not in lead], (self.left - reserve) // 8, reserve)
-        self.advance(self.ranked()[:2], self.left, reserve)
+        doublings = min(_DOUBLINGS, -(-self.left // 8)) * any(larger(entry.design) for entry in self.entries)
+        self.advance(self.ranked()[:2], self.left, reserve + doublings)
+        self.grow(larger, reserve)
         finalists = [
             Candidate(entry.design, settings, score, len(entry.scores))
             for place, entry in enumerate(self.ranked()[:_FINALISTS])
