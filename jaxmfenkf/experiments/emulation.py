@@ -6,12 +6,12 @@ import logging
 import operator
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate, start
@@ -32,8 +32,27 @@ logger = logging.getLogger("jaxmfenkf")
 
 HELD_OUT, _LEAST_CYCLES = 0.25, 20
 _INFLATIONS = (1.04, 1.12, 1.0)
-# One run in place of the pilot's several is a gain even if its misfit is a little larger.
-_MOST_MISFIT, _LEAST_CORRELATION, _MOST_FALLBACKS = 1.05, 0.5, 0.2
+# One run in place of the pilot's several is a gain even if its misfit, or its error's variance, is a little larger.
+_MOST_MISFIT, _MOST_VARIANCE = 1.05, 1.25
+_LEAST_CORRELATION, _MOST_FALLBACKS = 0.5, 0.2
+
+
+class _Misfits(NamedTuple):
+    """Of each of the pilot's cycles: the misfit, what the pilot expected it to be, and the number of values."""
+
+    found: Float[np.ndarray, " cycles"]
+    expected: Float[np.ndarray, " cycles"]
+    counts: Int[np.ndarray, " cycles"]
+
+    def since(self, cycle: int) -> "_Misfits":
+        return _Misfits(*(x[cycle:] for x in self))
+
+    def most_ratio(self) -> float:
+        """Where the observations' errors make up most of the misfit, only the rest of it tells two filters apart."""
+        found, expected, count = (float(x.sum()) for x in self)
+        lost_in_noise = min(expected - count, 2 * np.sqrt(2 * count))
+        of_forecasts = max(found - count, lost_in_noise)
+        return min(_MOST_MISFIT, 1 + (_MOST_VARIANCE - 1) * of_forecasts / found)
 
 
 def emulator_level(
@@ -68,7 +87,7 @@ def emulator_level(
     pilot_key, training_key, trial_key = jax.random.split(key, 3)
     pairs, misfits = _fly(pilot, problem, pilot_key, cycles, progress)
     level, correlation = learned_from(problem.model.grid, pairs, training_key, members, steps, base, progress)
-    verdict = _judge(level, pilot, problem, trial_key, pairs, misfits[split:])
+    verdict = _judge(level, pilot, problem, trial_key, pairs, misfits.since(split))
     if progress:
         tqdm.write(f"The emulator's anomalies correlate with the model's by {correlation:.3f}. {verdict}", sys.stderr)
     return level
@@ -120,8 +139,9 @@ def _inputs(problem: Problem) -> dict[str, Any]:
     return {name: rows for name, rows in (problem.inputs or {}).items() if name in problem.model.needs}
 
 
-def _fly(pilot: Filter, problem: Problem, key: PRNGKeyArray, cycles: int, progress: bool) -> tuple[training.Pairs, Any]:
-    """The pilot's forecasts, and each cycle's misfit."""
+def _fly(
+    pilot: Filter, problem: Problem, key: PRNGKeyArray, cycles: int, progress: bool
+) -> tuple[training.Pairs, _Misfits]:
     state, rows = pilot.init(problem, jax.random.fold_in(key, 0)), []
     for cycle in tqdm(range(1, cycles + 1), desc="pilot", disable=not progress, leave=False):
         forecast_key, analysis_key = jax.random.split(jax.random.fold_in(key, cycle))
@@ -131,36 +151,41 @@ def _fly(pilot: Filter, problem: Problem, key: PRNGKeyArray, cycles: int, progre
             raise InputError(
                 f"The pilot diverged in cycle {cycle}. Give it more members, localization or a hybrid share."
             )
-        rows.append(jax.device_get((before.ensemble, forecast.ensemble, info.misfit)))
-    starts, ends, misfits = map(np.stack, zip(*rows, strict=True))
+        rows.append(jax.device_get((before.ensemble, forecast.ensemble, info.misfit, info.expected_misfit, info.used)))
+    starts, ends, *misfits = map(np.stack, zip(*rows, strict=True))
     times = np.concatenate([[0], problem.times[:cycles]]).astype(ends.dtype)
     inputs = {name: np.asarray(x[:cycles], ends.dtype) for name, x in _inputs(problem).items()}
-    return training.Pairs(starts, ends, np.diff(times), times[:-1], inputs), misfits
+    return training.Pairs(starts, ends, np.diff(times), times[:-1], inputs), _Misfits(*misfits)
 
 
 def _judge(
-    level: Level, pilot: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Pairs, misfits: Any
+    level: Level, pilot: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Pairs, misfits: _Misfits
 ) -> str:
     """An emulator can follow the pilot's anomalies and still amplify others, which only a closed loop shows."""
-    split, scored = len(pairs.starts) - len(misfits), slice(len(misfits) // 4, None)
-    if not misfits[scored].sum() > 0:
+    cycles = len(misfits.found)
+    split, settling = len(pairs.starts) - cycles, cycles // 4
+    misfits = misfits.since(settling)
+    if not misfits.found.sum() > 0:
         raise InputError(f"Cycles {split + 1} to {len(pairs.starts)} have no observations to judge the emulator by.")
     names = [x.name for x in dataclasses.fields(EnKF) if x.init and hasattr(pilot, x.name)]
     options: Any = {name: getattr(pilot, name) for name in names} | {"members": 1, "levels": [level], "lag": 0}
     options |= {"update": "deterministic"} if pilot.update == "perturbed" else {}
     options |= {"localization": None if pilot.localization is None else 2 * pilot.localization, "adaptive": False}
-    best = np.inf
+    best, most = np.inf, misfits.most_ratio()
     for inflation in _INFLATIONS:
         anchored = AnchoredEnKF(**options | {"inflation": inflation})
         state = _taking_over(anchored, problem, key, pairs, split)
         with _quietly():
-            history = assimilate(anchored, problem, key, keep=(), state=state, cycles=len(misfits)).history
-        ratio = float(history.misfit[scored].sum() / misfits[scored].sum())
+            history = assimilate(anchored, problem, key, keep=(), state=state, cycles=cycles).history
+        ratio = float(history.misfit[settling:].sum() / misfits.found.sum())
         if np.mean(history.fell_back) <= _MOST_FALLBACKS and ratio < best:  # type: ignore[arg-type]
             best = ratio
-        if best <= _MOST_MISFIT:
-            return f"With it, one run at an inflation of {inflation} has {best:.3f} of the pilot's misfit."
-    fault = f"has {best:.2f} times the pilot's misfit" if np.isfinite(best) else "keeps losing the observations"
+        if best <= most:
+            names = [x for x in ("inflation", "localization", "hybrid") if getattr(anchored, x) is not None]
+            settings = ", ".join(f"{name} {float(getattr(anchored, name)):g}" for name in names)
+            return f"With it, one run has {best:.3f} of the pilot's misfit, at {settings}."
+    fault = f"has {best:.3f} times the pilot's misfit, and may have {most:.3f}"
+    fault = fault if np.isfinite(best) else "keeps losing the observations"
     raise InputError(
         f"The emulator does not help: on cycles {split + 1} to {len(pairs.starts)}, which it was not trained on, "
         f"a filter with one full run and this level {fault}. Use more cycles, steps or members, or keep the pilot."

@@ -58,6 +58,19 @@ def test_one_that_does_not_help_is_refused():
         mf.emulator_level(PILOT, scrambled, KEY, cycles=20, steps=50, progress=False)
 
 
+@pytest.mark.parametrize(
+    ("found", "expected", "most"),
+    [
+        (3.0, 3.0, 1.05),
+        (1.06, 1.5, 1 + 0.25 * 0.06 / 1.06),  # Large errors of observation hide the forecasts' own.
+        (0.9, 1.01, 1 + 0.25 * 0.01 / 0.9),  # They were overstated, so the pilot's spread stands in.
+    ],
+)
+def test_the_trial_allows_a_quarter_more_of_the_forecasts_own_error_variance(found, expected, most):
+    counts = np.full(20, 500)
+    assert emulation._Misfits(found * counts, expected * counts, counts).most_ratio() == pytest.approx(most)
+
+
 @pytest.mark.slow
 def test_fields_with_land_and_an_input(tmp_path):
     land = np.zeros((8, 12))
