@@ -138,7 +138,7 @@ def solves_by_rows(observed: Float[Array, "rows count"], blocks: tuple[int, ...]
 
 @functools.lru_cache(maxsize=8)
 def _centred_basis(size: int, blocks: tuple[int, ...]) -> Float[np.ndarray, "size size"]:
-    """Orthonormal directions across the members, with a column of zeros for the sum of each block.
+    """Orthonormal directions across the members, and last a column of zeros for the sum of each block.
 
     Those sums are zero but for rounding, which precise observations would take for spread. The directions are
     arbitrary, so that no observation's row starts with a zero: that does the work of pivoting.
@@ -147,7 +147,7 @@ def _centred_basis(size: int, blocks: tuple[int, ...]) -> Float[np.ndarray, "siz
     borders = np.cumsum([0, *blocks])
     for index in range(len(blocks)):
         directions[:, index] = (np.arange(size) >= borders[index]) & (np.arange(size) < borders[index + 1])
-    return np.linalg.qr(directions)[0] * (np.arange(size) >= len(blocks))
+    return np.roll(np.linalg.qr(directions)[0] * (np.arange(size) >= len(blocks)), -len(blocks), axis=1)
 
 
 Sizes = Float[Array, " k"]

@@ -13,7 +13,8 @@ from jaxmfenkf.core.numerics import matmul
 
 Square = Float[Array, "k k"]
 
-_QR_PASSES = 6  # Enough in float32 for rows that differ by ten orders.
+# Up to this size a GPU decomposes a batch of matrices in one kernel, where a loop would keep the host waiting.
+_ONE_KERNEL = 16
 
 
 def _one_at_a_time(factorize: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -39,10 +40,17 @@ def _inverse_factor(matrix: Square) -> Square:
 
 
 @_one_at_a_time
-def _over_factor(pair: tuple[Float[Array, "n k"], Square]) -> Float[Array, "n k"]:
-    """The rows times R⁻¹, where RᵀR is the matrix."""
-    lower = lax.linalg.cholesky(pair[1].T, symmetrize_input=False)
-    return lax.linalg.triangular_solve(lower, pair[0].T, left_side=True, lower=True).T
+def _householder_basis(tall: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Q of a QR factorization whose R has a positive diagonal.
+
+    The reflectors are multiplied out as I − VTVᵀ (Puglisi 1992), since a GPU's library would go matrix by matrix.
+    """
+    packed, scales = jnp.linalg.qr(tall, mode="raw")
+    packed, identity = packed.T, np.eye(*tall.shape, dtype=tall.dtype)
+    vectors, signs = jnp.tril(packed, -1) + identity, jnp.sign(jnp.diagonal(packed))[None]
+    overlaps, top = scales[:, None] * matmul(vectors.T, vectors), scales[:, None] * vectors[: len(scales)].T
+    weights = lax.linalg.triangular_solve(overlaps.T, top.T, lower=True, unit_diagonal=True).T
+    return (identity - matmul(vectors, weights)) * signs
 
 
 @jax.custom_jvp
@@ -62,21 +70,14 @@ def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
 def stacked_qr(tall: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Square]:
     """The two blocks of Q in [tall; I] = QR. The second is R⁻¹, where RᵀR = I + tallᵀ·tall is never formed.
 
-    Cholesky QR is repeated, with a shift while the columns are far from orthogonal (Fukaya et al. 2020). The last
-    passes bring even the entries of rows that are a million times larger than the rest to their own precision.
+    With the largest rows first, each keeps its own precision (Cox and Higham 1998), even beside rows that are a
+    million times larger.
     """
-    size, eps = tall.shape[1], float(jnp.finfo(tall.dtype).eps)
-    identity = np.eye(size, dtype=tall.dtype)
-
-    def one_pass(_: Array, basis: Array) -> Array:
-        gram = matmul(basis.T, basis)
-        shift = jnp.where(jnp.sum((gram - identity) ** 2) < 0.25, 1, 1 + 4 * size * eps)
-        return _over_factor((basis, gram * (1 + (shift - 1) * identity)))
-
-    basis = lax.fori_loop(
-        0, _QR_PASSES, one_pass, jnp.concatenate([tall, identity]), unroll=jax.default_backend() != "cpu"
-    )
-    return basis[:-size], basis[-size:]
+    size = tall.shape[1]
+    stacked = jnp.concatenate([tall, np.eye(size, dtype=tall.dtype)])
+    order = jnp.argsort(-jnp.abs(stacked).max(axis=1))
+    basis = _householder_basis(stacked[order])[jnp.argsort(order)]
+    return basis[:-size], jnp.triu(basis[-size:])
 
 
 @stacked_qr.defjvp
@@ -90,6 +91,9 @@ def _stacked_qr_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], t
 
 def _polar_factor(matrix: Square, least: Scalar) -> Square:
     """Scaled Newton-Schulz (Chen and Chow 2014), for singular values from `least` to 1."""
+    if jax.default_backend() != "cpu" and len(matrix) <= _ONE_KERNEL:
+        left, _, right = jnp.linalg.svd(matrix)
+        return matmul(left, right)
     eps = float(jnp.finfo(matrix.dtype).eps)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
