@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,11 +12,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_range
-from jaxmfenkf.core.numerics import Frozen
+from jaxmfenkf.core.numerics import Frozen, replace
 from jaxmfenkf.core.while_loop import while_loop
 
 __all__ = ["ARK4", "RK4"]
 
+T = TypeVar("T")
 Tendency = Callable[[Array], Array]
 RatedTendency = Callable[[Array], tuple[Array, Scalar]]
 
@@ -43,13 +44,14 @@ class RK4(Integrator):
         steps: take exactly this many steps per call.
         step: or take equal steps no longer than this.
         cfl: with neither, choose every step so that step × the model's fastest rate stays below this.
-        max_steps: the most steps per call that a derivative can follow when their number is not fixed.
+        max_steps: the most steps per call that a derivative can follow when their number is not fixed. With None
+            there is no limit, and only forward mode, which is then quicker.
     """
 
     steps: int | None = eqx.field(static=True, default=None)
     step: float | None = eqx.field(static=True, default=None)
     cfl: float = eqx.field(static=True, default=2.5)
-    max_steps: int = eqx.field(static=True, default=288)
+    max_steps: int | None = eqx.field(static=True, default=288)
 
     def __check_init__(self) -> None:
         if self.steps is not None and self.step is not None:
@@ -86,15 +88,26 @@ class RK4(Integrator):
 
     def _paced(self, tendency: Tendency, rated: RatedTendency, state: Array, span: Array) -> Array:
         def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            y, left = carry
+            y, left = carry[0], lax.stop_gradient(carry[1])
             slope, rate = rated(y)
             # Rounded to what can be taken off exactly, so that the steps add up to the span.
             step = left - (left - left / _count(jnp.abs(left) * rate / self.cfl))
-            return _rk4_step(tendency, y, slope, step), left - step
+            return _rk4_step(tendency, y, slope, step * stretch), left - step
 
         # Even no time takes one step, which has the derivative in the duration.
         span = jnp.where(span == 0, span + float(jnp.finfo(span.dtype).eps) ** 4, span)
+        # It is 1, and carries that derivative, which then costs nothing unless it is asked for.
+        stretch = 1 + (span - lax.stop_gradient(span)) / lax.stop_gradient(span)
         return while_loop(lambda carry: jnp.abs(carry[1]) > 0, advance, (state, span), self.max_steps)[0]
+
+
+def for_forward_mode(tree: T) -> T:
+    """With integrators that make no provision for reverse mode."""
+
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, RK4 | ARK4)
+
+    return jax.tree.map(lambda x: replace(x, max_steps=None) if is_ours(x) else x, tree, is_leaf=is_ours)
 
 
 def _count(steps: Scalar) -> Scalar:
@@ -133,13 +146,13 @@ class ARK4(Integrator):
     Args:
         rtol, atol: each step's error estimate over atol + rtol·|y| is kept below 1, in root mean square.
         steps: take exactly this many equal steps instead, with no error control.
-        max_steps: the most attempted steps per call that a derivative can follow.
+        max_steps: the most attempted steps per call that a derivative can follow; or None, as for RK4.
     """
 
     rtol: float = eqx.field(static=True, default=1e-6)
     atol: float = eqx.field(static=True, default=1e-6)
     steps: int | None = eqx.field(static=True, default=None)
-    max_steps: int = eqx.field(static=True, default=1024)
+    max_steps: int | None = eqx.field(static=True, default=1024)
 
     def __check_init__(self) -> None:
         check_range("rtol", self.rtol, 0, closed=True)

@@ -69,6 +69,17 @@ def test_every_order_and_nesting_of_derivatives_whether_or_not_the_steps_are_kep
         np.testing.assert_allclose(second(rates[0]), np.exp(-0.5), rtol=1e-5)
 
 
+def test_a_derivative_goes_back_through_more_steps_than_are_kept_at_once():
+    def decay(rate, duration):
+        y = jnp.ones(2**21 // (8 * 32))
+        return RK4(cfl=0.04, max_steps=200).integrate(lambda y: -rate * y, y, duration, lambda y: (-rate * y, rate))[0]
+
+    rates = jnp.array([0.5, 1.28, 4.0])  # 13, 32 and 100 steps.
+    slopes = jax.vmap(jax.grad(decay, (0, 1)), (0, None))(rates, 1.0)
+    np.testing.assert_allclose(slopes, [-np.exp(-rates), -rates * np.exp(-rates)], rtol=1e-5)
+    assert np.isnan(jax.grad(decay)(9.0, 1.0))
+
+
 def test_a_derivative_that_runs_out_of_steps_is_nan_not_wrong():
     def decay(y):
         return RK4(cfl=0.01, max_steps=32).integrate(lambda y: -y, y, 1.0, lambda y: (-y, 1.0))

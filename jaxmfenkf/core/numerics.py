@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.errors import InputError
@@ -114,7 +116,6 @@ def map_states(function: Callable[[Array], Array], states: Array, state_ndim: in
     return function(states)
 
 
-@jax.custom_jvp
 def materialize(x: Array) -> Array:
     """Return `x`, computed once and stored.
 
@@ -122,12 +123,20 @@ def materialize(x: Array) -> Array:
     in each consumer: nine times for a stencil. It never repeats a division, so divide by a 1 that
     XLA cannot see through and that LLVM then compiles away.
     """
-    if jax.default_backend() != "cpu":
-        return x
+    return _stored.bind(x) if jax.default_backend() == "cpu" else x
+
+
+def _over_one(x: Array) -> Array:
     return x / jnp.where(x > jnp.inf, x.dtype.type(2), x.dtype.type(1))
 
 
-materialize.defjvp(lambda primals, tangents: (materialize(primals[0]), tangents[0]))
+# As a linear primitive, it stores the derivatives of both modes too.
+_stored = Primitive("jaxmfenkf_materialize")
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_stored, mlir.lower_fun(_over_one, multiple_results=False))
+ad.deflinear2(_stored, lambda slope, _: [_stored.bind(slope)])
+batching.primitive_batchers[_stored] = lambda arrays, axes: (_stored.bind(*arrays), axes[0])
 
 
 def safe_sqrt(x: ArrayLike) -> Array:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxmfenkf.core.loops import any_in_batch
+from jaxmfenkf.core.numerics import materialize
 from jaxmfenkf.core.transposes import with_transpose
 
 T = TypeVar("T")
@@ -21,14 +22,17 @@ T = TypeVar("T")
 _BLOCK = 32
 # Reverse mode has room for every step of one call if that takes no more than this. Otherwise it keeps few of them.
 _TRAJECTORY_BYTES = 2**26
+_CACHED_BYTES = 2**21
 
 
-def while_loop(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, max_steps: int) -> T:
+def while_loop(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, max_steps: int | None) -> T:
     """`lax.while_loop`, differentiable in both modes.
 
-    A derivative follows at most `max_steps` iterations, and is NaN if they were too few.
-    `running` must not close over traced values.
+    A derivative follows at most `max_steps` iterations, and is NaN if they were too few. With None there is only
+    forward mode, which is then quicker and has no limit. `running` must not close over traced values.
     """
+    if max_steps is None:
+        return lax.while_loop(running, body, start)
     return _loop((eqx.filter_closure_convert(body, start), start), running=running, max_steps=max_steps)
 
 
@@ -93,29 +97,53 @@ class _Linearized:
         return quickly(list(arrays), list(slopes))
 
     def _retrace(self, arrays: Sequence[Array], slopes: list[Array]) -> list[Array]:
-        """Run again, keeping every step's start, and go back through those. No step is spare."""
+        """Run again, keeping the starts of the latest steps, and go back through those. No step is spare."""
         body, start = self.rebuild(arrays)
         parameters = [arrays[i] for i in self.moved[: -len(slopes)]]
+        room = _room(start, self.max_steps)
 
-        def record(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-            count, now, path = carry
-            path = jax.tree.map(lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, count, 0), path, now)
-            return count + 1, _step(self.running, body, now), path
+        def recorded(stop: Array) -> tuple[Array, Any, Any]:
+            def record(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+                count, now, path = carry
+                path = jax.tree.map(
+                    lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, count % room, 0), path, now
+                )
+                return count + 1, _step(self.running, body, now), path
 
-        def unfinished(carry: tuple[Array, Any, Any]) -> Array:
-            return any_in_batch(self.running(carry[1])) & (carry[0] < self.max_steps)
+            def unfinished(carry: tuple[Array, Any, Any]) -> Array:
+                return any_in_batch(self.running(carry[1])) & (carry[0] < stop)
 
-        room = jax.tree.map(lambda x: jnp.empty_like(x, shape=(self.max_steps, *jnp.shape(x))), start)
-        count, end, path = lax.while_loop(unfinished, record, (jnp.zeros((), jnp.int32), start, room))
+            empty = jax.tree.map(lambda x: jnp.empty_like(x, shape=(room, *jnp.shape(x))), start)
+            return lax.while_loop(unfinished, record, (jnp.zeros_like(stop), start, empty))
 
-        def back(index: Array, carry: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
-            then = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, count - 1 - index, keepdims=False), path)
-            pull = jax.vjp(lambda own, x: _step(self.running, self._with(arrays, own)[0], x), parameters, then)[1]
-            gained, slope = pull(carry[1])
-            return [a + b for a, b in zip(carry[0], gained, strict=True)], slope
+        def stretch(carry: tuple[Array, tuple[list[Array], Any]]) -> tuple[Array, tuple[list[Array], Any]]:
+            stop, (gains, slope) = carry
+            count, end, path = recorded(stop)
 
-        last = _poisoned(jax.tree.unflatten(jax.tree.structure(start), slopes), self.running(end))
-        return jax.tree.leaves(lax.fori_loop(0, count, back, ([jnp.zeros_like(x) for x in parameters], last)))
+            def back(index: Array, carry: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
+                place = (count - 1 - index) % room
+                then = jax.tree.map(
+                    lambda rows: materialize(lax.dynamic_index_in_dim(rows, place, keepdims=False)), path
+                )
+                pull = jax.vjp(lambda own, x: _step(self.running, self._with(arrays, own)[0], x), parameters, then)[1]
+                gained, slope = pull(carry[1])
+                return [a + b for a, b in zip(carry[0], gained, strict=True)], slope
+
+            slope = _poisoned(slope, self.running(end) & (stop == self.max_steps))
+            return count - room, lax.fori_loop(0, jnp.minimum(count, room), back, (gains, slope))
+
+        last = jax.tree.unflatten(jax.tree.structure(start), slopes)
+        first = (jnp.asarray(self.max_steps, jnp.int32), ([jnp.zeros_like(x) for x in parameters], last))
+        done = stretch(first) if room == self.max_steps else lax.while_loop(lambda carry: carry[0] > 0, stretch, first)
+        return jax.tree.leaves(done[1])
+
+
+def _room(start: Any, max_steps: int) -> int:
+    """How many steps to keep at once. A CPU fills that room with zeros first, which can take longer than the steps."""
+    if jax.default_backend() != "cpu":
+        return max_steps
+    size = sum(jnp.asarray(x).nbytes for x in jax.tree.leaves(start))
+    return min(max_steps, max(_BLOCK, _CACHED_BYTES // size))
 
 
 def _step(running: Callable, body: Callable, carry: T) -> T:

@@ -12,8 +12,10 @@ from jaxmfenkf import InputError
 from jaxmfenkf.geometry.grid import interpolation_matrix
 from jaxmfenkf.integrators import ARK4, RK4
 from jaxmfenkf.models import DAY, QG, Sharded
+from jaxmfenkf.models.qg import poisson
 from jaxmfenkf.models.qg.layout import Layout
 from jaxmfenkf.models.qg.model import host_vorticity
+from jaxmfenkf.models.qg.poisson import solve_poisson
 from jaxmfenkf.models.qg.transfer import resample, restrict
 
 # From the right-hand side in the authors' ODE Test Problems package, in float64. The last entry is the RMS.
@@ -38,7 +40,7 @@ def test_one_day_matches_the_authors(integrator):
 
 
 @pytest.mark.parametrize("poisson", ["blocks", "matmul"])
-@pytest.mark.parametrize(("nx", "ny"), [(3, 3), (15, 31), (10, 22), (12, 36)])
+@pytest.mark.parametrize(("nx", "ny"), [(3, 3), (15, 31), (10, 22), (12, 36), (63, 127), (50, 31)])
 def test_poisson_matches_a_sparse_solve(poisson, nx, ny):
     def second_difference(size, length):
         return sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)) * ((size + 1) / length) ** 2
@@ -47,6 +49,15 @@ def test_poisson_matches_a_sparse_solve(poisson, nx, ny):
     expected = spsolve(sparse.kronsum(second_difference(nx, 1), second_difference(ny, 2)).tocsc(), omega.T).T
     psi = QG(nx, ny, poisson=poisson).streamfunction(omega.reshape(2, ny, nx))
     np.testing.assert_allclose(psi.reshape(2, -1), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("screening", [0, 1600])
+def test_the_solve_by_even_rows_ignores_the_walls_as_its_transpose_must(screening):
+    layout = Layout(50, 31, screening=screening)
+    omega = jnp.asarray(np.random.default_rng(0).normal(size=(layout.rows, 2, 51)))
+    found, expected = (layout.unpack(solve_poisson(layout, omega, x), (2, 31, 50)) for x in ("blocks", "matmul"))
+    assert poisson._halves(layout)
+    np.testing.assert_allclose(found, expected, atol=1e-15)
 
 
 def test_the_jacobian_conserves_energy_and_enstrophy():

@@ -64,13 +64,16 @@ class Layout:
         start = (1 + north) * row + 1 + east
         return lax.slice(packed.reshape(-1), (start,), (start + self.ny * row - 1,))
 
-    def embed(self, run: Float[Array, " points"], like: Packed) -> Packed:
-        """Put a flat run back in the packed layout, with zero walls."""
+    def embed(self, run: Float[Array, " points"], *sources: Packed) -> Packed:
+        """Put a flat run, which was made from `sources`, back in their packed layout, with zero walls."""
+        like = sources[0]
         start = like.shape[1] * like.shape[2] + 1
-        # Fused into the padding, the stencil would not be vectorized. A zero read off it keeps them apart.
+        # Fused into the padding, or with what made its sources, the stencil would not be vectorized. A zero that is read
+        # off them all keeps them apart.
         run = materialize(run)
-        zero = (run[0] > jnp.inf if jax.default_backend() == "cpu" else np.False_).astype(run.dtype)
-        packed = lax.pad(run, zero, [(start, like.size - start - run.size, 0)]).reshape(like.shape)
+        first = sum((source[0, 0, 0] for source in sources), run[0])
+        zero = (first > jnp.inf if jax.default_backend() == "cpu" else np.False_).astype(run.dtype)
+        packed = materialize(lax.pad(run, zero, [(start, like.size - start - run.size, 0)])).reshape(like.shape)
         return jnp.where((np.arange(self.nx + 1) > 0)[None, None], packed, 0)
 
     def laplacian(self, field: Packed) -> Float[Array, " points"]:
@@ -85,10 +88,11 @@ class Layout:
         return self.embed(run + self.screening * self.neighbour(psi) if self.screening else run, psi)
 
     def x_derivative(self, field: Packed) -> Float[Array, " points"]:
-        return (self.neighbour(field, 0, 1) - self.neighbour(field, 0, -1)) * (0.5 / self.dx)
+        """Both derivatives are written backwards, so that XLA shares no difference with a Jacobian."""
+        return (self.neighbour(field, 0, -1) - self.neighbour(field, 0, 1)) * (-0.5 / self.dx)
 
     def y_derivative(self, field: Packed) -> Float[Array, " points"]:
-        return (self.neighbour(field, 1, 0) - self.neighbour(field, -1, 0)) * (0.5 / self.dy)
+        return (self.neighbour(field, -1, 0) - self.neighbour(field, 1, 0)) * (-0.5 / self.dy)
 
     def jacobian(self, a: Packed, b: Packed) -> Float[Array, " points"]:
         """Arakawa's a_x b_y − a_y b_x, grouped by the neighbours of `a`: eight products."""

@@ -1,5 +1,6 @@
 """The barotropic quasi-geostrophic double gyre."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from jaxmfenkf.models.qg.transport import transport
 DAY = 24 * 80 / 176251.2
 """One day in the model's time units: 80 units are 20.12 years."""
 
-_CACHED_BYTES = 2**17
+_CACHED_BYTES, _PIECES = 2**17, 8
 
 Fields = Float[Array, "... ny nx"]
 
@@ -162,7 +163,7 @@ class QG(Model):
         """A bound on the fastest mode: advection, viscosity, and the gravest Rossby wave."""
         layout = self._layout
         u, v = jnp.abs(layout.y_derivative(psi)), jnp.abs(layout.x_derivative(psi))
-        advection = jnp.max(u * (1 / layout.dx) + v * (1 / layout.dy))
+        advection = _largest(u * (1 / layout.dx) + v * (1 / layout.dy))
         viscosity = 4 * (layout.dx**-2 + layout.dy**-2) / jnp.asarray(self.reynolds, psi.dtype)
         waves = 1 / (np.pi * 5**0.5) / jnp.asarray(self.rossby, psi.dtype)
         rate = jnp.hypot(advection, viscosity) + waves
@@ -177,6 +178,15 @@ class QG(Model):
             simpson = np.outer(_simpson_weights(self.ny, dy), _simpson_weights(self.nx, dx))
             return lambda psi: host_vorticity(simpson * host_vorticity(psi))
         return (lambda psi: dx * dy * host_vorticity(psi)) if name == "energy" else (lambda psi: psi)
+
+
+def _largest(values: Float[Array, " points"]) -> Scalar:
+    """XLA's CPU reductions are several times slower than its maxima of whole arrays, so those go first."""
+    if jax.default_backend() != "cpu":
+        return values.max()
+    size = -(-len(values) // _PIECES)
+    starts = np.minimum(size * np.arange(_PIECES), len(values) - size)
+    return materialize(functools.reduce(jnp.maximum, (values[start : start + size] for start in starts))).max()
 
 
 def host_vorticity(psi: Float[np.ndarray, "... ny nx"]) -> Float[np.ndarray, "... ny nx"]:

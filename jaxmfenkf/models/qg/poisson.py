@@ -8,19 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxmfenkf.core.numerics import einsum, materialize, matmul
 from jaxmfenkf.geometry.grid import sine_matrix
 from jaxmfenkf.models.qg.layout import Layout, Packed
 
 SOLVERS = ("auto", "blocks", "matmul")
-_CACHED_ENTRIES = 2**21
+_CACHED_ENTRIES, _WIDE = 2**21, 48
 
 
 def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
     """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is all matrix products, for accelerators."""
-    blocks = functools.partial(_solve, layout, _blocks_in_y)
+    blocks = (
+        functools.partial(_solve_halved, layout) if _halves(layout) else functools.partial(_solve, layout, _blocks_in_y)
+    )
     dense = _with_runs_as_members(functools.partial(_solve, layout, _dense_in_y))
     solve: Callable[[Packed], Packed]
     if solver == "auto":
@@ -49,12 +51,46 @@ def laplacian_spectrum(size: int, spacing: float) -> Float[np.ndarray, " size"]:
 
 
 def _solve(layout: Layout, in_y: Callable[[Layout, Packed], Packed], omega: Packed) -> Packed:
-    sines = np.pad(sine_matrix(layout.nx), (1, 0)).astype(omega.dtype)
+    sines = np.pad(sine_matrix(layout.nx), (1, 0))
+    return _along_x(in_y(layout, _along_x(omega, sines)), sines)
 
-    def transform(field: Packed) -> Packed:
-        return matmul(field.reshape(-1, layout.nx + 1), sines).reshape(omega.shape)
 
-    return transform(in_y(layout, transform(omega)))
+def _along_x(field: Packed, matrix: Float[np.ndarray, "width width"]) -> Packed:
+    return matmul(field.reshape(-1, len(matrix)), matrix.astype(field.dtype)).reshape(field.shape)
+
+
+def _even_rows(layout: Layout) -> Layout:
+    return Layout(layout.nx, layout.ny // 2)
+
+
+def _halves(layout: Layout) -> bool:
+    """Whether the grid is wide enough for that to pay, and its rows fall into pairs, and those into blocks."""
+    return layout.nx >= _WIDE and (layout.ny + 1) % (2 * _even_rows(layout).block) == 0 and layout.rows % 2 == 0
+
+
+def _solve_halved(layout: Layout, omega: Packed) -> Packed:
+    """One step of cyclic reduction (Hockney 1965) leaves the even rows to transform. The odd ones then follow.
+
+    With T = 2 + dy²(F − ∂²/∂x²), −ψ[j−2] + (T² − 2)ψ[j] − ψ[j+2] = dy²(ω[j−1] + Tω[j] + ω[j+1]).
+    """
+    count, row, columns = (layout.ny + 1) // 2, omega[0].size, np.arange(layout.nx + 1)[None, None]
+    coupling, sines = (layout.dy / layout.dx) ** 2, np.pad(sine_matrix(layout.nx), (1, 0))
+
+    def beside_even(north: int = 0, east: int = 0) -> Array:
+        start = (2 + north) * row + east
+        return omega.reshape(-1)[start : start + 2 * (count - 1) * row].reshape(-1, 2, *omega.shape[1:])[:, 0]
+
+    west, east = ((coupling * inside).astype(omega.dtype) for inside in (columns > 1, columns < layout.nx))
+    load = beside_even(north=-1) + (2 + layout.dy**2 * layout.screening + 2 * coupling) * beside_even()
+    load += beside_even(north=1) - west * beside_even(east=-1) - east * beside_even(east=1)
+    modes = _along_x(jnp.pad(load, ((1, 0), (0, 0), (0, 0))), sines)
+    even = _along_x(_blocks_in_y(layout, modes, halved=True), sines)
+    even = materialize(jnp.pad(even, ((0, layout.rows // 2 + 1 - count), (0, 0), (0, 0))))
+
+    load = layout.dy**2 * omega.reshape(-1, 2, *omega.shape[1:])[:, 1] + even[:-1] + even[1:]
+    odd = _along_x(load, sines / (2 + layout.dy**2 * _x_spectrum(layout)) @ sines)
+    is_even = np.array([True, False])[None, :, None, None]
+    return materialize(jnp.where(is_even, even[:-1, None], odd[:, None]).reshape(omega.shape))
 
 
 def _x_spectrum(layout: Layout) -> Float[np.ndarray, " width"]:
@@ -81,14 +117,14 @@ class _BlockFactors(NamedTuple):
     separators: Float[np.ndarray, "blocks blocks+1 1 width"]
 
 
-def _blocks_in_y(layout: Layout, modes: Packed) -> Packed:
+def _blocks_in_y(layout: Layout, modes: Packed, halved: bool = False) -> Packed:
     """Solve every x mode's tridiagonal system by substructuring: three fused kernels and no loop.
 
     Condense each block onto its two separator rows, solve for all separators, and substitute back.
     """
-    inverse, own, following, separators = (factor.astype(modes.dtype) for factor in _block_factors(layout))
-    blocks = modes.reshape(-1, layout.block, *modes.shape[1:])
-    inner = range(1, layout.block)
+    inverse, own, following, separators = (factor.astype(modes.dtype) for factor in _block_factors(layout, halved))
+    blocks = modes.reshape(-1, len(inverse), *modes.shape[1:])
+    inner = range(1, len(inverse))
     from_above = sum((blocks[:, row] * own[:, row] for row in inner), blocks[:, 0])
     from_below = sum(blocks[:-1, row] * following[: len(blocks) - 1, row] for row in inner)
     load = materialize(from_above + jnp.pad(from_below, ((1, 0), (0, 0), (0, 0))))
@@ -98,9 +134,11 @@ def _blocks_in_y(layout: Layout, modes: Packed) -> Packed:
 
 
 @functools.lru_cache(maxsize=16)
-def _block_factors(layout: Layout) -> _BlockFactors:
-    size, count, width = layout.block, layout.rows // layout.block, layout.nx + 1
-    diagonal = 2 + layout.dy**2 * _x_spectrum(layout)
+def _block_factors(layout: Layout, halved: bool) -> _BlockFactors:
+    diagonal, scale, rows = 2 + layout.dy**2 * _x_spectrum(layout), layout.dy**2, layout.rows
+    if halved:
+        diagonal, rows, layout = diagonal**2 - 2, (layout.ny + 1) // 2, _even_rows(layout)
+    size, count, width = layout.block, rows // layout.block, layout.nx + 1
     # If the north wall falls on a separator, all blocks share one set of factors, which stays in cache.
     distinct = 1 if (layout.ny + 1) % size == 0 else count
     inverse = np.zeros((distinct, width, size, size))
@@ -118,10 +156,10 @@ def _block_factors(layout: Layout) -> _BlockFactors:
         if i + 1 < free:
             schur[:, i, i + 1] = schur[:, i + 1, i] = -above[i + 1, :, -1]
     separators = np.zeros((count, count + 1, 1, width))
-    separators[1 : free + 1, 1 : free + 1, 0] = layout.dy**2 * np.linalg.inv(schur).transpose(1, 2, 0)
+    separators[1 : free + 1, 1 : free + 1, 0] = scale * np.linalg.inv(schur).transpose(1, 2, 0)
     own[..., 0] = 1
     return _BlockFactors(
-        layout.dy**2 * inverse.transpose(3, 0, 2, 1)[:, :, :, None],
+        scale * inverse.transpose(3, 0, 2, 1)[:, :, :, None],
         own.transpose(0, 2, 1)[:, :, None],
         following.transpose(0, 2, 1)[:, :, None],
         separators,

@@ -1,22 +1,25 @@
-"""The QG model's stencil, with a reverse mode as fast as the stencil itself.
+"""The QG model's stencil, with derivatives as fast as the stencil itself.
 
 Transposed term by term, a stencil becomes dozens of padded arrays, ten times slower. But Arakawa's Jacobian
 and the central difference are skew-symmetric and the Laplacian is symmetric, so the transpose is the same
-stencil with other signs. JAX lets only a primitive declare its transpose.
+stencil with other signs.
+
+The Jacobian takes differences of its second argument. XLA would store those that two stencils have in common, which is
+slower than repeating them, so each has another second argument.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jaxtyping import Scalar
+from jaxtyping import Array, Scalar
 
 from jaxmfenkf.core.numerics import materialize
+from jaxmfenkf.core.transposes import with_transpose
 from jaxmfenkf.models.qg.layout import Layout, Packed
 
 
@@ -24,57 +27,35 @@ from jaxmfenkf.models.qg.layout import Layout, Packed
 def transport(layout: Layout, psi: Packed, omega: Packed, beta: Scalar, viscosity: Scalar) -> Packed:
     """J(ψ, ω) + β ψ_x + ν Δω."""
     change = layout.jacobian(psi, omega) + beta * layout.x_derivative(psi) + viscosity * layout.laplacian(omega)
-    return layout.embed(change, psi)
+    return layout.embed(change, psi, omega)
 
 
 @functools.partial(transport.defjvp, symbolic_zeros=True)
 def _transport_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Packed, Packed]:
+    (psi, omega, *_), (*fields, d_beta, d_viscosity) = primals, tangents
+    change = jnp.zeros_like(psi)
+    if not all(isinstance(x, SymbolicZero) for x in fields):
+        fields = [change if isinstance(x, SymbolicZero) else x for x in fields]
+        both_ways = (functools.partial(x, layout) for x in (_tangent, _adjoint))
+        (change,) = with_transpose(*both_ways, primals, fields, 1)
+    if not isinstance(d_beta, SymbolicZero):
+        change += d_beta * layout.embed(layout.x_derivative(psi), psi)
+    if not isinstance(d_viscosity, SymbolicZero):
+        change += d_viscosity * layout.embed(layout.laplacian(omega), psi)
+    return transport(layout, *primals), change
+
+
+def _tangent(layout: Layout, primals: Sequence[Array], changes: Sequence[Packed]) -> list[Packed]:
+    (psi, omega, beta, viscosity), (d_psi, d_omega) = primals, changes
+    advection = layout.jacobian(psi, d_omega) - layout.jacobian(omega, d_psi)
+    return [layout.embed(advection + beta * layout.x_derivative(d_psi) + viscosity * layout.laplacian(d_omega), d_psi)]
+
+
+def _adjoint(layout: Layout, primals: Sequence[Array], slopes: Sequence[Packed]) -> list[Packed]:
+    """Whatever the slope holds on the walls is ignored."""
     psi, omega, beta, viscosity = primals
-    zero = jnp.zeros_like(beta)
-    terms = (
-        lambda d_psi: _linear.bind(d_psi, omega, zero + 1, beta, zero, layout=layout),
-        lambda d_omega: _linear.bind(d_omega, psi, zero - 1, zero, viscosity, layout=layout),
-        lambda d_beta: d_beta * layout.embed(layout.x_derivative(psi), psi),
-        lambda d_viscosity: d_viscosity * layout.embed(layout.laplacian(omega), psi),
-    )
-    parts = [term(d) for term, d in zip(terms, tangents, strict=True) if not isinstance(d, SymbolicZero)]
-    return transport(layout, *primals), sum(parts[1:], parts[0]) if parts else jnp.zeros_like(psi)
-
-
-def _apply(a: Packed, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, *, layout: Layout) -> Packed:
-    """sign · J(a, b) + β a_x + ν Δa, over any leading axes. Whatever `a` holds on the walls is ignored."""
-    if a.ndim > 3:
-        return jax.vmap(functools.partial(_apply, layout=layout))(a, b, sign, beta, viscosity)
     interior = np.pad(np.ones((layout.ny, 1, layout.nx), bool), ((1, layout.rows - layout.ny - 1), (0, 0), (1, 0)))
-    a = materialize(jnp.where(interior, a, 0))
-    change = sign * layout.jacobian(a, b) + beta * layout.x_derivative(a) + viscosity * layout.laplacian(a)
-    return layout.embed(change, a)
-
-
-def _transpose(
-    cotangent: Any, _: Any, b: Packed, sign: Scalar, beta: Scalar, viscosity: Scalar, *, layout: Layout
-) -> list:
-    return [
-        _linear.bind(ad.instantiate_zeros(cotangent), b, *map(jnp.negative, (sign, beta)), viscosity, layout=layout),
-        *[None] * 4,
-    ]
-
-
-def _differentiate(primals: Any, tangents: Any, *, layout: Layout) -> Any:
-    return jax.jvp(functools.partial(_apply, layout=layout), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
-
-
-def _batch(arguments: Any, axes: Any, *, layout: Layout) -> tuple[Packed, int]:
-    pairs = list(zip(arguments, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    leading = [jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    return _linear.bind(*leading, layout=layout), 0
-
-
-_linear = Primitive("jaxmfenkf_linear_transport")
-_linear.def_impl(_apply)
-_linear.def_abstract_eval(lambda a, *_, layout: a.update(weak_type=False))
-mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=False))
-ad.primitive_transposes[_linear] = _transpose
-ad.primitive_jvps[_linear] = _differentiate
-batching.primitive_batchers[_linear] = _batch
+    slope = materialize(jnp.where(interior, slopes[0], 0))
+    of_psi = layout.jacobian(omega, slope) - beta * layout.x_derivative(slope)
+    of_omega = layout.jacobian(slope, psi) + viscosity * layout.laplacian(slope)
+    return [layout.embed(of_psi, slope, omega), layout.embed(of_omega, slope, psi)]
