@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.parameters import Parameter, Weights, find_parameter, inflations_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
+from jaxmfenkf.integrators import for_forward_mode
 from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 
@@ -25,6 +27,8 @@ OBJECTIVES = ("rmse", "misfit", "likelihood")
 Point = Float[np.ndarray, " parameters"]
 
 _RETRIES = 4
+# Forward mode costs about one run more for each number, and reverse mode three for all.
+_MOST_FORWARD = 2
 
 
 class Step(NamedTuple):
@@ -40,7 +44,7 @@ class Tuning:
     Attributes:
         filter, problem, parameters: at the best of the candidates. `parameters` has the single numbers.
         path: every point of the descent, with the objective over its window.
-        candidates: the start and the points that the descent proposed, each scored over a whole run.
+        candidates: the start and the points that the descent proposed, each scored over whole runs.
     """
 
     filter: Filter
@@ -66,9 +70,13 @@ def tune(
     horizon: int = DEFAULT_HORIZON,
     passes: int = 2,
     learning_rate: float = 0.2,
+    seeds: int = 3,
     progress: Callable[[int, int], None] | None = None,
 ) -> Tuning:
     """Lower an objective by taking one Adam step after every `horizon` cycles of the running filter.
+
+    One or two numbers are differentiated in forward mode, and more in reverse mode. A model that allows only one of
+    the two gets that one.
 
     Args:
         parameters: dotted keys, such as "filter.levels.0.inflation"; by default every inflation. A key that holds
@@ -77,12 +85,14 @@ def tune(
             By default "rmse" if there is a truth, and otherwise "misfit".
         passes: how many times the descent goes through the observations.
         learning_rate: about the largest relative change in one step, as of inflation's excess over 1.
+        seeds: how many runs of the filter go side by side. Their slopes and scores are averaged.
         progress: called with the windows done and their total.
     """
     objective = objective or ("misfit" if problem.truth is None else "rmse")
     check_choice("objective", objective, OBJECTIVES)
     check_count("horizon", horizon, 1)
     check_count("passes", passes, 1)
+    check_count("seeds", seeds, 1)
     check_range("learning_rate", learning_rate, 0)
     if objective == "rmse" and problem.truth is None:
         raise InputError('The objective "rmse" needs a truth. Use "misfit" or "likelihood", which do not.')
@@ -97,7 +107,8 @@ def tune(
     check_count("The number of cycles with observations", problem.cycles, 1)
 
     blind = problem if objective == "rmse" else replace(problem, truth=None)
-    descent = _Descent(on_device(cast((filter, blind), problem.precision)), found, objective, horizon, passes, progress)
+    cell = on_device(cast((filter, blind), problem.precision))
+    descent = _Descent(cell, found, objective, horizon, passes, seeds, progress)
     origin = np.concatenate([parameter.start((filter, problem)) for parameter in found])
     points = [origin, *descent.run(origin, jax.random.fold_in(key, 1), learning_rate)]
     candidates = [Step(descent.named(point), descent.score(point, key)) for point in points]
@@ -136,8 +147,39 @@ def _window(
     return jnp.where(history.finite.all(), mean, jnp.nan), (result.state, sums)
 
 
-_forward = compiled(_window)
-_gradient = compiled(jax.value_and_grad(_window, has_aux=True))
+def _with_no_slope(point: Array, *others: Any) -> tuple[Any, Array]:
+    return _window(point, *others), jnp.zeros_like(point)
+
+
+def _by_forward_mode(point: Array, cell: Any, *others: Any) -> tuple[Any, Array]:
+    def mean(point: Array) -> tuple[Scalar, Any]:
+        outcome = _window(point, for_forward_mode(cell), *others)
+        return outcome[0], outcome
+
+    slope, outcome = jax.jacfwd(mean, has_aux=True)(point)
+    return outcome, slope
+
+
+_by_reverse_mode = jax.value_and_grad(_window, has_aux=True)
+
+
+class _Outcome(NamedTuple):
+    """Of one window, for each seed."""
+
+    means: Float[np.ndarray, " seeds"]
+    states: FilterState
+    sums: Float[np.ndarray, "seeds 2"]
+    slopes: Float[np.ndarray, "seeds parameters"]
+
+
+@compiled
+def _over_seeds(
+    way: Callable, point: Array, cell: Any, states: FilterState, keys: PRNGKeyArray, *others: Any
+) -> _Outcome:
+    """A CPU takes them in turn, and other devices all at once."""
+    batch = None if jax.default_backend() == "cpu" else len(keys)
+    (means, aside), slopes = jax.lax.map(lambda run: way(point, cell, *run, *others), (states, keys), batch_size=batch)
+    return _Outcome(means, *aside, slopes)
 
 
 class _Descent:
@@ -148,10 +190,14 @@ class _Descent:
         objective: str,
         horizon: int,
         passes: int,
+        seeds: int,
         progress: Any,
     ):
         self.cell, self.parameters, self.objective = cell, parameters, objective
-        self.passes, self.progress = passes, progress
+        self.passes, self.seeds, self.progress = passes, seeds, progress
+        self.modes: list[Callable] = [_by_forward_mode, _by_reverse_mode]
+        if sum(parameter.size for parameter in parameters) > _MOST_FORWARD:
+            self.modes.reverse()
         self.problem: Problem = cell[1]
         self.horizon = min(horizon, self.problem.cycles)
         self.windows = -(-self.problem.cycles // self.horizon)
@@ -164,9 +210,27 @@ class _Descent:
         values = _values_at(point, self.parameters, self.cell)
         return {p.name: float(f"{values[p.name]:.6g}") for p in self.parameters if isinstance(p, Parameter)}
 
-    def _call(self, function: Callable, point: Point, state: FilterState, key: PRNGKeyArray) -> Any:
-        arguments = (self.cell, jax.device_get(state), key, self.parameters, self.objective, self.horizon)
-        return jax.device_get(function(point.astype(self.problem.precision), *arguments))
+    def _starts(self, key: PRNGKeyArray) -> tuple[FilterState, PRNGKeyArray]:
+        keys = [key, *(jax.random.fold_in(key, 2**30 + seed) for seed in range(1, self.seeds))]
+        states = [start(self.cell[0], self.problem, key) for key in keys]
+        return jax.tree.map(lambda *rows: np.stack(rows), *states), jnp.stack(keys)
+
+    def _call(self, way: Callable, point: Point, states: FilterState, keys: PRNGKeyArray) -> _Outcome:
+        arguments = (self.cell, states, keys, self.parameters, self.objective, self.horizon)
+        return jax.device_get(_over_seeds(way, point.astype(self.problem.precision), *arguments))
+
+    def _with_slopes(self, point: Point, states: FilterState, keys: PRNGKeyArray) -> _Outcome:
+        """A `custom_vjp` has no forward mode, and a `while_loop` no reverse mode. Only tracing the model tells."""
+        preferred, *others = self.modes
+        try:
+            outcome = self._call(preferred, point, states, keys)
+        except (TypeError, ValueError, NotImplementedError):
+            if not others:
+                raise
+            self.modes = others
+            return self._with_slopes(point, states, keys)
+        self.modes = [preferred]
+        return outcome
 
     def _tick(self) -> None:
         self.done += 1
@@ -177,13 +241,13 @@ class _Descent:
         return float(mean) ** (0.5 if self.objective == "rmse" else 1) if np.isfinite(mean) else np.inf
 
     def score(self, point: Point, key: PRNGKeyArray) -> float:
-        """The objective over a whole run; infinite if it diverges."""
-        state, totals = start(self.cell[0], self.problem, key), np.zeros(2)
+        """The objective over whole runs; infinite if one diverges."""
+        (states, keys), totals = self._starts(key), np.zeros(2)
         for _ in range(self.windows):
-            mean, (state, sums) = self._call(_forward, point, state, key)
-            totals += sums
+            means, states, sums, _ = self._call(_with_no_slope, point, states, keys)
+            totals += sums.sum(axis=0)
             self._tick()
-            if not np.isfinite(mean):
+            if not np.isfinite(means).all():
                 return np.inf
         return self._report(totals[0] / max(totals[1], 1))
 
@@ -206,34 +270,37 @@ class _Descent:
         return proposals
 
     def _one_pass(self, point: Point, key: PRNGKeyArray) -> list[Point]:
-        state = start(self.cell[0], self.problem, key)
+        states, keys = self._starts(key)
         visited: list[Point] = []
         for window in range(self.windows):
             for retries_left in range(_RETRIES, -1, -1):
                 if window < self.warm_up:
-                    (mean, (after, _)), slope = self._call(_forward, point, state, key), np.zeros_like(point)
+                    outcome = self._call(_with_no_slope, point, states, keys)
                 else:
-                    (mean, (after, _)), slope = self._call(_gradient, point, state, key)
-                if np.isfinite(mean) or np.array_equal(point, self.safe):
+                    outcome = self._with_slopes(point, states, keys)
+                if np.isfinite(outcome.means).all() or np.array_equal(point, self.safe):
                     break
                 point = (point + self.safe) / 2 if retries_left > 1 else self.safe
                 self.damping /= 2
                 visited[-1:] = [point] if visited else []
-            if not np.isfinite(mean):
+            if not len(sound := np.flatnonzero(np.isfinite(outcome.means))):
                 return visited[:-1]
-            state, self.safe = after, point
+            # A seed that was lost even at the last safe point goes on from another's state.
+            states = jax.tree.map(operator.itemgetter(np.resize(sound, self.seeds)), outcome.states)
+            self.safe = point
             self._tick()
             if window >= self.warm_up:
-                self.path.append(Step(self.named(point), self._report(mean)))
-                point = self._step(point, slope)
+                self.path.append(Step(self.named(point), self._report(outcome.means[sound].mean())))
+                point = self._step(point, outcome.slopes[sound])
                 visited.append(point)
         # Near a cliff, the last step is left out: no window has tried it.
         return visited if self.damping == 1 else [*visited[:-1], self.safe]
 
-    def _step(self, point: Point, slope: Point) -> Point:
+    def _step(self, point: Point, slopes: Float[np.ndarray, "seeds parameters"]) -> Point:
         # Slopes differ a hundredfold between calm and stormy windows, so that one window would swamp the rest.
-        size = np.linalg.norm(slope)
-        if not np.isfinite(size) or size == 0:
+        sizes = np.linalg.norm(slopes, axis=1)
+        if not (usable := np.isfinite(sizes) & (sizes > 0)).any():
             return point
-        update, self.memory = self.optimizer.update(jnp.asarray(slope / size**0.5), self.memory)
+        slope = np.mean(slopes[usable] / sizes[usable, None] ** 0.5, axis=0)
+        update, self.memory = self.optimizer.update(jnp.asarray(slope), self.memory)
         return np.clip(point + self.damping * np.asarray(update), *self.bounds)

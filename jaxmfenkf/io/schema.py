@@ -400,6 +400,7 @@ class TuneConfig(Section):
     horizon: Count = 25
     passes: Count = 2
     learning_rate: Positive = 0.2
+    seeds: Count = 3
     check_seeds: Seeds | None = None
 
 

@@ -14,6 +14,9 @@ import xarray as xr
 from support import LORENZ, approx, compilations, sets, summary
 
 import jaxmfenkf as mf
+from jaxmfenkf.assimilation import on_device
+from jaxmfenkf.experiments import tuning
+from jaxmfenkf.experiments.parameters import find_parameter
 from jaxmfenkf.io.files import stamp, write_csv
 
 BASE = {
@@ -120,7 +123,7 @@ def test_tuning_backs_off_from_a_step_that_diverges():
 
     model = mf.models.StepModel(fragile, 1, parameters={"gain": 0.5})
     problem = mf.Problem(model, mf.Observations(1.2 ** np.arange(20.0)[:, None]), interval=1, initial=[[0.9], [1.1]])
-    tuning = mf.tune(
+    tuned = mf.tune(
         mf.EnKF(members=2),
         problem,
         jax.random.key(0),
@@ -128,8 +131,41 @@ def test_tuning_backs_off_from_a_step_that_diverges():
         horizon=2,
         learning_rate=1.0,
     )
-    assert 0.8 < tuning.parameters["problem.parameters.gain"] <= 1
-    assert tuning.problem.model.parameters["gain"] == tuning.parameters["problem.parameters.gain"]
+    assert 0.8 < tuned.parameters["problem.parameters.gain"] <= 1
+    assert tuned.problem.model.parameters["gain"] == tuned.parameters["problem.parameters.gain"]
+
+
+def test_both_modes_give_the_same_slope_through_a_model_that_chooses_its_steps():
+    model = mf.models.QG(7, 15)
+    states = 0.1 * np.random.default_rng(0).normal(size=(9, *model.shape))
+    observations = mf.Observations(np.zeros((3, 6)), indices=np.arange(6) * 17, error=0.1)
+    problem = mf.Problem(model, observations, interval=mf.models.DAY, initial=states)
+    cell = on_device((mf.EnKF(members=4, inflation=1.1), problem))
+    found = tuple(find_parameter(name, *cell) for name in ("filter.inflation", "problem.parameters.reynolds"))
+    descent = tuning._Descent(cell, found, "misfit", 3, 1, 2, None)
+    point, starts = np.concatenate([x.start(cell) for x in found]), descent._starts(jax.random.key(0))
+    forward, reverse = (descent._call(mode, point, *starts).slopes for mode in descent.modes)
+    assert np.abs(forward).min() > 1e-8 and not np.allclose(*forward)
+    np.testing.assert_allclose(forward, reverse, rtol=1e-8)
+
+
+def looping(state, duration, gain, a, b):
+    return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: (x[0] + duration, gain * x[1]), (0 * duration, state))[1]
+
+
+def with_own_slope(state, duration, gain, a, b):
+    scaled = jax.custom_vjp(lambda x, y: x * y)
+    scaled.defvjp(lambda x, y: (x * y, (x, y)), lambda kept, slope: ((slope * kept[1]).sum(), slope * kept[0]))
+    return scaled(gain, state)
+
+
+@pytest.mark.parametrize(("step", "names"), [(looping, ["gain", "a", "b"]), (with_own_slope, ["gain"])])
+def test_a_model_that_allows_only_the_other_mode_is_tuned_in_that(step, names):
+    model = mf.models.StepModel(step, 1, parameters={"gain": 0.5, "a": 1.0, "b": 1.0})
+    problem = mf.Problem(model, mf.Observations(np.ones((20, 1))), interval=1, initial=[[0.9], [1.1]])
+    keys = [f"problem.parameters.{name}" for name in names]
+    tuned = mf.tune(mf.EnKF(members=2), problem, jax.random.key(0), parameters=keys, horizon=2, passes=4)
+    assert tuned.parameters[keys[0]] == approx(1, abs=0.1)
 
 
 class TestRealProcesses:
