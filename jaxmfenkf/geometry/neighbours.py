@@ -66,8 +66,60 @@ def extent(positions: Float[Array, "... count axes"]) -> tuple[Array, Array]:
 _PLACES, _LOCATIONS, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
 # Up to this many pairs, comparing them all is quicker, and quicker to compile.
 _ALL_PAIRS = 2**18
-# Every box of places is compared with every box of locations. Beyond this many locations, larger boxes are quicker.
+# Beyond this many locations, larger boxes are quicker.
 _MANY_LOCATIONS = 2**15
+# A box of places is compared with every box of locations. Beyond this many, it is first compared with crates of boxes.
+_MANY_BOXES, _CRATE, _CRATES_AT_ONCE = 2**11, 64, 6
+
+
+class _Boxes(NamedTuple):
+    """Stretches of the locations along the curve. A label of −1 stands for none, and those come last."""
+
+    labels: Int[Array, "boxes size"]
+    locations: Float[Array, "boxes size axes"]
+    factors: Factors
+    centres: Float[Array, "boxes axes"]
+    halves: Float[Array, "boxes axes"]
+    least_factors: Factors
+    filled: Bool[Array, " boxes"]
+
+    @classmethod
+    def of(cls, labels: Int[Array, " count"], locations: Array, factors: Factors, size: int) -> "_Boxes":
+        labels = jnp.pad(labels, (0, -len(labels) % size), constant_values=-1).reshape(-1, size)
+        locations, factors = jax.tree.map(lambda x: in_groups(x, size), (locations, factors))
+        least_factors = jax.tree.map(lambda x: x.min(axis=1), factors)
+        return cls(labels, locations, factors, *extent(locations), least_factors, labels[:, 0] >= 0)
+
+    def picked(self, numbers: Int[Array, " few"]) -> "_Boxes":
+        """A number past the last gives an empty one."""
+        own, exists = jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), self), numbers < len(self.labels)
+        return own._replace(labels=jnp.where(exists[:, None], own.labels, -1), filled=exists & own.filled)
+
+    def least(self, reach: Reach, centre: Array, half: Array | None) -> Float[Array, " boxes"]:
+        """The least nearness to a box of places; with no `half`, that of the centres."""
+        margin = None if half is None else -(half + self.halves)
+        return jnp.where(self.filled, reach.squared(centre, self.centres, self.least_factors, margin), jnp.inf)
+
+    def within(self, reach: Reach, centre: Array, half: Array, bound: Scalar) -> Bool[Array, " boxes"]:
+        return self.filled & (self.least(reach, centre, half) <= bound)
+
+
+class _Found(NamedTuple):
+    squared: Float[Array, "few k"]
+    labels: Int[Array, "few k"]
+
+
+def _through(
+    needed: Bool[Array, " n"], at_once: int, visit: Callable[[_Found, Array], _Found], found: _Found
+) -> _Found:
+    """Visit the indices of what is `needed` in order, `at_once` at a time. The last visit is filled up with n."""
+    passed = jnp.cumsum(needed, dtype=jnp.int32)
+
+    def step(carry: tuple[Array, _Found]) -> tuple[Array, _Found]:
+        ranks = carry[0] + 1 + jnp.arange(at_once, dtype=jnp.int32)
+        return carry[0] + at_once, visit(carry[1], jnp.searchsorted(passed, ranks, method="compare_all"))
+
+    return lax.while_loop(lambda carry: carry[0] < passed[-1], step, (jnp.zeros((), jnp.int32), found))[1]
 
 
 def _smallest(values: Float[Array, "... n"], count: int) -> tuple[Array, Array]:
@@ -116,40 +168,45 @@ def nearest(
     box_places, box_locations, at_once = (
         (128, 32, 8) if len(locations) > _MANY_LOCATIONS else (_PLACES, _LOCATIONS, _BOXES_AT_ONCE)
     )
-    labels = jnp.pad(labels, (0, -len(labels) % box_locations), constant_values=-1).reshape(-1, box_locations)
-    locations, factors = jax.tree.map(lambda x: in_groups(x, box_locations), (locations, factors))
-    centres, halves = extent(locations)
-    least_factors = jax.tree.map(lambda x: x.min(axis=1), factors)
-    boxes = len(labels)
+    boxes = _Boxes.of(labels, locations, factors, box_locations)
+    crates = _Boxes.of(labels, locations, factors, box_locations * _CRATE) if len(boxes.labels) > _MANY_BOXES else None
 
     def opened(chosen: Int[Array, " few"]) -> tuple[Array, Array, Factors]:
-        own = jax.tree.map(
-            lambda x: x[jnp.minimum(chosen, boxes - 1)].reshape(-1, *x.shape[2:]), (labels, locations, factors)
-        )
-        return jnp.where(jnp.repeat(chosen < boxes, box_locations), own[0], -1), own[1], own[2]
+        own = boxes.picked(chosen)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), (own.labels, own.locations, own.factors))
+
+    def in_crates(chosen: Int[Array, " few"]) -> Int[Array, " boxes"]:
+        return (chosen[:, None] * _CRATE + jnp.arange(_CRATE, dtype=jnp.int32)[None]).ravel()
 
     def of_box(places: Float[Array, "few axes"]) -> Int[Array, "few k"]:
         centre, half = (x[None] for x in extent(places))
-        least = reach.squared(centre, centres, least_factors, margin=-(half + halves))
-        least = jnp.where(labels[:, 0] >= 0, least, jnp.inf)
-        apart = jnp.where(labels[:, 0] >= 0, reach.squared(centre, centres, least_factors), jnp.inf)
-        first = opened(_smallest(apart, min(boxes, count // box_locations + 5))[1])
+        wanted, numbers = count // box_locations + 5, jnp.arange(len(boxes.labels), dtype=jnp.int32)
+        if crates is not None:
+            nearest_crates = min(len(crates.labels), wanted // _CRATE + _CRATES_AT_ONCE)
+            numbers = in_crates(_smallest(crates.least(reach, centre, half), nearest_crates)[1])
+        near = boxes if crates is None else boxes.picked(numbers)
+        first = opened(numbers[_smallest(near.least(reach, centre, None), min(len(numbers), wanted))[1]])
         furthest = jnp.where(first[0] >= 0, reach.squared(centre, first[1], first[2], margin=half), jnp.inf)
-        needed = least <= 1.001 * jnp.minimum(_smallest(furthest, count)[0][-1], limit)
-        passed = jnp.cumsum(needed, dtype=jnp.int32)
+        bound = 1.001 * jnp.minimum(_smallest(furthest, count)[0][-1], limit)
 
-        def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            done, best, found = carry
-            ranks = done + 1 + jnp.arange(at_once, dtype=jnp.int32)
-            new = opened(jnp.searchsorted(passed, ranks, method="compare_all"))
-            best, where = _smallest(jnp.hstack([best, nearness(places, *new).astype(best.dtype)]), count)
-            kept = jnp.take_along_axis(found, jnp.minimum(where, count - 1), axis=1)
-            return done + at_once, best, jnp.where(where < count, kept, new[0][jnp.maximum(where - count, 0)])
+        def with_boxes(found: _Found, chosen: Int[Array, " few"]) -> _Found:
+            new = opened(chosen)
+            best, where = _smallest(jnp.hstack([found.squared, nearness(places, *new).astype(jnp.float32)]), count)
+            kept = jnp.take_along_axis(found.labels, jnp.minimum(where, count - 1), axis=1)
+            return _Found(best, jnp.where(where < count, kept, new[0][jnp.maximum(where - count, 0)]))
+
+        def with_crates(found: _Found, chosen: Int[Array, " few"]) -> _Found:
+            numbers = jnp.append(in_crates(chosen), len(boxes.labels))
+            needed = boxes.picked(numbers[:-1]).within(reach, centre, half, bound)
+            return _through(needed, at_once, lambda found, own: with_boxes(found, numbers[own]), found)
 
         shape = (len(places), count)
-        start = (jnp.zeros((), jnp.int32), jnp.full(shape, jnp.inf, jnp.float32), jnp.full(shape, -1, jnp.int32))
-        _, best, found = lax.while_loop(lambda carry: carry[0] < passed[-1], merge, start)
-        return jnp.where(best < jnp.inf, found, -1)
+        found = _Found(jnp.full(shape, jnp.inf, jnp.float32), jnp.full(shape, -1, jnp.int32))
+        if crates is None:
+            found = _through(boxes.within(reach, centre, half, bound), at_once, with_boxes, found)
+        else:
+            found = _through(crates.within(reach, centre, half, bound), _CRATES_AT_ONCE, with_crates, found)
+        return jnp.where(found.squared < jnp.inf, found.labels, -1)
 
     route = jnp.argsort(curve(metric, places))
     found = _over_boxes(of_box, in_groups(places[route], box_places)).reshape(-1, count)[: len(places)]

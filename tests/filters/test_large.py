@@ -7,6 +7,7 @@ import pytest
 
 import jaxmfenkf as mf
 from jaxmfenkf.filters import preparation
+from jaxmfenkf.geometry import neighbours
 from jaxmfenkf.stages.tapers import gaspari_cohn
 
 KEY = jax.random.key(0)
@@ -128,3 +129,21 @@ def test_an_analysis_that_would_take_hours_says_so_first(caplog):
     assert not caplog.text
     preparation.prepared(mf.EnKF(members=20, localization=100.0), model, observations)
     assert "hours" in caplog.text and "neighbours" in caplog.text
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_the_search_by_crates_finds_the_nearest_usable_locations(boundary, monkeypatch):
+    monkeypatch.setattr(neighbours, "_MANY_BOXES", 8)
+    monkeypatch.setattr(neighbours, "_CRATE", 4)
+    rng, metric = np.random.default_rng(0), mf.Grid((100, 100), boundary=boundary).metric
+    places, locations = rng.uniform(0, 100, (700, 2)), 100 * rng.uniform(size=(3001, 2)) ** 2
+    usable, factors = rng.random(3001) < 0.8, rng.choice([0.01, 0.04], 3001)
+    reach = neighbours.Reach(metric, jnp.asarray(factors), None)
+    found = jax.jit(lambda *x: neighbours.nearest(reach, *x, [], 40, 1.0))(places, locations, usable)
+
+    gaps = np.abs(places[:, None] - locations[None])
+    gaps = np.minimum(gaps, 100 - gaps) if boundary == "periodic" else gaps
+    squared = np.where(usable, factors * np.sum(gaps**2, axis=-1), np.inf)
+    expected = np.where(np.sort(squared)[:, :40] <= 1, np.argsort(squared)[:, :40], -1)
+    assert 0.05 < np.mean(expected < 0) < 0.95
+    np.testing.assert_array_equal(np.sort(found), np.sort(expected))
