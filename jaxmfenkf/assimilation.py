@@ -1,7 +1,7 @@
 """The loop over cycles."""
 
 from collections.abc import Callable, Collection, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from jaxmfenkf.filters.base import Filter, places_of, survey_of
 from jaxmfenkf.filters.checks import warn_of_stuck_parameters
 from jaxmfenkf.filters.preparation import prepared
 from jaxmfenkf.filters.state import FilterState, Setting
+from jaxmfenkf.models.sharded import by_members, by_variables, stays_divided
 from jaxmfenkf.observations.records import Observations
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result
@@ -29,6 +30,7 @@ T = TypeVar("T")
 
 KEEPABLE = ("mean", "uncertainty", "ensembles", "ranks", "observations")
 DEFAULT_HORIZON = 25
+_SMALL = 1000
 
 # A cycle's number, the time at its start, and its key.
 Turn = tuple[Array, Array, PRNGKeyArray]
@@ -113,9 +115,9 @@ def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collect
 def _chunk_runner(
     filter: Filter, problem: Problem, chunk: int, keep: Collection[str]
 ) -> Callable[[PRNGKeyArray, FilterState], Result]:
-    filter, problem = on_device(
-        cast((prepared(filter, problem.model, problem.observations), problem), problem.precision)
-    )
+    filter, problem = cast((prepared(filter, problem.model, problem.observations), problem), problem.precision)
+    if not stays_divided(problem.model):
+        filter, problem = on_device((filter, problem))
     # A climatology is too costly to work out again in every chunk.
     surveyed = _fixed_survey(filter, problem) if filter.needs_climate else None
 
@@ -132,7 +134,13 @@ def _fixed_survey(filter: Filter, problem: Problem) -> tuple[ObservingSystem, Co
     observations = problem.observations
     if observations is None or not observations.fixed_network:
         return None
-    return survey_of(filter, Setting.of(problem, filter.needs_climate), observations.record(1))
+    return survey_of(filter, Setting.of(_with_pools_divided(problem), filter.needs_climate), observations.record(1))
+
+
+def _with_pools_divided(problem: Problem) -> Problem:
+    initial = None if problem.initial is None else by_members(problem.model, problem.initial)
+    snapshots = None if problem.snapshots is None else by_variables(problem.model, problem.snapshots)
+    return replace(problem, initial=initial, snapshots=snapshots)
 
 
 def on_device(tree: T) -> T:
@@ -181,6 +189,7 @@ def _scan(
     surveyed: tuple[ObservingSystem, Columns] | None = None,
 ) -> Result:
     filter, problem, state = cast((filter, problem, state), problem.precision)
+    problem = _with_pools_divided(problem)
     observations: Observations = problem.observations  # type: ignore[assignment]
     setting = Setting.of(problem, filter.needs_climate)
     if observations.fixed_network:
@@ -225,5 +234,7 @@ def _scan(
     else:
         times = jnp.pad(jnp.cumsum(observations.durations), (1, 0))[cycles - 1]
     body = advance_or_idle if may_overrun else advance
-    state, result = scan_packed(body, replace(state, setting=None), (cycles, times, keys))
+    # Reverse mode goes back through all scores that are packed together, which costs a CPU more than packing saves.
+    scan: Any = lax.scan if jax.default_backend() == "cpu" and problem.model.grid.size > _SMALL else scan_packed
+    state, result = scan(body, replace(state, setting=None), (cycles, times, keys))
     return replace(result, state=state)

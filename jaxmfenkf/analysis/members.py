@@ -18,6 +18,8 @@ from jaxmfenkf.core.linalg import Square, qr
 from jaxmfenkf.core.numerics import Ensemble, anomalies, einsum, flatten, matmul, member_mean, safe_sqrt
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.level import Level, children, is_linear, move, parent, reduce_increment
+from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.sharded import as_states
 
 _MOST_VARIANCE = 4
 
@@ -36,6 +38,7 @@ def increments_of(
     mean_innovations: Sequence[Float[Array, " count"]],
     deviations: Ensembles,
     climate: Rows | None,
+    model: Model,
 ) -> Increments:
     levels = variate.levels
     means = len(mean_innovations)
@@ -57,7 +60,7 @@ def increments_of(
             own = variate.combine(forecasts, own, depth)
         else:
             anchors = jnp.concatenate([member_mean(ensemble)[None], ensemble])
-            own = reduce_increment(levels, depth, anchors, own.reshape(-1, *forecasts.principal.shape[1:]))
+            own = reduce_increment(levels, depth, anchors, as_states(model, own))
         chex.assert_equal_shape([own[1:], ensemble])
         shifts.append(own[0])
         changes.append(own[1:])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxmfenkf.core.errors import is_traced
 
 F = TypeVar("F", bound=Callable)
+T = TypeVar("T")
 
 # Handing a kernel of some tens of microseconds to a thread pool costs more than it saves.
 # Cores are put to use by dividing members or runs among them instead.
@@ -23,7 +24,21 @@ def compiler_options() -> dict[str, Any]:
 
 def compiled(function: F) -> F:
     """`equinox.filter_jit`. The options go with one compilation, so no global flag changes."""
-    return _with_options(eqx.filter_jit, function)
+    jitted = _with_options(eqx.filter_jit, function)
+    return cast(F, functools.wraps(function)(lambda *args, **kwargs: _readable(jitted(*args, **kwargs))))
+
+
+def _readable(tree: T) -> T:
+    """Arrays that are divided among `jax.distributed` processes come whole to each one's host, one at a time."""
+    if not jax.distributed.is_initialized() or is_traced(tree):
+        return tree
+    from jax.experimental.multihost_utils import process_allgather
+
+    def whole(x: Any) -> Any:
+        divided = isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated)
+        return process_allgather(x, tiled=True) if divided else x
+
+    return jax.tree.map(whole, tree)
 
 
 def jit(function: F, **options: Any) -> F:

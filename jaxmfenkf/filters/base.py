@@ -25,6 +25,7 @@ from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.level import move
 from jaxmfenkf.models.drivers import Drivers
+from jaxmfenkf.models.sharded import Sharded, by_members, stays_divided
 from jaxmfenkf.observations.locating import locate
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
@@ -40,7 +41,9 @@ class Filter(Options):
     def init(self, problem: Problem, key: PRNGKeyArray) -> FilterState:
         """The first state. Each ensemble is its own random draw from the problem's initial states."""
         self.check(problem)
-        return self.attach(first_state(prepared(self, problem.model), problem.model.grid, problem.pool, key), problem)
+        model = problem.model
+        sharded = model if stays_divided(model) else None
+        return self.attach(first_state(prepared(self, model), model.grid, problem.pool, key, sharded), problem)
 
     def attach(self, state: FilterState, problem: Problem) -> FilterState:
         """Make a stored state, such as `result.state`, ready for further steps on `problem`."""
@@ -144,11 +147,13 @@ def _setting(state: FilterState) -> Setting:
 
 
 @compiled
-def first_state(filter: Filter, grid: Geometry, pool: Float[Array, "count ..."], key: PRNGKeyArray) -> FilterState:
+def first_state(
+    filter: Filter, grid: Geometry, pool: Float[Array, "count ..."], key: PRNGKeyArray, sharded: Sharded | None
+) -> FilterState:
     filter = cast(filter, pool.dtype)
     sizes = [filter.members, *(level.members for level in filter.hierarchy)]
     grids = filter.grids(grid)
-    pool = grid.transformed(pool)
+    pool = grid.transformed(by_members(sharded, pool))
     independent = [
         own.bound(move(filter.hierarchy, forecast.draw(pool, size, jax.random.fold_in(key, depth)), 0, depth))
         for depth, (own, size) in enumerate(zip(grids, sizes, strict=True))
@@ -156,7 +161,7 @@ def first_state(filter: Filter, grid: Geometry, pool: Float[Array, "count ..."],
     ensembles = with_controls(filter.hierarchy, independent, filter.on_total).on(grids, "untransformed")
     rows = sum(filter.variate.block_sizes(ensembles))
     return FilterState(
-        *ensembles,
+        *ensembles._replace(principal=by_members(sharded, ensembles.principal)),
         cycle=jnp.zeros((), jnp.int32),
         time=jnp.zeros((), pool.dtype),
         log_inflation=jnp.zeros(grid.shape if filter.adaptive == "local" else (), pool.dtype),

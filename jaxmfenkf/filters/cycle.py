@@ -31,7 +31,7 @@ from jaxmfenkf.analysis.report import Estimates, StepInfo, report
 from jaxmfenkf.analysis.solve import Evidence, Innovations
 from jaxmfenkf.analysis.variate import Ensembles, Variate
 from jaxmfenkf.core.linalg import Square
-from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean
+from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean, replace
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.base import Geometry
@@ -39,6 +39,7 @@ from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.geometry.tile import Points
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.functions import no_model
+from jaxmfenkf.models.sharded import by_members, by_variables
 from jaxmfenkf.observations.angles import unwrapped
 from jaxmfenkf.observations.noise import Noise, screen
 from jaxmfenkf.observations.records import Observation
@@ -138,7 +139,7 @@ def apply(
 
     forecast_mean = jnp.where(moves, variate.total_mean(inflated), member_mean(raw.principal))
     innovations = prediction.mean_innovations(filter.on_total)
-    increments = increments_of(variate, gain, inflated, innovations, prepared.deviations, columns.climate)
+    increments = increments_of(variate, gain, inflated, innovations, prepared.deviations, columns.climate, model)
     mean = forecast_mean + increments.shifts[0]
     ensembles = recentre(levels, inflated.independent, increments, mean, filter.on_total)
     ensembles = inflator.after(ensembles, inflated.independent)
@@ -196,14 +197,16 @@ def analyse(
     surveyed: tuple[ObservingSystem, Columns],
     key: PRNGKeyArray,
 ) -> tuple[FilterState, StepInfo]:
-    """Both halves, on a state that is held whole."""
+    """Both halves, on a state that is held in memory. A sharded model's devices each update some of its variables."""
     grid, (observing, columns) = model.grid, surveyed
+    state = replace(state, ensemble=by_variables(model, by_members(model, state.ensemble)))
     forecasts = inflate_forecasts(filter, state, grid, observation, key)
     variate = filter.variate.weighed(filter.variate.misses(forecasts.raw))
     predicted = observe(variate, forecasts.inflated, observation, grid, columns.bases)
     factors = forecasts.inflator.typical(forecasts.raw)
     prepared = prepare(filter, variate, predicted, factors, observation, observing, grid.metric, key)
     analysed, estimates = apply(filter, prepared, state, forecasts, model, columns, state.log_inflation.max())
+    analysed = replace(analysed, ensemble=by_members(model, by_variables(model, analysed.ensemble)))
     analysis = observation.predict(estimates.mean[None], grid)[0]
     return analysed, report_of(prepared, estimates, observation, analysis, grid.metric, factors[0], state.ensemble)
 

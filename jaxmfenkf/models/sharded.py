@@ -1,26 +1,30 @@
 """One ensemble forecast, spread over devices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.models.base import InnerProduct, Model, Wrapper
 from jaxmfenkf.models.drivers import member_keys
 
+_SMALL_STATE = 2**13
+
 
 class Sharded(Wrapper):
-    """`model`, with the members of each forecast, and the places of a localized analysis, divided among `devices`.
+    """`model`, with the members of each forecast, and the variables of each analysis, divided among `devices`.
 
     The default is every device, those of other `jax.distributed` processes too. Each device chooses the
-    steps for its own members, and receives the whole ensemble afterwards.
+    steps for its own members. No device holds the whole ensemble, unless a state has at most 8,192 values: then
+    that is quicker, and only a localized analysis is divided.
     """
 
     mesh: Mesh = eqx.field(static=True)
@@ -46,7 +50,9 @@ class Sharded(Wrapper):
             if "key" in drivers
             else {}
         )
-        return in_shares(self, Partial(_drive, self.model, duration, drivers), members, keys).reshape(states.shape)
+        # Only the compiler can divide members unevenly.
+        share = _compiled_in_shares if stays_divided(self) else in_shares
+        return share(self, Partial(_drive, self.model, duration, drivers), members, keys).reshape(states.shape)
 
 
 def _drive(model: Model, duration: ArrayLike, drivers: dict[str, Any], members: Array, keys: dict[str, Array]) -> Array:
@@ -57,7 +63,45 @@ def _on_a_mesh(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.empty
 
 
-def in_shares(model: Model, function: Callable[..., Array], *arrays: Any, axis: int = 0) -> Array:
+def stays_divided(model: Model | None) -> TypeGuard[Sharded]:
+    return isinstance(model, Sharded) and model.grid.size > _SMALL_STATE
+
+
+def divided(model: Model | None, array: Array, axis: int) -> Array:
+    """Held in shares along `axis`, if the model's ensembles are. The compiler divides the work around it alike."""
+    if not stays_divided(model):
+        return array
+    return lax.with_sharding_constraint(array, NamedSharding(model.mesh, _along(axis)))
+
+
+def by_members(model: Model | None, ensemble: Array) -> Array:
+    return divided(model, ensemble, 0)
+
+
+def by_variables(model: Model, ensemble: Array) -> Array:
+    """Or still by members, if the shares of the state's first axis would not be those of the flat state."""
+    return divided(model, ensemble, int(_flattens(model)))
+
+
+def as_states(model: Model, rows: Float[Array, "count state"]) -> Float[Array, "count ..."]:
+    """Flat rows, which may be divided by variables, in the state's shape."""
+    return (rows if _flattens(model) else by_members(model, rows)).reshape(-1, *model.shape)
+
+
+def _flattens(model: Model) -> bool:
+    return not stays_divided(model) or len(model.shape) == 1 or model.shape[0] % model.mesh.size == 0
+
+
+def picked(model: Model, rows: Float[Array, "rows size"], columns: Int[ArrayLike, " few"]) -> Float[Array, "rows few"]:
+    """`rows[:, columns]`. Each device picks from some whole rows, so that none needs all of them."""
+    return divided(model, by_members(model, by_members(model, divided(model, rows, 1))[:, columns]), 1)
+
+
+def _along(axis: int) -> PartitionSpec:
+    return PartitionSpec(*[None] * axis, "members")
+
+
+def in_shares(model: Model | None, function: Callable[..., Array], *arrays: Any, axis: int = 0) -> Array:
     """`function(*arrays)`, for one that treats each index of `axis` apart. A `Sharded` model's devices share them.
 
     Other arrays that it indexes must be bound to it with `Partial`. One that it closes over keeps the outer mesh in
@@ -67,6 +111,8 @@ def in_shares(model: Model, function: Callable[..., Array], *arrays: Any, axis: 
         return function(*arrays)
     size = jax.tree.leaves(arrays)[0].shape[axis]
     share = -(-size // model.mesh.size)
+    if stays_divided(model):
+        return lax.slice_in_dim(_of_own_shares(model, function, arrays, axis, size, share), 0, size, axis=axis)
     # The last shares overlap those before them, so that nothing has to be padded.
     starts = np.minimum(share * np.arange(model.mesh.size), size - share)
     fresh = np.diff(starts + share, prepend=0)
@@ -83,3 +129,34 @@ def in_shares(model: Model, function: Callable[..., Array], *arrays: Any, axis: 
     shares = jax.shard_map(on_device, mesh=model.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)
     pieces = zip(shares(bound, *arrays), fresh, strict=True)
     return jnp.concatenate([lax.slice_in_dim(x, share - count, share, axis=axis) for x, count in pieces], axis)
+
+
+def _of_own_shares(
+    model: Sharded, function: Callable[..., Array], arrays: Any, axis: int, size: int, share: int
+) -> Array:
+    """The spare places of the last shares repeat the first entry, since `function` may not take zeros."""
+    bound, rest = eqx.partition(function, _on_a_mesh)
+    spare = share * model.mesh.size - size
+
+    def padded(array: Array) -> Array:
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return array[np.arange(size + spare) % size]
+        return jnp.pad(divided(model, array, axis), [(0, spare * (own == axis)) for own in range(array.ndim)])
+
+    def on_device(bound: Any, firsts: Any, own: Any) -> Array:
+        real = lax.axis_index("members") * share + jnp.arange(share) < size
+
+        def filled(array: Array, first: Array) -> Array:
+            return jnp.where(real.reshape([-1 if i == axis else 1 for i in range(array.ndim)]), array, first)
+
+        return eqx.combine(bound, rest)(*(jax.tree.map(filled, own, firsts) if spare else own))
+
+    firsts = jax.tree.map(lambda x: lax.slice_in_dim(x, 0, 1, axis=axis), arrays) if spare else None
+    everywhere, along = PartitionSpec(), _along(axis)
+    shares = jax.shard_map(
+        on_device, mesh=model.mesh, in_specs=(everywhere, everywhere, along), out_specs=along, check_vma=False
+    )
+    return shares(bound, firsts, jax.tree.map(padded, arrays) if spare else arrays)
+
+
+_compiled_in_shares = compiled(in_shares)

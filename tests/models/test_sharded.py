@@ -1,6 +1,9 @@
 """Whole runs on two devices equal those on one. Only a run hands a sharded forecast to a sharded analysis."""
 
 import json
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from support import KEY, sets
 
 import jaxmfenkf as mf
 from jaxmfenkf.filters import preparation
+from jaxmfenkf.models import sharded
 
 SIZE, COUNT = 301, 240
 slow = pytest.mark.slow
@@ -38,6 +42,13 @@ def problems(moving=False, **errors):
     return problem, problem.replace(model=mf.models.Sharded(model))
 
 
+@pytest.fixture(params=[pytest.param(False, marks=slow), True], ids=["whole", "divided"])
+def either_way(request, monkeypatch):
+    """A small ensemble is repeated on every device. A large one stays divided."""
+    monkeypatch.setattr(sharded, "_SMALL_STATE", 0 if request.param else SIZE)
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize(
     ("options", "network"),
     [
@@ -46,11 +57,13 @@ def problems(moving=False, **errors):
         pytest.param({"neighbours": 9, "adaptive": "local", "outlier_threshold": 2.0}, {"moving": True}, marks=slow),
         pytest.param({"neighbours": 9}, {"covariance": np.eye(COUNT) + 0.2}, marks=slow),
         pytest.param({"update": "transform", "calibrate": True}, {}, marks=slow),
+        pytest.param({"localization": None, "rotate": True, "lag": 1, "hybrid": 0.3}, {}, marks=slow),
+        pytest.param({"localization": None, "taper": "correlation", "adaptive": "local"}, {}, marks=slow),
         pytest.param({"adaptive": "local", "hybrid": 0.3, "outlier_threshold": 2.0}, {}, marks=slow),
     ],
 )
-def test_a_run_and_its_continuation(options, network):
-    filter = mf.EnKF(members=5, localization=2.0, **options)
+def test_a_run_and_its_continuation(options, network, either_way):
+    filter = mf.EnKF(members=5, **{"localization": 2.0} | options)
     one, two = problems(**network)
     chunks = mf.assimilate_in_chunks(filter, two, KEY, chunk=1)
     expected = mf.assimilate(filter, one, KEY).mean
@@ -61,7 +74,7 @@ def test_a_run_and_its_continuation(options, network):
 @slow
 @pytest.mark.parametrize("banded", [False, True])
 @pytest.mark.parametrize("kind", [mf.MFEnKF, mf.AnchoredEnKF])
-def test_the_gradient_of_a_run_with_a_level(kind, banded, monkeypatch):
+def test_the_gradient_of_a_run_with_a_level(kind, banded, monkeypatch, either_way):
     monkeypatch.setattr(preparation, "_FEW", 100)
     one, two = problems()
 
@@ -79,6 +92,25 @@ def test_the_gradient_of_a_run_with_a_level(kind, banded, monkeypatch):
     expected = slope(one)
     assert abs(expected[1]) > 1e-3
     np.testing.assert_allclose(slope(two), expected, rtol=1e-8)
+
+
+MEMORY = """
+import jax, numpy as np, jaxmfenkf as mf
+
+rng, size = np.random.default_rng(0), 30_001
+observations = mf.Observations(rng.normal(size=(2, 200)), indices=rng.choice(size, 200))
+one = mf.Problem(mf.models.lorenz96(size), observations, interval=0.05, initial=rng.normal(size=(40, size)))
+run = jax.jit(lambda problem: mf.assimilate(mf.EnKF(members=40), problem, jax.random.key(0)))
+for problem in (one, one.replace(model=mf.models.Sharded(one.model))):
+    memory = run.lower(problem).compile().memory_analysis()
+    print(memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes)
+"""
+
+
+def test_each_of_four_devices_holds_about_a_quarter():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    whole, each = map(int, subprocess.check_output([sys.executable, "-c", MEMORY], env=environment).split())
+    assert each <= 0.35 * whole
 
 
 def test_the_gradient_through_a_model_that_chooses_its_steps():

@@ -11,9 +11,17 @@ import jaxmfenkf as mf
 
 
 def analysis(shard):
-    problem = mf.presets.lorenz96(cycles=10, spinup=0, precision="float64")
-    problem = problem.replace(model=shard(problem.model))
-    return np.asarray(mf.assimilate(mf.EnKF(members=21, inflation=1.05), problem, jax.random.key(0)).mean)
+    """Of a state that is large enough to stay divided. Each process can read all that comes of it."""
+    rng, size, key = np.random.default_rng(0), 10_000, jax.random.key(0)
+    observations = mf.Observations(rng.normal(size=(4, 50)), indices=rng.choice(size, 50))
+    model, initial = shard(mf.models.lorenz96(size)), rng.normal(size=(21, size))
+    filter, problem = (
+        mf.EnKF(members=12, inflation=1.05),
+        mf.Problem(model, observations, interval=0.05, initial=initial),
+    )
+    first = mf.assimilate(filter, problem, key, cycles=2)
+    rest = mf.assimilate(filter, problem, key, state=first.state)
+    return np.concatenate([first.mean, rest.mean, rest.state.ensemble, model.advance(initial, 0.05)])
 
 
 def test_two_processes_match_one(tmp_path):

@@ -7,14 +7,16 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxmfenkf.analysis import observing
 from jaxmfenkf.analysis.observing import Columns
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence, Innovations
-from jaxmfenkf.core.numerics import Frozen
+from jaxmfenkf.core.numerics import Frozen, as_pytree
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.sharded import in_shares
 
 Rows = Float[Array, "rows state"]
 # From a function that picks some observations' columns, their taper to some variables, and those variables' rows.
@@ -43,8 +45,14 @@ class Gain(Frozen):
         """`function` over the whole state, a piece at a time. Bind the arrays that it picks from with `Partial`."""
 
 
-def over_slabs(function: Callable[..., Array], arrays: tuple, count: int) -> Float[Array, "results state"]:
+def over_slabs(model: Model | None, function: Callable[..., Array], arrays: tuple, count: int) -> Rows:
     """`function` of as many of the arrays' columns at a time as can be paired with `count` observations."""
+    return in_shares(
+        model, Partial(lambda function, *own: _slab_by_slab(function, own, count), as_pytree(function)), *arrays, axis=1
+    )
+
+
+def _slab_by_slab(function: Callable[..., Array], arrays: tuple, count: int) -> Float[Array, "results state"]:
     size = arrays[0].shape[1]
     width = min(size, max(1, observing.SLAB_ENTRIES // count))
 

@@ -1,15 +1,17 @@
 """The gain of a covariance that is not localized by distance."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit, over_slabs
 from jaxmfenkf.analysis.gains.tapered import ObservedSystem
+from jaxmfenkf.analysis.observing import Columns
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_evidence, ensemble_system, solves_by_rows
-from jaxmfenkf.core.numerics import matmul, unit_columns
+from jaxmfenkf.core.numerics import matmul, replace, unit_columns
+from jaxmfenkf.models.base import Model
 from jaxmfenkf.stages.tapers import Taper
 
 
@@ -61,6 +63,10 @@ class CorrelationGain(Gain):
 
     whole: EnsembleGain
     taper: Taper
+    model: Any = None
+
+    def on(self, model: Model, columns: Columns) -> Self:
+        return replace(self, model=model)
 
     def _weights(self, for_means: bool) -> Float[Array, "count rows"]:
         """On the rows, for each whitened observation."""
@@ -92,11 +98,13 @@ class CorrelationGain(Gain):
                 [matmul(x, damping * matmul(weights[:, : len(rows)], rows)) for x, weights in groups]
             )
 
-        return over_slabs(on_slab, (rows,), self.prior.observed.shape[1])
+        return over_slabs(self.model, on_slab, (rows,), self.prior.observed.shape[1])
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
         return self.whole.evidence(innovation)
 
     def visit(self, function: Visit, rows: Rows) -> Array:
         count = self.prior.observed.shape[1]
-        return over_slabs(lambda rows: function(lambda columns: columns, self._damping(rows), rows), (rows,), count)
+        return over_slabs(
+            self.model, lambda rows: function(lambda columns: columns, self._damping(rows), rows), (rows,), count
+        )

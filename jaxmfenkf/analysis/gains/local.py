@@ -21,7 +21,7 @@ from jaxmfenkf.core.numerics import materialize, matmul, replace, safe_sqrt
 from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.geometry.neighbours import nearest
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.models.sharded import in_shares
+from jaxmfenkf.models.sharded import in_shares, picked, stays_divided
 from jaxmfenkf.observations.noise import Noise
 
 # From each patch's neighbours, its taper to them, and its variables' columns.
@@ -49,7 +49,8 @@ class LocalGain(Gain):
     def on(self, model: Model, columns: Columns) -> Self:
         grid, localization, observing = model.grid, self.prior.localization, self.prior.observing
         patches = grid.patches(localization.patch, by_level=localization.vertical is not None)
-        centres = grid.nodes().astype(self.values.dtype)[patches.members].mean(axis=1)
+        # The compiler would otherwise sort the constant nodes itself, which takes it far longer.
+        centres = lax.optimization_barrier(grid.nodes().astype(self.values.dtype))[patches.members].mean(axis=1)
         neighbours = None
         if localization.neighbours is not None and localization.neighbours < len(self.values):
             search = Partial(
@@ -140,9 +141,14 @@ class LocalGain(Gain):
         taper = Partial(
             _taper, observing.localization, self.model.grid.metric, observing.positions, observing.placeless
         )
-        patches = (self.centres, self.neighbours, rows.T[members])
+        patches = (self.centres, self.neighbours, self._reordered(rows, members.ravel()).reshape(*members.shape, -1))
         results = in_shares(self.model, Partial(on_share, on_patches, taper), patches)
-        return results.swapaxes(1, 2).reshape(-1, results.shape[1])[order].T
+        return self._reordered(results.swapaxes(1, 2).reshape(-1, results.shape[1]).T, order).T
+
+    def _reordered(self, rows: Rows, columns: Any) -> Float[Array, "columns rows"]:
+        if isinstance(self.patches.order, slice):
+            return rows.T
+        return picked(self.model, rows, columns).T if stays_divided(self.model) else rows.T[columns]
 
 
 def _taper(

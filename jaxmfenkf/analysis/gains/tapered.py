@@ -93,4 +93,6 @@ class TaperedGain(Gain):
         def with_taper(rows: Array, nodes: Array, climate: Array | None) -> Array:
             return on_slab(rows, *self.prior.observing.slab_at(grid.metric, nodes.T, climate))
 
-        return over_slabs(with_taper, (rows, grid.nodes().astype(rows.dtype).T, climate), self.prior.observed.shape[1])
+        return over_slabs(
+            self.model, with_taper, (rows, grid.nodes().astype(rows.dtype).T, climate), self.prior.observed.shape[1]
+        )
