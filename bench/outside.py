@@ -78,12 +78,12 @@ def kolmogorov(seed):
 
 
 @functools.cache
-def _two_layer(side, steps):
+def _two_layer(side, steps, damping=23.6):
     import pyqg_jax
 
     warnings.filterwarnings("ignore", "Explicitly requested dtype")
 
-    ocean = pyqg_jax.qg_model.QGModel(nx=side, L=5e5)
+    ocean = pyqg_jax.qg_model.QGModel(nx=side, L=5e5, filterfac=damping)
     stepped = pyqg_jax.steppers.SteppedModel(ocean, pyqg_jax.steppers.AB3Stepper(2 * 86400 / steps))
 
     def step(vorticity, _):
@@ -99,7 +99,9 @@ def two_layer(seed):
     """pyqg-jax's two layers on 48² points, with the upper potential vorticity observed at 256 every two days."""
     model, every = _two_layer(48, 12), np.arange(48**2).reshape(48, 48)[::3, ::3].ravel()
     problem = twin(model, 1.0, seed, 700, 15, indices=every, error=1.0)
-    return problem, {"good": spectral_level(model, _two_layer(36, 5)), "poor": spectral_level(model, _two_layer(24, 4))}
+    # The model damps the shortest third of its own grid's waves. On a coarser grid those are waves that matter.
+    good, poor = _two_layer(40, 6, damping=3.0), _two_layer(36, 5)
+    return problem, {"good": spectral_level(model, good), "poor": spectral_level(model, poor)}
 
 
 def gyre(seed):
@@ -135,5 +137,14 @@ PROBLEMS = {
     "Kolmogorov flow": kolmogorov,
     "two layers": two_layer,
     "double gyre": gyre,
+    "Leaf River": river,
 }
-PROBLEMS |= {"Leaf River": river}
+
+# The same grids with longer time steps, up to about the longest that is stable.
+LONGER_STEPS = {
+    "Kuramoto-Sivashinsky": lambda: {f"{steps} of 16 steps": _kuramoto(256, steps) for steps in (4, 2, 1)},
+    "Kolmogorov flow": lambda: {f"{steps} of 16 steps": _kolmogorov(64, steps) for steps in (10, 7)},
+    "two layers": lambda: {f"{steps} of 12 steps": _two_layer(48, steps) for steps in (9, 7)},
+    "double gyre": lambda: {f"CFL {cfl}": mf.models.QG(integrator=mf.integrators.RK4(cfl=cfl)) for cfl in (3.2, 4.0)},
+    "Leaf River": dict,
+}

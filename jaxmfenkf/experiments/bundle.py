@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.experiments.cache import cached
 from jaxmfenkf.geometry.grid import sine_matrix
 from jaxmfenkf.models.qg.layout import Layout
 from jaxmfenkf.models.qg.model import host_vorticity
@@ -46,15 +47,19 @@ def write_bundle(path: Path, bundle: Bundle, attributes: dict[str, Any]) -> None
 
 @functools.lru_cache(maxsize=1)
 def read_bundle(path: Path = SHIPPED) -> Bundle:
+    bundle = Bundle(**cached("bundle", np.fromfile(path, np.uint8), lambda: _unpacked(path)._asdict()))
+    for array in bundle:
+        array.setflags(write=False)
+    return bundle
+
+
+def _unpacked(path: Path) -> Bundle:
     with h5py.File(path) as file:
         truth, snapshots = (
             _streamfunction(file[name][...] * file[name].attrs["scale_factor"])
             for name in ("truth_vorticity", "snapshot_vorticity")
         )
-        bundle = Bundle(truth, snapshots, file["observations"][...])
-    for array in bundle:
-        array.setflags(write=False)
-    return bundle
+        return Bundle(truth, snapshots, file["observations"][...])
 
 
 def _streamfunction(omega: Float[np.ndarray, "count y x"]) -> Float[np.ndarray, "count y x"]:

@@ -296,6 +296,7 @@ class LevelConfig(Section):
     inner_product: str | None = None
     method: Literal["galerkin", "inference"] = "galerkin"
     coarsen: Annotated[float, Field(gt=1)] = 2.0
+    cfl: Annotated[Positive | None, _OFF] = None
     path: str | None = None
     factory: str | None = None
     cycles: Count = 100
@@ -305,6 +306,7 @@ class LevelConfig(Section):
 
     only_for: ClassVar = dict.fromkeys(("rank", "inner_product", "method"), ("pod",)) | {
         "coarsen": ("grid",),
+        "cfl": ("grid",),
         "path": ("file",),
         "cycles": ("emulator",),
         "pilot": ("emulator",),

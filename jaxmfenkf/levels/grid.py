@@ -1,5 +1,7 @@
 """The same dynamics on a coarser grid."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -7,15 +9,22 @@ from jaxmfenkf.core.errors import InputError, check_range
 from jaxmfenkf.core.numerics import as_leaf, replace
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.grid import Grid, Matrix, interpolation_matrix, sampling_matrix
+from jaxmfenkf.integrators import RK4
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.maps import SeparableMap
 from jaxmfenkf.levels.regridding import maps_between
 from jaxmfenkf.models.augmented import Carrying
-from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.base import Model, Wrapper
 
 
 def grid_level(
-    model: Model, *, members: int, inflation: ArrayLike = 1.0, coarsen: float = 2, coarse: Model | None = None
+    model: Model,
+    *,
+    members: int,
+    inflation: ArrayLike = 1.0,
+    coarsen: float = 2,
+    coarse: Model | None = None,
+    cfl: float | None = None,
 ) -> Level:
     """The same dynamics on a coarser grid.
 
@@ -25,6 +34,7 @@ def grid_level(
         coarsen: how many times wider the spacing is; it need not be whole.
         coarse: your own coarse model over the same domain, instead. With `Fields` it has the same names on any
             grids, and its coasts may differ.
+        cfl: of the coarse model's RK4, if that chooses its own steps. A level can often take longer ones.
 
     Example:
         >>> grid_level(QG(), coarsen=2, members=20)  # doctest: +SKIP
@@ -32,7 +42,7 @@ def grid_level(
     model = model.model if isinstance(model, Carrying) else model
     grid = model.grid
     if isinstance(grid, Fields):
-        return _fields_level(grid, coarse, members, inflation)
+        return _fields_level(grid, coarse and _with_cfl(coarse, cfl), members, inflation)
     if not isinstance(grid, Grid):
         raise InputError("A grid level needs a model on a regular Grid, or on Fields.")
     if coarse is None:
@@ -51,7 +61,18 @@ def grid_level(
     downs, ups = zip(*(_axis_matrices(grid, coarse.grid, axis) for axis in range(len(grid.shape))), strict=True)
     project = SeparableMap(grid.shape, coarse.shape, tuple(as_leaf(matrix.T.copy()) for matrix in downs))
     lift = SeparableMap(coarse.shape, grid.shape, tuple(as_leaf(matrix.T.copy()) for matrix in ups))
-    return Level(coarse, project=project, lift=lift, members=members, inflation=inflation)
+    return Level(_with_cfl(coarse, cfl), project=project, lift=lift, members=members, inflation=inflation)
+
+
+def _with_cfl(model: Model, cfl: float | None) -> Model:
+    if cfl is None:
+        return model
+    if isinstance(model, Wrapper):
+        return replace(model, model=_with_cfl(model.model, cfl))
+    integrator = getattr(model, "integrator", None)
+    if not isinstance(integrator, RK4) or integrator.steps or integrator.step:
+        raise InputError("cfl is for a model whose RK4 chooses its own steps. Give this one's steps in `coarse`.")
+    return replace(model, integrator=dataclasses.replace(integrator, cfl=cfl))
 
 
 def _axis_matrices(fine: Grid, coarse: Grid, axis: int) -> tuple[Matrix, Matrix]:

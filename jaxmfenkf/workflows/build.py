@@ -148,7 +148,7 @@ def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) 
     if config.kind == "pod":
         level = _pod_level(config, model, snapshots, interval)
     elif config.kind == "grid":
-        level = grid_level(model, members=2, coarsen=config.coarsen)
+        level = grid_level(model, members=2, coarsen=config.coarsen, cfl=config.cfl)
     elif config.kind == "emulator":
         level = _emulator_level(config, model, problem)
     elif config.kind == "file":

@@ -21,4 +21,4 @@ def spread_over_devices(filter: Filter, problem: Problem, limit: int | None) -> 
 
     if filter.hierarchy:
         filter = replace(filter, levels=tuple(replace(level, model=shard(level.model)) for level in filter.hierarchy))
-    return filter, problem if filter.members == 1 else replace(problem, model=shard(problem.model))
+    return filter, replace(problem, model=shard(problem.model))

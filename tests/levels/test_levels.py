@@ -98,3 +98,11 @@ def test_bad_levels_are_named():
         mf.Level(linear_model(np.eye(6)), project=states, lift=states, members=4)
     with pytest.raises(mf.InputError, match="cannot change its grid"):
         mf.grid_level(lorenz96(), members=4)
+
+
+def test_a_grid_level_may_take_longer_steps_if_its_model_chooses_them():
+    model = mf.models.Sharded(mf.models.QG(15, 31))
+    assert mf.grid_level(model, members=2, cfl=3.5).model.model.integrator.cfl == 3.5
+    assert model.model.integrator.cfl == 2.5
+    with pytest.raises(mf.InputError, match="chooses its own steps"):
+        mf.grid_level(mf.models.QG(15, 31, integrator=mf.integrators.RK4(steps=3)), members=2, cfl=3.5)

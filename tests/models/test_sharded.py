@@ -94,6 +94,17 @@ def test_the_gradient_of_a_run_with_a_level(kind, banded, monkeypatch, either_wa
     np.testing.assert_allclose(slope(two), expected, rtol=1e-8)
 
 
+@slow
+def test_one_full_member_with_a_level(either_way):
+    def means(problem):
+        level = mf.Level(problem.model, project=same, lift=same, members=7)
+        return mf.assimilate(
+            mf.AnchoredEnKF(members=1, levels=[level], localization=2.0, hybrid=0.1), problem, KEY
+        ).mean
+
+    np.testing.assert_allclose(*map(means, problems(moving=True)), atol=1e-10)
+
+
 MEMORY = """
 import jax, numpy as np, jaxmfenkf as mf
 

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.fft import next_fast_len
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Frozen
@@ -49,7 +48,7 @@ class Canvas(Frozen):
             raise InputError(f"{_ADVICE} These have grids of {', '.join(str(tuple(x)) for x in sizes.tolist())}.")
         first = next(iter(axes))
         space = [
-            int(size) if _wraps(layouts[first], axis) else next_fast_len(int(size) + _MARGIN, real=True)
+            int(size) if _wraps(layouts[first], axis) else _quick_size(int(size) + _MARGIN)
             for axis, size in zip(axes[first], sizes.max(axis=0), strict=True)
         ]
         images, placed, start = [], [], 0
@@ -109,3 +108,9 @@ def _space_of(layout: Layout) -> list[int]:
 
 def _wraps(layout: Layout, axis: int) -> bool:
     return math.isfinite(layout.periods.get(layout.dims[axis], math.inf))
+
+
+def _quick_size(least: int) -> int:
+    from scipy.fft import next_fast_len  # Import time that runs with no emulator can do without.
+
+    return next_fast_len(least, real=True)

@@ -18,6 +18,7 @@ SOLVERS = ("auto", "blocks", "matmul")
 _CACHED_ENTRIES, _WIDE = 2**21, 48
 
 
+@functools.partial(jax.jit, static_argnums=(0, 2))  # Every stage of a step then shares one trace.
 def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
     """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is all matrix products, for accelerators."""
     blocks = (

@@ -24,6 +24,7 @@ from jaxmfenkf.models.qg.layout import Layout, Packed
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 def transport(layout: Layout, psi: Packed, omega: Packed, beta: Scalar, viscosity: Scalar) -> Packed:
     """J(ψ, ω) + β ψ_x + ν Δω."""
     change = layout.jacobian(psi, omega) + beta * layout.x_derivative(psi) + viscosity * layout.laplacian(omega)
