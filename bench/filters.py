@@ -69,7 +69,7 @@ def measure():
             detail=detail,
         )
     detail = f"{times['enkf']:.0f} ms against {times['all devices']:.1f} per cycle"
-    yield row("40-member EnKF over the default run", times["enkf"] / times["all devices"], at_least=6, detail=detail)
+    yield row("40-member EnKF over the default run", times["enkf"] / times["all devices"], at_least=8, detail=detail)
     for name, target in {"best": 4, "anchored": 8}.items():
         detail = f"{times['enkf']:.0f} ms against {times[name]:.1f} per cycle"
         yield row(

@@ -46,6 +46,6 @@ def compare(nx, members, targets):
 
 def measure():
     jax.config.update("jax_enable_x64", True)
-    yield from compare(63, 20, {"float64": 6, "float32": 10})
+    yield from compare(63, 20, {"float64": 12, "float32": 24})
     yield from compare(63, 4, {"float32": 8})
     yield from compare(255, 1, {"float32": 6})

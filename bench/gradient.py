@@ -31,9 +31,19 @@ def measure():
 def steps_of_tuning():
     cell, key = on_device(mf.build()), jax.random.key(0)
     state = mf.assimilate(*cell, key, keep=(), cycles=50).state
-    found = tuple(find_parameter(name, *cell) for name in inflations_of(*cell))
+    states, names = jax.tree.map(lambda x: x[None], state), [*inflations_of(*cell), "filter.gain_weight"]
 
-    point = np.concatenate([x.start(cell) for x in found]).astype("f4")
-    arguments = (point, cell, state, key, found, "rmse", 25)
-    times = side_by_side({"step": lambda: tuning._gradient(*arguments), "run": lambda: tuning._forward(*arguments)}, 5)
-    yield row("A step of tune, over a forward run", times["step"] / times["run"])
+    def window(count, with_slopes=True):
+        found = tuple(find_parameter(name, *cell) for name in names[:count])
+        descent, point = (
+            tuning._Descent(cell, found, "rmse", 25, 1, 1, None),
+            np.concatenate([x.start(cell) for x in found]),
+        )
+        way = descent.modes[0] if with_slopes else tuning._with_no_slope
+        return lambda: descent._call(way, point, states, key[None])
+
+    times = side_by_side({"run": window(1, False)} | {count: window(count) for count in (1, 2, 3)}, 3)
+    for count, (numbers, target) in enumerate(
+        {"one number": 3, "two": 3, "more, in reverse mode": 4.5}.items(), start=1
+    ):
+        yield row(f"A step of `tune` over a forward run: {numbers}", times[count] / times["run"], at_most=target)

@@ -18,6 +18,7 @@ from jax.experimental import topologies
 from timing import row
 
 import jaxmfenkf as mf
+from jaxmfenkf.integrators import for_forward_mode
 
 STEPS, CYCLES, KEY = 16, 19, jax.random.key(0)
 DEVICE = {"core_count": 108, "fpus_per_core": 64, "clock_rate_ghz": 1.41, "threads_per_warp": 32}
@@ -92,15 +93,26 @@ def measure():
         "GPU launches in a cycle of the default run",
         forward["launches"],
         "",
-        at_most=700,
+        at_most=500,
         detail=f"{forward['waits']} waits",
     )
     slope = per_cycle(program(jax.value_and_grad(rmse), inflations[0], *cell))
     yield row("GPU launches in its gradient", slope["launches"], "", at_most=5000)
-    yield row("Waits for the host in its gradient", slope["waits"], "", at_most=100)
+    yield row("Waits for the host in its gradient", slope["waits"], "", at_most=50)
     one = per_cycle(program(rmse, inflations[0], *cell))["launches"]
     many = per_cycle(program(jax.vmap(rmse, (0, None, None)), inflations, *cell))["launches"]
     yield row("GPU launches of 64 runs over one", many / one, at_most=1.2, detail=f"{many} against {one}")
+    slope = per_cycle(program(jax.jacfwd(rmse), inflations[0], *for_forward_mode(cell)))
+    yield row(
+        "The same in forward mode, as `tune` takes it",
+        slope["waits"],
+        "",
+        at_most=50,
+        detail=f"{slope['launches']} launches",
+    )
+    letkf = mf.EnKF(members=7, update="transform", inflation=1.1, localization=4.0)
+    launches = per_cycle(program(run, letkf, mf.presets.lorenz96()))["launches"]
+    yield row("GPU launches in a cycle of the Lorenz-96 LETKF", launches, "", at_most=80)
     few, more = local(40), local(400)
     calls = ", ".join(f"{count} of `{name}`" for name, count in more.items() if name not in ("launches", "waits"))
     yield row("GPU launches of a local analysis, 400 patches over 40", more["launches"] / few["launches"], detail=calls)

@@ -1,5 +1,7 @@
 """Beyond one device: each device's memory in a sharded run, and the neighbour search on ten million points."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,7 +80,7 @@ def search(side):
     locations = jnp.asarray(np.random.default_rng(0).uniform(0, side - 1, (count, 2)), "f4")
     reach = Reach(grid.metric, jnp.full(count, 1 / 16), None)
     arguments = (reach, grid.nodes(), locations, jnp.ones(count, bool), [], 16, 13.0)
-    return lambda run=compiled(nearest): run(*arguments)
+    return functools.partial(compiled(nearest), *arguments)
 
 
 def measure():

@@ -22,7 +22,7 @@ Moments = tuple[Float[Array, " n"], Float[Array, "rows n"]]
 def total_variate(
     principal: Float[Array, "... n"], control: Float[Array, "... r"], ancillary: Float[Array, "... r"], gain: Gain
 ) -> Float[Array, "... n"]:
-    """Samples of ζ. `ancillary` is as many samples, or the control's known mean."""
+    """Samples of ζ (equation 2.6). `ancillary` is as many samples, or the control's known mean."""
     return principal - matmul(control - jnp.broadcast_to(ancillary, control.shape), gain.T)
 
 
@@ -31,7 +31,7 @@ def optimal_gain(
     control_covariance: Float[Array, "r r"],
     ancillary_covariance: Float[Array, "r r"] | None = None,
 ) -> Gain:
-    """The S that minimizes the covariance of ζ. Leave out the ancillary if the control's mean is known."""
+    """The S that minimizes the covariance of ζ (equation 2.7). With no ancillary the control's mean is known (2.5)."""
     total = control_covariance if ancillary_covariance is None else control_covariance + ancillary_covariance
     return matmul(cross_covariance, jnp.linalg.pinv(total, hermitian=True))
 
@@ -43,7 +43,10 @@ def ensemble_gain(
     *,
     ancillary_covariance: Float[Array, "r r"] | None = None,
 ) -> Gain:
-    """The optimal gain from sample covariances. Directions that the ensembles do not span get no gain."""
+    """The optimal gain from sample covariances (equations 2.15 and 2.16).
+
+    Directions that the ensembles do not span get no gain.
+    """
     if ancillary is not None and ancillary_covariance is not None:
         raise InputError("Give an ancillary ensemble or its exact covariance, not both.")
     if ancillary is not None:
@@ -57,7 +60,7 @@ def total_moments(
     ancillary: Float[Array, "others r"],
     gain: Gain,
 ) -> Moments:
-    """The ensemble estimate of ζ's mean, and rows G for which GᵀG is its covariance."""
+    """The ensemble estimate of ζ's mean, and rows G for which GᵀG is its covariance (equation 2.14)."""
     return telescopic_moments(principal, [control], [ancillary], [gain])
 
 
@@ -67,7 +70,10 @@ def telescopic_moments(
     ancillaries: Sequence[Array],
     gains: Sequence[Array],
 ) -> Moments:
-    """`total_moments` for ζ = χ − Σ S₁⋯S_ℓ (υ̂_ℓ − υ_ℓ), where each control is paired with the ensemble above."""
+    """`total_moments` for ζ = χ − Σ S₁⋯S_ℓ (υ̂_ℓ − υ_ℓ) (equation 2.11).
+
+    Each control is paired with the ensemble above.
+    """
     blocks, gain = [principal], None
     for depth, (control, ancillary, step) in enumerate(zip(controls, ancillaries, gains, strict=True)):
         if len(control) != len(blocks[-1]):

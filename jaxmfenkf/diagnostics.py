@@ -1,4 +1,4 @@
-"""Scores of an ensemble against the truth, and the paper's cost model."""
+"""Scores of an ensemble against the truth, and the cost model. Equations are those of Popov et al. (2021)."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
@@ -57,7 +57,7 @@ def rank_histogram(
 
 
 def kl_from_uniform(counts: Int[ArrayLike, "... bins"]) -> Float[Array, "..."]:
-    """Σ P log(P/Q) in nats, for a uniform P and the histogram Q. An empty bin makes it infinite."""
+    """Σ P log(P/Q) in nats, for a uniform P and the histogram Q (equation 6.1). An empty bin makes it infinite."""
     counts = jnp.asarray(counts, float)
     return jnp.mean(jnp.log(counts.mean(axis=-1, keepdims=True) / counts), axis=-1)
 
@@ -65,7 +65,7 @@ def kl_from_uniform(counts: Int[ArrayLike, "... bins"]) -> Float[Array, "..."]:
 def effective_members(
     members: int, ancillary_members: int, principal_variance: float, total_variance: float, ancillary_variance: float
 ) -> float:
-    """M_X: the size of the EnKF whose mean has the MFEnKF's sampling error.
+    """M_X: the size of the EnKF whose mean has the MFEnKF's sampling error (equation 4.27).
 
     The variances are the traces of the covariances of X, of Z, and of the ancillary times the gain, SU.
 
@@ -77,7 +77,7 @@ def effective_members(
 
 
 def multifidelity_cost(members: int, ancillary_members: int, relative_cost: float) -> float:
-    """The cost of a forecast in runs of the full model, if a reduced run costs `relative_cost` of one.
+    """The cost of a forecast in runs of the full model, if a reduced run costs `relative_cost` of one (equation 2.17).
 
     Args:
         members, ancillary_members: N_X and N_U.
@@ -86,7 +86,7 @@ def multifidelity_cost(members: int, ancillary_members: int, relative_cost: floa
 
 
 def break_even_cost(members: int, ancillary_members: int, effective_members: float) -> float:
-    """The relative cost of a reduced run below which the MFEnKF is cheaper than the EnKF that it matches.
+    """The relative cost of a reduced run below which the MFEnKF is cheaper than the EnKF that it matches (4.28).
 
     Args:
         members, ancillary_members: N_X and N_U.

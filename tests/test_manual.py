@@ -24,7 +24,7 @@ def test_a_page(page, cli):
     exec("\n".join(blocks(page, "python")), {})
     for block in blocks(page, "toml"):
         validate(load_settings(tomllib.loads(block)))
-    # Commands take minutes, so their flags are only parsed and their settings validated.
+    # Commands take minutes, so here they are only parsed. test_snippets.py runs them.
     for line in re.findall(r"^jaxmfenkf (.*)", "\n".join(blocks(page, "sh")), re.M):
         words = shlex.split(line, comments=True)
         assert cli(*words, "--help").exit_code == 0

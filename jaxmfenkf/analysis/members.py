@@ -40,6 +40,7 @@ def increments_of(
     climate: Rows | None,
     model: Model,
 ) -> Increments:
+    """Popov et al. (2021), equations 4.9 for the mean and 4.18 for the anomalies."""
     levels = variate.levels
     means = len(mean_innovations)
     innovations = Innovations(
@@ -74,7 +75,10 @@ def recentre(
     mean: Float[Array, "..."],
     on_total: bool,
 ) -> list[Ensemble]:
-    """The updated ensembles about `mean`. Unless `on_total`, each ancillary keeps the mean of its own update."""
+    """The updated ensembles about `mean` (Popov et al. 2021, equation 4.17).
+
+    Unless `on_total`, each ancillary keeps the mean of its own update.
+    """
     chex.assert_shape(mean, forecasts[0].shape[1:])
     ensembles = []
     for depth, (forecast, shift, change) in enumerate(zip(forecasts, *increments, strict=True)):
@@ -84,7 +88,7 @@ def recentre(
 
 
 def with_controls(levels: Sequence[Level], ensembles: Sequence[Ensemble], on_total: bool) -> Ensembles:
-    """Each control is the projection of the ensemble above, which keeps the two correlated."""
+    """Each control is the projection of the ensemble above, which keeps the two correlated (equation 4.5a)."""
     principal, *ancillaries = ensembles
     controls = [level.project(ensembles[parent(levels, depth)]) for depth, level in enumerate(levels, start=1)]
     if not on_total:

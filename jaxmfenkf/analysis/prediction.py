@@ -42,7 +42,10 @@ def observe(
     grid: Geometry,
     bases: Sequence[Float[Array, "rank count"] | None],
 ) -> Ensembles:
-    """H of every member. A level with an observed basis is observed without being lifted."""
+    """H of every member (Popov et al. 2021, equation 4.7).
+
+    A level with an observed basis is observed without being lifted.
+    """
     predicted = []
     for term, own, lifted in zip(variate.terms, ensembles.parts, variate.lift(ensembles).parts, strict=True):
         basis = bases[term.depth - 1] if term.depth else None

@@ -67,7 +67,7 @@ def terms_of(levels: Sequence[Level]) -> list[Term]:
 
 
 class Variate(NamedTuple):
-    """A weighted sum of the ensembles, Z = X − S(Û − U) (Popov et al. 2021).
+    """A weighted sum of the ensembles, Z = X − S(Û − U) (Popov et al. 2021, equations 4.1 and 4.29).
 
     Its covariance is Gᵀ diag(signs) G. In the MFEnKF a control shares its block of rows of G with its partner, and
     every sign is +. In the MLEnKF (`signed`) each ensemble has its own block, and the controls' sign is −.
@@ -161,7 +161,7 @@ class Variate(NamedTuple):
         return Ensembles.of_parts(lifted)
 
     def total_mean(self, ensembles: Ensembles) -> Float[Array, "..."]:
-        """z̄, from the ensembles in their own spaces."""
+        """z̄ (equation 4.11), from the ensembles in their own spaces."""
         if not is_linear(self.levels):
             return self.mean(self.lift(ensembles))
         return self._gather(self._weighted_means(ensembles), 0)
@@ -225,7 +225,7 @@ class Variate(NamedTuple):
         return sum((sums[level] for level in arrived[1:]), sums[0])
 
     def perturbation_sizes(self, noise: str, scale: ArrayLike) -> tuple[Sequence[ArrayLike], ArrayLike]:
-        """Of each term's observation perturbations, in units of √R; and R_Z / R."""
+        """Of each term's observation perturbations, in units of √R; and R_Z / R (equations 4.12 to 4.16)."""
         if self.signed or not self.levels:
             return [1.0] * len(self.terms), 1.0
         # An ensemble's perturbation enters Z with its own coefficient plus those of the controls below it.

@@ -223,6 +223,31 @@ def analyse(
     show(summary, as_json, lines + source_lines(summary["sources"]))
 
 
+def _program_job(
+    name: str,
+    config: Path,
+    overrides: list[str] | None,
+    out: Path | None,
+    scheduler: str | None,
+    resume: bool,
+    overwrite: bool,
+) -> dict[str, Any]:
+    """Sets JAX up, and gives the arguments that `cycle` and `invert` have in common."""
+    from jaxmfenkf.io.config import load_settings
+
+    folder = output_folder(out, name, reuse=overwrite or resume)
+    settings = load_settings(config, overrides or [])
+    set_up_jax(double=True, client=bool(scheduler))
+    return {
+        "settings": settings,
+        "out": folder,
+        "scheduler": scheduler,
+        "resume": resume,
+        "overwrite": overwrite,
+        "source": config,
+    }
+
+
 @app.command(short_help="Cycle an outside program with the filter.")
 def cycle(
     config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The program, members and observations.")],
@@ -236,25 +261,10 @@ def cycle(
 ) -> None:
     """Run every member's program, analyse, and go on. Write members/, cycles/, summary.nc and summary.png."""
     with reported(), painter(humble=True) as draw:
-        from jaxmfenkf.io.config import load_settings
-
-        folder, settings = (
-            output_folder(out, "cycle", reuse=overwrite or resume),
-            load_settings(config, overrides or []),
-        )
-        set_up_jax(double=True, client=bool(scheduler))
+        job = _program_job("cycle", config, overrides, out, scheduler, resume, overwrite)
         from jaxmfenkf.workflows.cycling.command import cycle
 
-        summary = cycle(
-            settings,
-            folder,
-            workers=workers,
-            scheduler=scheduler,
-            resume=resume,
-            overwrite=overwrite,
-            source=config,
-            draw=draw,
-        )
+        summary = cycle(**job, workers=workers, draw=draw)
     counts = " + ".join(map(str, summary["forecasts"]))
     lines = [
         f"{summary['cycles']} cycles, up to {summary['time']}: {counts} forecasts, {summary['failed']} given up on"
@@ -277,25 +287,10 @@ def invert(
 ) -> None:
     """Fit a program's parameters to a whole record. Write rounds/, posterior.nc and posterior.png."""
     with reported(), painter() as draw:
-        from jaxmfenkf.io.config import load_settings
-
-        folder, settings = (
-            output_folder(out, "invert", reuse=overwrite or resume),
-            load_settings(config, overrides or []),
-        )
-        set_up_jax(double=True, client=bool(scheduler))
+        job = _program_job("invert", config, overrides, out, scheduler, resume, overwrite)
         from jaxmfenkf.workflows.inverting.command import invert
 
-        summary = invert(
-            settings,
-            folder,
-            workers=workers,
-            scheduler=scheduler,
-            resume=resume,
-            overwrite=overwrite,
-            source=config,
-            draw=draw,
-        )
+        summary = invert(**job, workers=workers, draw=draw)
     counts = " + ".join(map(str, summary["runs"]))
     lines = [f"{summary['rounds']} rounds: {counts} runs, {summary['failed']} given up on"]
     lines.append(f"Misfit by round: {', '.join(f'{x:.3g}' for x in summary['misfits']) or 'unknown'}")

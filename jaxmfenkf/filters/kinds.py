@@ -30,7 +30,7 @@ from jaxmfenkf.stages.names import update_of
 
 
 class EnKF(Filter):
-    """The ensemble Kalman filter.
+    """The ensemble Kalman filter, as in equations 2.19 to 2.22 of Popov et al. (2021).
 
     Options of the EnKF, the MFEnKF and the anchored filter:
         hybrid: add this multiple of the snapshots' covariance to the forecast covariance.
@@ -75,7 +75,7 @@ class EnKF(Filter):
 
 
 class MFEnKF(EnKF):
-    """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021).
+    """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021): equations 4.5 to 4.18, and with more levels 4.29.
 
     Args:
         levels: cheaper models that serve as control variates. Each nests in the one before it if it can. If not,

@@ -22,6 +22,12 @@ _LEASE_SECONDS = 20.0
 _LARGEST_HASHED = 2**26
 
 
+def may_replace(resume: bool, overwrite: bool) -> bool:
+    if resume and overwrite:
+        raise InputError("Give --resume or --overwrite, not both.")
+    return resume or overwrite
+
+
 @contextlib.contextmanager
 def claim(
     folder: Path, command: str, *, overwrite: bool, inputs: Iterable[Path] = (), settings: Any = None

@@ -19,7 +19,7 @@ Basis = Float[np.ndarray, "rank ..."]
 def galerkin(
     model: Model, modes: Basis, duals: Basis, offset: Float[np.ndarray, "..."], typical: Float[np.ndarray, "count rank"]
 ) -> Quadratic:
-    """The model a ↦ Φ* f(offset + Φa), by polarization, which is exact for a quadratic f.
+    """The model a ↦ Φ* f(offset + Φa), by polarization, which is exact for a quadratic f (Popov et al. 2021, 5.4).
 
     `typical` coefficients set the size of the probes, so that no term is lost in another's rounding,
     and then serve to check that f is quadratic.

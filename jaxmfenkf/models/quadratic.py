@@ -19,7 +19,7 @@ _TILE = 64  # A GPU would otherwise pad the terms to this in every step.
 
 
 class Quadratic(Model):
-    """ȧ_i = constant_i + Σ linear_im a_m + Σ quadratic_imn a_m a_n.
+    """ȧ_i = constant_i + Σ linear_im a_m + Σ quadratic_imn a_m a_n (Popov et al. 2021, equation 5.3).
 
     Args:
         integrator: by default RK4, with steps chosen from a bound on the Jacobian.

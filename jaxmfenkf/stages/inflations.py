@@ -78,7 +78,7 @@ class PriorSpread(Inflation):
 
 
 def inflate(ensemble: Ensemble, factor: ArrayLike) -> Ensemble:
-    """Scale the anomalies by `factor`; the covariance grows by its square."""
+    """Scale the anomalies by `factor`; the covariance grows by its square (Popov et al. 2021, equation 2.22)."""
     return ensemble + (factor - 1) * anomalies(ensemble)  # exact at factor 1
 
 

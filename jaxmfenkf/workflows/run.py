@@ -26,7 +26,7 @@ from jaxmfenkf.io.config import first_difference
 from jaxmfenkf.io.feedback import MOST_VALUES, FeedbackTable, entries_of
 from jaxmfenkf.io.files import stamp
 from jaxmfenkf.io.inputs import input_digests, input_files
-from jaxmfenkf.io.outputs import claim
+from jaxmfenkf.io.outputs import claim, may_replace
 from jaxmfenkf.io.results import arrays_of, write_result
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.models.external import external_models
@@ -63,10 +63,9 @@ def run(
     progress: bool = True,
 ) -> dict[str, Any]:
     """Run every seed, write `result.nc` to `out`, and return the summary. `source` is the configuration's file."""
-    if resume and overwrite:
-        raise InputError("Give --resume or --overwrite, not both.")
+    replacing = may_replace(resume, overwrite)
     inputs = input_files(config, source)
-    with claim(out, "run", overwrite=resume or overwrite, inputs=inputs, settings=config.dump()) as outputs:
+    with claim(out, "run", overwrite=replacing, inputs=inputs, settings=config.dump()) as outputs:
         outputs.reserve(_FILES, advice="--resume to continue it, or --overwrite")
         builder = Builder()
         filter, problem = builder.cell(config)

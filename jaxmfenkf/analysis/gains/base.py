@@ -1,4 +1,4 @@
-"""What every gain provides. None is ever formed as a matrix."""
+"""What every gain (Popov et al. 2021, equation 4.8) provides. None is ever formed as a matrix."""
 
 from abc import abstractmethod
 from collections.abc import Callable

@@ -68,8 +68,8 @@ class Layout:
         """Put a flat run, which was made from `sources`, back in their packed layout, with zero walls."""
         like = sources[0]
         start = like.shape[1] * like.shape[2] + 1
-        # Fused into the padding, or with what made its sources, the stencil would not be vectorized. A zero that is read
-        # off them all keeps them apart.
+        # Fused into the padding, or with what made its sources, the stencil would not be vectorized. A zero that
+        # is read off them all keeps them apart.
         run = materialize(run)
         first = sum((source[0, 0, 0] for source in sources), run[0])
         zero = (first > jnp.inf if jax.default_backend() == "cpu" else np.False_).astype(run.dtype)

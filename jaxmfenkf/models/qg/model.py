@@ -31,7 +31,7 @@ Fields = Float[Array, "... ny nx"]
 class QG(Model):
     """ω_t = J(ψ, ω) + (ψ_x + F)/Ro + Δω/Re on [0, 1] × [0, 2], with ω = −Δψ and F = sin π(y − 1).
 
-    The state is the streamfunction ψ on the interior points, (ny, nx).
+    This is equation 5.1 of Popov et al. (2021). The state is the streamfunction ψ on the interior points, (ny, nx).
 
     Args:
         nx, ny: the numbers of interior points.

@@ -74,7 +74,7 @@ class ReducedGravityQG(Model):
 
         def together(members: Array) -> Array:
             omega = materialize(layout.curl(layout.pack(members)))
-            omega = RK4(step=5 / math.ceil((self.size + 1) / 40)).integrate(tendency, omega, duration)
+            omega = RK4(step=5 / math.ceil((self.size + 1) / 32)).integrate(tendency, omega, duration)
             return layout.unpack(solve_poisson(layout, omega, "auto"), members.shape)
 
         # One member at a time stays in a CPU's cache.

@@ -19,7 +19,7 @@ from jaxmfenkf.io.config import Settings, first_difference
 from jaxmfenkf.io.cycles import totals, write_summary
 from jaxmfenkf.io.files import check_stamp, stamp
 from jaxmfenkf.io.inputs import input_files
-from jaxmfenkf.io.outputs import Outputs, claim
+from jaxmfenkf.io.outputs import Outputs, claim, may_replace
 from jaxmfenkf.io.records import is_same
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config
@@ -97,12 +97,11 @@ def cycle(
     inspect: Callable[[Analysis], Any] = lambda _: None,
 ) -> dict[str, Any]:
     """Run the cycles that `out` does not have yet, and return the summary. `inspect` sees each analysis."""
-    if resume and overwrite:
-        raise InputError("Give --resume or --overwrite, not both.")
+    replacing = may_replace(resume, overwrite)
     config, given, timetable = configured(settings)
     inputs = [*input_files(config, source), *given.files]
     with (
-        claim(out, "cycle", overwrite=resume or overwrite, inputs=inputs, settings=config.dump()) as outputs,
+        claim(out, "cycle", overwrite=replacing, inputs=inputs, settings=config.dump()) as outputs,
         warning_once(),
     ):
         progress = None if overwrite else _stored(outputs, config, timetable, resume)

@@ -23,7 +23,7 @@ from jaxmfenkf.io.files import check_stamp, stamp
 from jaxmfenkf.io.inputs import input_digests, input_files
 from jaxmfenkf.io.inversions import write_ensemble, write_posterior
 from jaxmfenkf.io.observations.sources import names_of
-from jaxmfenkf.io.outputs import Outputs, claim
+from jaxmfenkf.io.outputs import Outputs, claim, may_replace
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.stores import remove_store
 from jaxmfenkf.observations.records import Observation
@@ -155,13 +155,12 @@ def invert(
     draw: Callable[[Path, Path], None] | None = None,
 ) -> dict[str, Any]:
     """Write each round's ensemble and `posterior.nc` to `out`, and return the summary."""
-    if resume and overwrite:
-        raise InputError("Give --resume or --overwrite, not both.")
+    replacing = may_replace(resume, overwrite)
     config, priors = _configured(settings)
     record = Record.of(config, None)
     with (
         claim(
-            out, "invert", overwrite=resume or overwrite, inputs=input_files(config, source), settings=config.dump()
+            out, "invert", overwrite=replacing, inputs=input_files(config, source), settings=config.dump()
         ) as outputs,
         warning_once(),
     ):
