@@ -1,7 +1,8 @@
 """One full run and an emulator, against tuned EnKFs: python bench/emulator.py [MODEL ...]
 
 The emulator is trained, and its settings were chosen, on one truth. It is scored on another, with the three keys and
-the rivals of planning.py. Each key has its own pilot and training. `costs` as the first word only times the parts.
+the search of planning.py. Each key has its own pilot and training. As the first word, `costs` only times the parts, and
+`plans` scores what `plan` makes of the first key's emulator for a budget of 4.
 """
 
 import logging
@@ -11,7 +12,7 @@ import time
 import jax
 import numpy as np
 from outside import PROBLEMS
-from planning import score, scored, tuned_rival
+from planning import KEYS, Rival, effort, score, tuned
 from timing import side_by_side
 
 import jaxmfenkf as mf
@@ -22,7 +23,7 @@ SETTINGS = {
     "Kuramoto-Sivashinsky": ((8.0, 1.05, 0.002), (16.0, 1.04)),
     "Kolmogorov flow": ((5.0, 1.2, 0.005), (8.0, 1.04)),
     "two layers": ((1.5, 1.08, 0.02), (3.0, 1.04)),
-    "double gyre": ((15.0, 1.05, 0.05), (25.0, 1.0)),
+    "double gyre": ((15.0, 1.05, 0.003), (30.0, 1.04)),
 }
 
 
@@ -35,13 +36,26 @@ def filters(name, problem, seed):
 
 def scores(name):
     problem, fresh = PROBLEMS[name](0)[0], PROBLEMS[name](1)[0]
-    if name == "Kuramoto-Sivashinsky":
-        print(name, "tuned EnKF of 8", scored(*tuned_rival(problem, 8), fresh, [])["rmse"], flush=True)
-    for seed in (1, 2, 3):
+    for members in (4, 8) if name == "Kuramoto-Sivashinsky" else (4,):
+        settings = tuned({name: Rival(problem, problem)}, {name: members})[1]
+        rmse = np.mean([Rival(fresh, fresh).score(members, settings, key) for key in KEYS])
+        print(name, f"tuned EnKF of {members}: {rmse:.4f}", flush=True)
+    for seed in KEYS:
         try:
             print(name, seed, f"{score(filters(name, problem, seed)[1], fresh, seed):.4f}", flush=True)
         except mf.InputError as refusal:
             print(name, seed, refusal, flush=True)
+
+
+def plans(name):
+    problem, fresh = PROBLEMS[name](0)[0], PROBLEMS[name](1)[0]
+    try:
+        start = filters(name, problem, 1)[1]
+    except mf.InputError as refusal:
+        print(name, refusal, flush=True)
+        start = mf.EnKF(members=4)
+    plan = mf.plan(start, problem, jax.random.key(0), budget=4, progress=False, **effort(problem))
+    print(plan, f"{name} {np.mean([score(plan.filter, fresh, key) for key in KEYS]):.4f}", sep="\n", flush=True)
 
 
 def costs(name):
@@ -60,5 +74,6 @@ def costs(name):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    for name in [x for x in sys.argv[1:] if x != "costs"] or SETTINGS:
-        (costs if sys.argv[1:2] == ["costs"] else scores)(name)
+    stages = {"costs": costs, "plans": plans}
+    for name in [x for x in sys.argv[1:] if x not in stages] or SETTINGS:
+        stages.get("".join(sys.argv[1:2]), scores)(name)

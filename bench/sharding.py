@@ -1,14 +1,12 @@
 """Beyond one device: each device's memory in a sharded run, and the neighbour search on ten million points."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import in_new_process, row, side_by_side
+from timing import in_new_process, row, seconds
 
 import jaxmfenkf as mf
-from jaxmfenkf.core.compilation import compiled, compiler_options
+from jaxmfenkf.core.compilation import compiler_options
 from jaxmfenkf.geometry.neighbours import Reach, nearest
 
 MEMBERS, DEVICES = 40, 4
@@ -75,18 +73,22 @@ def memories(names=CASES):
 
 
 def search(side):
-    """The 16 nearest of a ninth as many observations, at random places."""
+    """Seconds to find the 16 nearest of a ninth as many observations, at random places."""
     grid, count = mf.Grid((side, side)), side**2 // 9
     locations = jnp.asarray(np.random.default_rng(0).uniform(0, side - 1, (count, 2)), "f4")
-    reach = Reach(grid.metric, jnp.full(count, 1 / 16), None)
-    arguments = (reach, grid.nodes(), locations, jnp.ones(count, bool), [], 16, 13.0)
-    return functools.partial(compiled(nearest), *arguments)
+    arguments = (grid.nodes(), locations, jnp.ones(count, bool), jnp.full(count, 1 / 16))
+
+    def find(places, locations, usable, across):
+        return nearest(Reach(grid.metric, across, None), places, locations, usable, [], 16, 13.0)
+
+    run = jax.jit(find).lower(*arguments).compile(compiler_options())
+    return seconds(lambda: run(*arguments))
 
 
 def measure():
     for name, (one, each) in in_new_process("sharding", "memories()").items():
         work = f"Memory of each of {DEVICES} devices over one's: {name}"
         yield row(work, each / one, at_most=0.35, detail=f"{each:.0f} MB against {one:.0f}")
-    small, middle, large = side_by_side({side: search(side) for side in (316, 1000, 3162)}, repeats=1).values()
+    small, middle, large = map(search, (316, 1000, 3162))
     detail = f"{middle / small:.1f}× from 100,000; {large:.0f} s"
     yield row("Neighbour search, 10,000,000 points over 1,000,000", large / middle, at_most=13, detail=detail)

@@ -1,5 +1,6 @@
 """The notebooks, and the code in the README and the docs, run."""
 
+import collections
 import re
 import shlex
 import tomllib
@@ -9,6 +10,7 @@ import pytest
 from nbclient import NotebookClient
 from support import ROOT
 
+from jaxmfenkf.io import schema
 from jaxmfenkf.io.config import load_settings, validate
 
 pytestmark = pytest.mark.manual
@@ -42,3 +44,18 @@ def test_a_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_every_configuration_key_is_listed_with_its_default():
+    text = (ROOT / "docs/configuration.md").read_text()
+    sections = [x for x in vars(schema).values() if isinstance(x, type) and issubclass(x, schema.Section)]
+    defaults = collections.defaultdict(list)
+    for section in set(sections) - {schema.Config}:
+        for name, field in section.model_fields.items():
+            assert f"`{name}`" in text, name
+            defaults[name].append(field.default)
+    stated = re.findall(r'^\| `(\w+)` \| `?([\d.]+|"[\w-]+"|false|\[0\])`? \|', text, re.M)
+    assert len(stated) > 25
+    for name, value in stated:
+        from_the_problem = name in ("cycles", "spinup", "slots")
+        assert from_the_problem or tomllib.loads(f"x = {value}")["x"] in defaults[name], name
