@@ -57,5 +57,5 @@ def test_every_configuration_key_is_listed_with_its_default():
     stated = re.findall(r'^\| `(\w+)` \| `?([\d.]+|"[\w-]+"|false|\[0\])`? \|', text, re.M)
     assert len(stated) > 25
     for name, value in stated:
-        from_the_problem = name in ("cycles", "spinup", "slots")
-        assert from_the_problem or tomllib.loads(f"x = {value}")["x"] in defaults[name], name
+        settled_later = None in defaults[name]
+        assert settled_later or tomllib.loads(f"x = {value}")["x"] in defaults[name], name
