@@ -27,11 +27,16 @@ SETTINGS = {
 }
 
 
+HYBRID = {"double gyre": 0.003}
+
+
 def filters(name, problem, seed):
     (radius, inflation, hybrid), (wider, less) = SETTINGS[name]
     pilot = mf.EnKF(members=4, update="deterministic", localization=radius, inflation=inflation, hybrid=hybrid)
     level = mf.emulator_level(pilot, problem, jax.random.key(seed), progress=False)
-    return pilot, mf.AnchoredEnKF(members=1, levels=[level], localization=wider, inflation=less)
+    return pilot, mf.AnchoredEnKF(
+        members=1, levels=[level], localization=wider, inflation=less, hybrid=HYBRID.get(name)
+    )
 
 
 def scores(name):

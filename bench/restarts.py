@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter
 from timing import cores, row
 
 JOB = Path(__file__).parent / "pond"
-SIDE, MEMBERS, DAYS, COUNT = 192, 20, 5, 3000
+SIDE, MEMBERS, DAYS, COUNT = 128, 20, 5, 1500
 # NEDAS weighs an observation by the square of its taper.
 SQUARED = """import jaxmfenkf.stages as stages
 class Squared(stages.GaspariCohn):

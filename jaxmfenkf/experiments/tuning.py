@@ -174,12 +174,14 @@ class _Outcome(NamedTuple):
 
 @compiled
 def _over_seeds(
-    way: Callable, point: Array, cell: Any, states: FilterState, keys: PRNGKeyArray, *others: Any
+    way: Callable, point: Point, cell: Any, states: FilterState, keys: PRNGKeyArray, *others: Any
 ) -> _Outcome:
     """A CPU takes them in turn, and other devices all at once."""
     batch = None if jax.default_backend() == "cpu" else len(keys)
-    (means, aside), slopes = jax.lax.map(lambda run: way(point, cell, *run, *others), (states, keys), batch_size=batch)
-    return _Outcome(means, *aside, slopes)
+    (means, (ends, sums)), slopes = jax.lax.map(
+        lambda run: way(point, cell, *run, *others), (states, keys), batch_size=batch
+    )
+    return _Outcome(means, ends, sums, slopes)
 
 
 class _Descent:

@@ -58,7 +58,7 @@ def either_way(request, monkeypatch):
         pytest.param({"neighbours": 9}, {"covariance": np.eye(COUNT) + 0.2}, marks=slow),
         pytest.param({"update": "transform", "calibrate": True}, {}, marks=slow),
         pytest.param({"localization": None, "rotate": True, "lag": 1, "hybrid": 0.3}, {}, marks=slow),
-        pytest.param({"localization": None, "taper": "correlation", "adaptive": "local"}, {}, marks=slow),
+        pytest.param({"localization": None, "taper": "correlation"}, {}, marks=slow),
         pytest.param({"adaptive": "local", "hybrid": 0.3, "outlier_threshold": 2.0}, {}, marks=slow),
     ],
 )

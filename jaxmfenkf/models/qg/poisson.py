@@ -66,7 +66,11 @@ def _even_rows(layout: Layout) -> Layout:
 
 def _halves(layout: Layout) -> bool:
     """Whether the grid is wide enough for that to pay, and its rows fall into pairs, and those into blocks."""
-    return layout.nx >= _WIDE and (layout.ny + 1) % (2 * _even_rows(layout).block) == 0 and layout.rows % 2 == 0
+    return (
+        min(layout.nx, 3 * layout.ny) >= _WIDE
+        and (layout.ny + 1) % (2 * _even_rows(layout).block) == 0
+        and layout.rows % 2 == 0
+    )
 
 
 def _solve_halved(layout: Layout, omega: Packed) -> Packed:
@@ -129,7 +133,7 @@ def _blocks_in_y(layout: Layout, modes: Packed, halved: bool = False) -> Packed:
     from_above = sum((blocks[:, row] * own[:, row] for row in inner), blocks[:, 0])
     from_below = sum(blocks[:-1, row] * following[: len(blocks) - 1, row] for row in inner)
     load = materialize(from_above + jnp.pad(from_below, ((1, 0), (0, 0), (0, 0))))
-    edges = materialize(sum(load[None, index] * separators[index] for index in range(1, len(blocks))))
+    edges = materialize(functools.reduce(jnp.add, (load[None, i] * separators[i] for i in range(1, len(blocks)))))
     from_edges = edges[:-1, None] * own + edges[1:, None] * following
     return sum((blocks[:, None, row] * inverse[row] for row in inner), from_edges).reshape(modes.shape)
 

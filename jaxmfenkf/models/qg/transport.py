@@ -37,8 +37,8 @@ def _transport_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Packed,
     change = jnp.zeros_like(psi)
     if not all(isinstance(x, SymbolicZero) for x in fields):
         fields = [change if isinstance(x, SymbolicZero) else x for x in fields]
-        both_ways = (functools.partial(x, layout) for x in (_tangent, _adjoint))
-        (change,) = with_transpose(*both_ways, primals, fields, 1)
+        tangent, adjoint = functools.partial(_tangent, layout), functools.partial(_adjoint, layout)
+        (change,) = with_transpose(tangent, adjoint, primals, fields, 1)
     if not isinstance(d_beta, SymbolicZero):
         change += d_beta * layout.embed(layout.x_derivative(psi), psi)
     if not isinstance(d_viscosity, SymbolicZero):
