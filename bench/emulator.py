@@ -1,7 +1,7 @@
 """One full run and an emulator, against tuned EnKFs: python bench/emulator.py [MODEL ...]
 
 The emulator is trained, and its settings were chosen, on one truth. It is scored on another, with the three keys and
-the search of planning.py. Each key has its own pilot and training. As the first word, `costs` only times the parts, and
+the rivals of planning.py. Each key has its own pilot and training. As the first word, `costs` only times the parts, and
 `plans` scores what `plan` makes of the first key's emulator for a budget of 4.
 """
 
@@ -12,7 +12,7 @@ import time
 import jax
 import numpy as np
 from outside import PROBLEMS
-from planning import KEYS, Rival, effort, score, tuned
+from planning import KEYS, effort, plain_enkf, score
 from timing import side_by_side
 
 import jaxmfenkf as mf
@@ -41,10 +41,8 @@ def filters(name, problem, seed):
 
 def scores(name):
     problem, fresh = PROBLEMS[name](0)[0], PROBLEMS[name](1)[0]
-    for members in (4, 8) if name == "Kuramoto-Sivashinsky" else (4,):
-        settings = tuned({name: Rival(problem, problem)}, {name: members})[1]
-        rmse = np.mean([Rival(fresh, fresh).score(members, settings, key) for key in KEYS])
-        print(name, f"tuned EnKF of {members}: {rmse:.4f}", flush=True)
+    if name == "Kuramoto-Sivashinsky":
+        print(name, "tuned EnKF of 8", np.mean(plain_enkf(name, 8)["rmse"]), flush=True)
     for seed in KEYS:
         try:
             print(name, seed, f"{score(filters(name, problem, seed)[1], fresh, seed):.4f}", flush=True)

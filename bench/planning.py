@@ -4,9 +4,10 @@
     python bench/planning.py plans
     python bench/planning.py times   # on a quiet machine: the members that each rival can afford
     python bench/planning.py rivals
+    python bench/planning.py counted # the EnKF that has as many members as the budget, at the model's own step
     python bench/planning.py table   # on a quiet machine: times the winners, and prints the table
 
-It takes about an hour on one core (taskset -c 0). Each stage resumes, and a problem's name limits it to that problem.
+It takes about two hours on one core (taskset -c 0). Each stage resumes, and a problem's name limits it to that problem.
 All are chosen on one truth, with the same limit on their runs, and scored on another with three fresh keys.
 """
 
@@ -224,6 +225,16 @@ def rivals(name):
     return found
 
 
+def plain_enkf(name, members):
+    tuning, scoring = (families(name, seed)["EnKF"]["its own steps"] for seed in (0, 1))
+    settings = tuned({name: tuning}, {name: members})[1]
+    return {"settings": settings, "rmse": [scoring.score(members, settings, key) for key in KEYS]}
+
+
+def counted(name):
+    return {x: stored(f"{name} {x} counted", functools.partial(plain_enkf, name, x)) for x in BUDGETS}
+
+
 def table(name):
     problem, levels = case(name, 1)
     for budget, others in rivals(name).items():
@@ -239,11 +250,13 @@ def table(name):
         cells = [name, budget, f"{np.mean(plan['rmse']):.3g}: {design}"]
         cells += [f"{np.mean(x['rmse']):.3g}: {x['members']}, {x['label']}" for x in others.values()]
         cells += [f"{np.mean(plan['rmse']) / np.mean(row['rmse']):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"]
-        print("|", " | ".join(map(str, [*cells, f"{seconds['plan'] / seconds['rival']:.1f}"])), "|", flush=True)
+        plain = np.mean(counted(name)[budget]["rmse"])
+        cells += [f"{seconds['plan'] / seconds['rival']:.1f}", f"{plain:.3g}, {np.mean(plan['rmse']) / plain:.2f}"]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     stage, *chosen = sys.argv[1:]
     for name in chosen or PROBLEMS:
-        {x.__name__: x for x in (costs, plans, times, rivals, table)}[stage](name)
+        {x.__name__: x for x in (costs, plans, times, rivals, counted, table)}[stage](name)
