@@ -226,7 +226,7 @@ class _Descent:
         preferred, *others = self.modes
         try:
             outcome = self._call(preferred, point, states, keys)
-        except (TypeError, ValueError, NotImplementedError):
+        except Exception:
             if not others:
                 raise
             self.modes = others

@@ -8,6 +8,7 @@ from support import KEY, globe, still, white
 
 import jaxmfenkf as mf
 from jaxmfenkf.analysis.localization import Localization
+from jaxmfenkf.core import linalg
 from jaxmfenkf.stages.names import TAPERS
 
 
@@ -123,3 +124,11 @@ def test_a_parameter_that_sticks_to_its_bound_is_reported(caplog):
         unsure = mf.estimate_parameters(problem, {"rate": (1, 1)}, bounds={"rate": (0, upper)})
         mf.assimilate(mf.EnKF(members=8), unsure, jax.random.key(0))
     assert "rate is at its bound, 3" in caplog.text
+
+
+def test_the_decomposition_that_a_gpu_takes_keeps_small_singular_values(monkeypatch):
+    monkeypatch.setattr(linalg.jax, "default_backend", lambda: "gpu")
+    left, right = (np.linalg.qr(x)[0] for x in np.random.default_rng(0).normal(size=(2, 4, 4)))
+    values = np.array([1, 0.3, 1e-6, 1e-11])
+    found = linalg.modulus(jnp.asarray(left * values @ right.T), jnp.asarray(1e-11))
+    np.testing.assert_allclose(found, right * values @ right.T, atol=1e-14)
