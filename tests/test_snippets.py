@@ -112,7 +112,7 @@ def test_configurations_of_the_presets(shell):
 @needs_modflow
 def test_the_aquifer(examples, shell):
     shown, cluster = configurations("cycling.md")
-    assert shown == tomllib.loads(Path("aquifer.toml").read_text())
+    written(shown, "aquifer.toml")
     for line in [*commands("cycling.md")[1:], *commands("inversion.md")]:
         shell(line)
     shell(f"jaxmfenkf inspect {written(shown | cluster)}")

@@ -1,6 +1,7 @@
 """Tuning a filter by gradient descent through the assimilation."""
 
 import dataclasses
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
@@ -177,10 +178,12 @@ def _over_seeds(
     way: Callable, point: Point, cell: Any, states: FilterState, keys: PRNGKeyArray, *others: Any
 ) -> _Outcome:
     """A CPU takes them in turn, and other devices all at once."""
-    batch = None if jax.default_backend() == "cpu" else len(keys)
-    (means, (ends, sums)), slopes = jax.lax.map(
-        lambda run: way(point, cell, *run, *others), (states, keys), batch_size=batch
-    )
+
+    def one(run: tuple[FilterState, PRNGKeyArray]) -> Any:
+        return way(point, cell, *run, *others)
+
+    each = functools.partial(jax.lax.map, one) if jax.default_backend() == "cpu" else jax.vmap(one)
+    (means, (ends, sums)), slopes = each((states, keys))
     return _Outcome(means, ends, sums, slopes)
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import tomllib
+import types
 from pathlib import Path
 
 import jax
@@ -147,6 +148,17 @@ def test_both_modes_give_the_same_slope_through_a_model_that_chooses_its_steps()
     forward, reverse = (descent._call(mode, point, *starts).slopes for mode in descent.modes)
     assert np.abs(forward).min() > 1e-8 and not np.allclose(*forward)
     np.testing.assert_allclose(forward, reverse, rtol=1e-8)
+
+
+def test_seeds_side_by_side_as_on_a_gpu_tune_alike(monkeypatch):
+    def tuned():
+        problem = mf.presets.lorenz63(cycles=10, spinup=0)
+        return mf.tune(mf.EnKF(members=5, inflation=1.5), problem, jax.random.key(0), horizon=5, passes=1).path
+
+    expected = tuned()
+    jax.clear_caches()
+    monkeypatch.setattr(tuning, "jax", types.SimpleNamespace(**vars(jax) | {"default_backend": lambda: "gpu"}))
+    assert [step.objective for step in tuned()] == pytest.approx([step.objective for step in expected], rel=1e-6)
 
 
 def looping(state, duration, gain, a, b):
