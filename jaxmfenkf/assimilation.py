@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 KEEPABLE = ("mean", "uncertainty", "ensembles", "ranks", "observations")
 DEFAULT_HORIZON = 25
-_SMALL = 1000
+_LARGEST_PACKED_STATE = 1000
 
 # A cycle's number, the time at its start, and its key.
 Turn = tuple[Array, Array, PRNGKeyArray]
@@ -235,6 +235,8 @@ def _scan(
         times = jnp.pad(jnp.cumsum(observations.durations), (1, 0))[cycles - 1]
     body = advance_or_idle if may_overrun else advance
     # Reverse mode goes back through all scores that are packed together, which costs a CPU more than packing saves.
-    scan: Any = lax.scan if jax.default_backend() == "cpu" and problem.model.grid.size > _SMALL else scan_packed
+    scan: Any = (
+        lax.scan if jax.default_backend() == "cpu" and problem.model.grid.size > _LARGEST_PACKED_STATE else scan_packed
+    )
     state, result = scan(body, replace(state, setting=None), (cycles, times, keys))
     return replace(result, state=state)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -15,6 +16,11 @@ from jaxmfenkf.models import StepModel
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
 
 
 def sets(*overrides):

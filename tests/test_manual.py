@@ -8,20 +8,15 @@ import tomllib
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import ROOT
+from support import PAGES, ROOT, blocks
 
 from jaxmfenkf.io import schema
 from jaxmfenkf.io.config import load_settings, validate
 
 pytestmark = pytest.mark.manual
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES.values(), ids=lambda page: page.name)
 def test_a_page(page, cli):
     exec("\n".join(blocks(page, "python")), {})
     for block in blocks(page, "toml"):

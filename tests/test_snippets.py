@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import tomli_w
 import xarray as xr
-from support import ROOT, sets
+from support import PAGES, blocks, sets
 
 slow = pytest.mark.slow
 needs_modflow = pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 is not installed")
@@ -44,17 +44,14 @@ COVERED = {
 }
 
 
-def blocks(page, language):
-    path = ROOT / page if page == "README.md" else ROOT / "docs" / page
-    return re.findall(rf"```{language}\n(.*?)```", path.read_text(), re.S)
-
-
 def configurations(page):
-    return [tomllib.loads(block) for block in blocks(page, "toml")]
+    return [tomllib.loads(block) for block in blocks(PAGES[page], "toml")]
 
 
 def commands(page):
-    lines = (part.strip() for block in blocks(page, "sh") for part in re.split(r"\n|&&", re.sub(" #.*", "", block)))
+    lines = (
+        part.strip() for block in blocks(PAGES[page], "sh") for part in re.split(r"\n|&&", re.sub(" #.*", "", block))
+    )
     return [x for x in lines if x.startswith(("jaxmfenkf", "python aquifer")) and "--scheduler" not in x]
 
 
@@ -87,8 +84,7 @@ def write_table(path, **columns):
 
 
 def test_no_snippet_is_left_out():
-    pages = ["README.md", *(path.name for path in (ROOT / "docs").glob("*.md"))]
-    found = {page: (len(configurations(page)), len(commands(page))) for page in pages}
+    found = {page: (len(configurations(page)), len(commands(page))) for page in PAGES}
     assert {page: counts for page, counts in found.items() if any(counts)} == COVERED
 
 

@@ -1,7 +1,9 @@
 """The error that bad input raises, and the checks that many modules share."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -62,3 +64,14 @@ def check_states(name: str, states: Any, shape: tuple[int, ...]) -> None:
                 f"{name}: state {np.argmin(finite)} (counting from 0) holds NaN or infinity. "
                 "Remove that state or fill its gaps."
             )
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """For trials, which are meant to go wrong: their warnings are no news to the user."""
+    logger = logging.getLogger("jaxmfenkf")
+    logger.addFilter(silence := lambda _: False)
+    try:
+        yield
+    finally:
+        logger.removeFilter(silence)

@@ -1,11 +1,8 @@
 """A level for a model that has no cheaper twin: a pilot, the training, and a trial in closed loop."""
 
-import contextlib
 import dataclasses
-import logging
 import operator
 import sys
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +12,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate, start
-from jaxmfenkf.core.errors import InputError, check_count
+from jaxmfenkf.core.errors import InputError, check_count, without_warnings
 from jaxmfenkf.core.numerics import anomalies, member_mean, replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.forecast import draw
@@ -27,8 +24,6 @@ from jaxmfenkf.levels.emulator.canvas import Canvas
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.maps import IdentityMap
 from jaxmfenkf.problem import Problem
-
-logger = logging.getLogger("jaxmfenkf")
 
 HELD_OUT, _LEAST_CYCLES = 0.25, 20
 _INFLATIONS = (1.04, 1.12, 1.0)
@@ -175,7 +170,7 @@ def _judge(
     for inflation in _INFLATIONS:
         anchored = AnchoredEnKF(**options | {"inflation": inflation})
         state = _taking_over(anchored, problem, key, pairs, split)
-        with _quietly():
+        with without_warnings():
             history = assimilate(anchored, problem, key, keep=(), state=state, cycles=cycles).history
         ratio = float(history.misfit[settling:].sum() / misfits.found.sum())
         if np.mean(history.fell_back) <= _MOST_FALLBACKS and ratio < best:  # type: ignore[arg-type]
@@ -204,17 +199,3 @@ def _taking_over(
     state = start(anchored, problem, key)
     state = state.holding(state.all._replace(principal=principal, controls=(principal,), ancillaries=(ancillary,)))
     return replace(state, cycle=jnp.asarray(cycle, jnp.int32))
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """A trial that fails is no news to the user."""
-
-    def nothing(_: logging.LogRecord) -> bool:
-        return False
-
-    logger.addFilter(nothing)
-    try:
-        yield
-    finally:
-        logger.removeFilter(nothing)

@@ -112,7 +112,7 @@ def in_shares(model: Model | None, function: Callable[..., Array], *arrays: Any,
     size = jax.tree.leaves(arrays)[0].shape[axis]
     share = -(-size // model.mesh.size)
     if stays_divided(model):
-        return lax.slice_in_dim(_of_own_shares(model, function, arrays, axis, size, share), 0, size, axis=axis)
+        return _of_own_shares(model, function, arrays, axis, size, share)
     # The last shares overlap those before them, so that nothing has to be padded.
     starts = np.minimum(share * np.arange(model.mesh.size), size - share)
     fresh = np.diff(starts + share, prepend=0)
@@ -156,7 +156,8 @@ def _of_own_shares(
     shares = jax.shard_map(
         on_device, mesh=model.mesh, in_specs=(everywhere, everywhere, along), out_specs=along, check_vma=False
     )
-    return shares(bound, firsts, jax.tree.map(padded, arrays) if spare else arrays)
+    results = shares(bound, firsts, jax.tree.map(padded, arrays) if spare else arrays)
+    return lax.slice_in_dim(results, 0, size, axis=axis)
 
 
 _compiled_in_shares = compiled(in_shares)

@@ -3,11 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import logging
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxmfenkf.assimilation import assimilate
-from jaxmfenkf.core.errors import InputError, check_count, check_range
+from jaxmfenkf.core.errors import InputError, check_count, check_range, without_warnings
 from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.planning import pilot
 from jaxmfenkf.experiments.planning.designs import (
@@ -34,8 +33,6 @@ from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF
 from jaxmfenkf.levels.level import Level, on_full_model
 from jaxmfenkf.problem import Problem
-
-logger = logging.getLogger("jaxmfenkf")
 
 _PILOT_CYCLES, _CYCLES, _FIRST_ROUND, _FINALISTS = 20, 300, 9, 3
 # The budget does not count the analysis, which grows with the cheap members. So the search starts with this many of
@@ -98,7 +95,7 @@ def plan(
         )
 
     deadline = time.monotonic() + (seconds or math.inf)
-    with tqdm(total=trials, desc="planning", unit="run", disable=not progress) as bar, _quiet():
+    with tqdm(total=trials, desc="planning", unit="run", disable=not progress) as bar, without_warnings():
         race = _Race(filter, levels, problem, key, cycles, trials, deadline, bar)
         correlations = race.correlations()
         pairs = problem.model.grid.size * problem.observations.count  # type: ignore[union-attr]
@@ -118,16 +115,6 @@ def plan(
         raise InputError("Every filter that was tried diverged. Check the model and the errors, or raise the budget.")
     chosen = best.design.filter(filter, levels, best.settings)
     return Plan(chosen, budget, race.objective, list(costs), correlations, candidates, trials - race.left, cycles)
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Trials are meant to go wrong, and their warnings say nothing of the plan."""
-    logger.addFilter(silence := lambda _: False)
-    try:
-        yield
-    finally:
-        logger.removeFilter(silence)
 
 
 @dataclasses.dataclass(eq=False)
