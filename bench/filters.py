@@ -7,8 +7,9 @@ import numpy as np
 from timing import row, side_by_side
 
 import jaxmfenkf as mf
-from jaxmfenkf.assimilation import on_device, start
+from jaxmfenkf.assimilation import start
 from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.numerics import on_device
 from jaxmfenkf.models import DAY
 from jaxmfenkf.workflows.devices import spread_over_devices
 

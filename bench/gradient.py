@@ -7,8 +7,8 @@ import numpy as np
 from timing import peak_gigabytes, row, seconds, side_by_side
 
 import jaxmfenkf as mf
-from jaxmfenkf.assimilation import on_device
 from jaxmfenkf.core.compilation import compiler_options
+from jaxmfenkf.core.numerics import on_device
 from jaxmfenkf.experiments import tuning
 from jaxmfenkf.experiments.parameters import find_parameter, inflations_of
 

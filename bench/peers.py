@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from timing import row, side_by_side
 
 import jaxmfenkf as mf
-from jaxmfenkf.assimilation import on_device
 from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.numerics import on_device
 
 KEY, CYCLES = jax.random.key(0), 500
 OURS = {

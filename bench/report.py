@@ -2,7 +2,7 @@
 
 import json
 
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 
 
 def is_short(row):

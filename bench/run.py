@@ -27,6 +27,7 @@ SECTIONS = (
     "inversion",
     "launches",
     "kernels",
+    "gains",
     "scaling",
 )
 
@@ -35,7 +36,7 @@ def measure(section, out):
     import timing
 
     timing.set_up()
-    from jaxmfenkf.core.atomic import write_text
+    from jaxmfenkf.core.disk import write_text
 
     rows = list(importlib.import_module(section).measure())
     write_text(out / f"{section}.json", json.dumps({"machine": timing.machine(), "rows": rows}, indent=1))

@@ -5,8 +5,8 @@ import numpy as np
 from timing import in_new_process, peak_gigabytes, row, seconds, side_by_side
 
 import jaxmfenkf as mf
-from jaxmfenkf.assimilation import on_device
 from jaxmfenkf.core.compilation import compiler_options
+from jaxmfenkf.core.numerics import on_device
 
 KEY = jax.random.key(0)
 

@@ -7,8 +7,8 @@ import numpy as np
 from timing import in_new_process, peak_gigabytes, row, seconds
 
 import jaxmfenkf as mf
-from jaxmfenkf.assimilation import on_device
 from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.numerics import on_device
 
 PROBLEM = {"model": "lorenz96", "cycles": 350}
 GYRE = {"problem": {"cycles": 100}, "run": {"seeds": list(range(8))}}

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmfenkf.analysis.observing import Columns, ObservingSystem
+from jaxmfenkf.analysis.observing import Columns, ObservingSystem, for_fixed_network
 from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.draws import fold_in
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, is_traced
 from jaxmfenkf.core.loops import scan_packed
-from jaxmfenkf.core.numerics import cast, replace, safe_sqrt
+from jaxmfenkf.core.numerics import cast, on_device, replace, safe_sqrt
 from jaxmfenkf.filters.base import Filter, places_of, survey_of
 from jaxmfenkf.filters.checks import warn_of_stuck_parameters
 from jaxmfenkf.filters.preparation import prepared
@@ -134,7 +134,11 @@ def _fixed_survey(filter: Filter, problem: Problem) -> tuple[ObservingSystem, Co
     observations = problem.observations
     if observations is None or not observations.fixed_network:
         return None
-    return survey_of(filter, Setting.of(_with_pools_divided(problem), filter.needs_climate), observations.record(1))
+    setting = Setting.of(_with_pools_divided(problem), filter.needs_climate)
+    observing, columns = survey_of(filter, setting, observations.record(1))
+    if stays_divided(problem.model):  # No device is to hold an array over the whole state.
+        return observing, columns
+    return observing, for_fixed_network(columns, observing, problem.model, observations.present.any(axis=0))
 
 
 def _with_pools_divided(problem: Problem) -> Problem:
@@ -143,13 +147,9 @@ def _with_pools_divided(problem: Problem) -> Problem:
     return replace(problem, initial=initial, snapshots=snapshots)
 
 
-def on_device(tree: T) -> T:
-    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
-
-
 def start(filter: Filter, problem: Problem, key: PRNGKeyArray) -> FilterState:
     """The state at cycle 0 of the run with `key`."""
-    return replace(filter.init(replace(problem, truth=None), jax.random.fold_in(key, 0)), setting=None)
+    return replace(filter.init(replace(problem, truth=None), fold_in(key, 0)), setting=None)
 
 
 def _check(
@@ -227,7 +227,7 @@ def _scan(
 
     cycle_once = jax.jit(advance)  # Traced once for the shapes and the branch.
     cycles = state.cycle + 1 + jnp.arange(length, dtype=jnp.int32)
-    keys = jax.vmap(lambda cycle: jax.random.fold_in(key, cycle))(cycles)
+    keys = fold_in(key, cycles)
     # From the table, since a running sum would drift.
     if observations.durations is None:
         times = (cycles - 1).astype(problem.precision) * (problem.interval or 0.0)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from jaxmfenkf.core.numerics import einsum, safe_sqrt, scaled_anomalies
+from jaxmfenkf.core.numerics import einsum, flatten, member_sum, safe_sqrt, scaled_anomalies
 
 __all__ = [
     "break_even_cost",
@@ -24,7 +24,7 @@ def rmse(estimate: Float[Array, "..."], truth: Float[Array, "..."]) -> Scalar:
 
 def spread(ensemble: Float[Array, "members ..."]) -> Scalar:
     """The root of the mean ensemble variance."""
-    return safe_sqrt(jnp.sum(scaled_anomalies(ensemble) ** 2) / ensemble[0].size)
+    return safe_sqrt(member_sum(flatten(scaled_anomalies(ensemble)) ** 2).mean())
 
 
 def crps(ensemble: Float[Array, "members ..."], truth: Float[Array, "..."]) -> Float[Array, "..."]:

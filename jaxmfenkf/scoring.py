@@ -84,7 +84,7 @@ def score(
         forecast_error=error(info.forecast_mean, cycle),
         smoothed_error=error(info.smoothed, jnp.maximum(cycle - lag, 0)) if lag else None,
         spread=spread,
-        principal_spread=diagnostics.spread(flatten(ensemble)[:, whole]),
+        principal_spread=diagnostics.spread(ensemble if grid.field_size == grid.size else ensemble[:, whole]),
         **{name: getattr(info, name) for name in (*reported, "failed_member", "undefined", "blind", "fell_back")},
         crps=crps,
         ranks=ranks,

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import KEY
 
-from jaxmfenkf.core.draws import random_bits, standard_normal
+from jaxmfenkf.core.draws import fold_in, normals_at, random_bits, split, standard_normal
 
 
 @given(st.integers(0, 2**62))
@@ -19,3 +19,15 @@ def test_draws_are_gaussian_and_the_same_in_both_precisions():
     assert scipy.stats.kstest(np.ravel(double), "norm").pvalue > 0.01
     assert single.dtype == np.float32
     np.testing.assert_allclose(single, double, atol=1e-4)
+
+
+@given(st.integers(0, 2**62), st.integers(0, 2**32 - 1), st.sampled_from([jax.random.key, jax.random.PRNGKey]))
+def test_the_keys_are_those_of_jax(seed, number, make):
+    key = make(seed)
+    assert np.all(fold_in(key, np.uint32(number)) == jax.random.fold_in(key, number))
+    assert np.all(split(key, 3) == jax.random.split(key, 3))
+
+
+def test_draws_can_be_picked_from_the_stream():
+    places = np.array([[7, 0], [3, 3]])
+    np.testing.assert_allclose(normals_at(KEY, places, float), standard_normal(KEY, (8,), float)[places], rtol=1e-14)

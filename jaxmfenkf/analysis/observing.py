@@ -4,21 +4,25 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmfenkf.analysis.localization import Localization, shared_part
+from jaxmfenkf.analysis.neighbourhoods import StoredNeighbours, needs_search
+from jaxmfenkf.analysis.slabs import SLAB_ENTRIES, Slabs, in_slabs, map_slabs
 from jaxmfenkf.core.linalg import eigh
-from jaxmfenkf.core.numerics import flatten, matmul, member_sum, scaled_anomalies
+from jaxmfenkf.core.numerics import flatten, materialize, matmul, member_sum, scaled_anomalies
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.levels.level import Level, is_linear, move
+from jaxmfenkf.models.base import Model
 from jaxmfenkf.observations.angles import Angles, centre, near, unwrapped
 from jaxmfenkf.observations.records import Observation
 
-# No state-by-observation array has more entries than this. Larger ones are worked through in slabs.
-SLAB_ENTRIES = 2**22
+# The taper between a fixed network and the state is kept if it has no more entries than this.
+STORED_ENTRIES = 2**25
 _LARGEST_BASIS = 256
 _LOCAL_CLIMATE_MODES = 24
 
@@ -53,6 +57,8 @@ class ObservingSystem(NamedTuple):
     def slab_at(
         self, metric: Metric, nodes: Float[Array, "nodes axes"], climate: Array | None
     ) -> tuple[Float[Array, "count nodes"], Float[Array, "count nodes"] | None]:
+        # Cut from a larger array in the same kernel, the nodes would keep XLA from using the processor's vectors.
+        nodes = materialize(nodes.T).T
         taper = self.localization.between(metric, self.positions, nodes)  # type: ignore[arg-type,union-attr]
         if climate is None or self.observed_climate is None:
             return taper, None
@@ -64,13 +70,15 @@ class Columns(NamedTuple):
 
     Attributes:
         climate: rows whose Gram matrix is the snapshots' covariance.
-        slab: the observation-by-state taper and localized H P_climate, if they are small enough to keep.
+        slabs: the observation-by-state taper and localized H P_climate, if they are kept from cycle to cycle.
         bases: for each level, H of its lifted basis vectors, if that is linear and small.
+        neighbours: in a local analysis of a fixed network, the observations that each patch sees.
     """
 
     climate: Float[Array, "modes state"] | None = None
-    slab: tuple[Float[Array, "count state"], Float[Array, "count state"] | None] | None = None
+    slabs: tuple[Slabs, Slabs | None] | None = None
     bases: tuple[Float[Array, "rank count"] | None, ...] = ()
+    neighbours: StoredNeighbours | None = None
 
 
 def climate_rows(snapshots: Float[Array, "count ..."], grid: Geometry, angles: Angles) -> Float[Array, "count state"]:
@@ -94,7 +102,9 @@ def observing_system(
     system = ObservingSystem(localization)
     local = localization is not None and localization.local
     if localization is not None:
-        system = system._replace(positions=observation.positions(grid), placeless=observation.placeless)
+        system = system._replace(
+            positions=materialize(observation.positions(grid).T).T, placeless=observation.placeless
+        )
     if predicted is not None:
         if observation.period is not None:
             predicted = near(predicted, centre(predicted, observation.period[None]), observation.period[None])
@@ -112,12 +122,31 @@ def observing_system(
     return system
 
 
-def columns_of(system: ObservingSystem, grid: Geometry, climate: Float[Array, "snapshots state"] | None) -> Columns:
+def columns_of(system: ObservingSystem, climate: Float[Array, "snapshots state"] | None) -> Columns:
     if climate is not None and system.modes is not None:
         climate = matmul(system.modes, climate)
-    if system.taper is None or grid.size * len(system.taper) > SLAB_ENTRIES:
-        return Columns(climate)
-    return Columns(climate, system.slab_at(grid.metric, grid.nodes().astype(system.taper.dtype), climate))
+    return Columns(climate)
+
+
+def for_fixed_network(
+    columns: Columns, system: ObservingSystem, model: Model, usable: Bool[Array, " count"]
+) -> Columns:
+    """With the neighbours or the taper kept, so that no cycle works them out again.
+
+    `usable` are the observations that have a value in some cycle.
+    """
+    grid, localization, positions = model.grid, system.localization, system.positions
+    if localization is not None and positions is not None and needs_search(localization, len(usable)):
+        return columns._replace(
+            neighbours=StoredNeighbours.of(model, localization, positions, system.placeless, usable)
+        )
+    if columns.slabs is not None or system.taper is None or grid.size * len(system.taper) > STORED_ENTRIES:
+        return columns
+    count = len(system.taper)
+    nodes = in_slabs(grid.nodes().astype(system.taper.dtype).T, count)
+    climate = None if columns.climate is None else in_slabs(columns.climate, count)
+    slabs = map_slabs(lambda nodes, climate: system.slab_at(grid.metric, nodes.T, climate), nodes, climate)
+    return columns._replace(slabs=slabs)
 
 
 def survey(
@@ -135,7 +164,12 @@ def survey(
         predicted = observation.predict(unwrapped(snapshots, observation.angles), grid)
         system = observing_system(observation, grid, localization, predicted, climate_gram(climate))
     bases = tuple(_observed_basis(observation, grid, levels, depth + 1) for depth in range(len(levels)))
-    return system, columns_of(system, grid, climate)._replace(bases=bases)
+    columns = columns_of(system, climate)._replace(bases=bases)
+    if system.taper is None or grid.size * len(system.taper) > SLAB_ENTRIES:
+        return system, columns
+    # Worked out in one piece, a small taper is moved out of a user's own loop over cycles by the compiler.
+    whole = system.slab_at(grid.metric, grid.nodes().astype(system.taper.dtype), columns.climate)
+    return system, columns._replace(slabs=jax.tree.map(lambda x: in_slabs(x, len(system.taper)), whole))
 
 
 def _observed_basis(

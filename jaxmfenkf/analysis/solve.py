@@ -7,15 +7,27 @@ so that an observation a million times more precise than the rest costs the othe
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jaxmfenkf.core.linalg import Square, eigh, jacobi_eigh, modulus, stacked_qr, symmetric, whitener
+from jaxmfenkf.core.factorization import factorization
+from jaxmfenkf.core.linalg import (
+    Square,
+    cholesky,
+    eigh,
+    jacobi_eigh,
+    modulus,
+    solve_in_eigenvectors,
+    solve_lower,
+    solve_transposed,
+    stacked_qr,
+    symmetric,
+    whitener,
+)
 from jaxmfenkf.core.loops import any_in_batch, branch
-from jaxmfenkf.core.numerics import matmul
+from jaxmfenkf.core.numerics import einsum, matmul
 
 
 class Innovations(NamedTuple):
@@ -81,12 +93,16 @@ def _identity(like: Square) -> Square:
     return jnp.eye(len(like), dtype=like.dtype)
 
 
-def covariance_system(covariance: Square, square_root: bool) -> System:
-    """For rows · (I + C)⁻¹, given C itself."""
-    # Rounding in a huge, singular C must not cost I + C its definiteness. Each row has its own floor, usually 1.
+def _plus_identity(covariance: Square) -> Square:
+    """Rounding in a huge, singular C must not cost I + C its definiteness. Each row has its own floor, usually 1."""
     sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1))
     rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes * matmul(jnp.abs(covariance), 1 / sizes)
-    root = whitener(covariance + jnp.diag(jnp.maximum(rounding, 1))).T
+    return covariance + jnp.diag(jnp.maximum(rounding, 1))
+
+
+def covariance_system(covariance: Square, square_root: bool) -> System:
+    """For rows · (I + C)⁻¹, given C itself."""
+    root = whitener(_plus_identity(covariance)).T
     return System.of(root, root, root, covariance, square_root)
 
 
@@ -96,6 +112,27 @@ def covariance_evidence(system: System, innovation: Float[Array, " count"]) -> E
     return system.evidence(distance, distance - jnp.sum(matmul(system.root, halfway) ** 2))
 
 
+class CholeskySystem(NamedTuple):
+    """I + C = lower · lowerᵀ. With many observations, substitution is quicker than forming the inverse factor."""
+
+    lower: Square
+
+    @classmethod
+    def of(cls, covariance: Square) -> "CholeskySystem":
+        return cls(cholesky(_plus_identity(covariance)))
+
+    def solve(self, innovations: Innovations) -> Float[Array, "rows count"]:
+        halfway = solve_lower(self.lower, innovations.rows.T)
+        return solve_transposed(self.lower, halfway).T
+
+    def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
+        # Only an adaptive filter reads the score and the information. For any other, the compiler drops the inverse.
+        root = solve_transposed(self.lower, _identity(self.lower))
+        evidence = covariance_evidence(System(root, root, root, None), innovation)
+        distance = jnp.sum(solve_lower(self.lower, innovation[:, None]) ** 2)
+        return evidence._replace(deviance=distance + 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower))))
+
+
 def ensemble_system(observed: Float[Array, "rows count"], blocks: tuple[int, ...], square_root: bool) -> System:
     """For weights on the rows, when C = observedᵀ · observed. It is solved in whichever space is smaller.
 
@@ -103,7 +140,7 @@ def ensemble_system(observed: Float[Array, "rows count"], blocks: tuple[int, ...
     """
     by_rows = solves_by_rows(observed, blocks)
     tall = observed.T if by_rows else observed
-    gram = matmul(tall.T, tall)
+    gram = einsum("ik,jk->ij", tall.T, tall.T)
 
     def by_cholesky(tall: Array, gram: Square) -> tuple[Array, Square, Square]:
         root = whitener(gram + _identity(gram)).T
@@ -169,7 +206,7 @@ def _decompose(matrix: Square, sizes: Sizes) -> tuple[Sizes, Square, Bool[Array,
     return lax.cond(any_in_batch(sizes.max() > eps**-0.4 * least), graded, even)
 
 
-@jax.custom_jvp
+@factorization()
 def positive_part(matrix: Square, sizes: Sizes) -> tuple[Square, ...]:
     """`matrix` in its positive directions, and the projector on them. Its rounding follows `sizes` on the diagonal."""
     values, vectors, kept = _decompose(matrix, sizes)
@@ -179,13 +216,38 @@ def positive_part(matrix: Square, sizes: Sizes) -> tuple[Square, ...]:
 @positive_part.defjvp
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[tuple[Square, ...], tuple[Square, ...]]:
     # Daleckii-Krein: divided differences of each function, which are its slope where both eigenvalues are on one side.
-    values, vectors, kept = _decompose(*primals)
+    results, change = positive_part(*primals), symmetric(tangents[0])
+    values, vectors, kept = _decompose(*lax.stop_gradient(primals))
     across = kept[:, None] != kept[None]
-    gap = jnp.where(across, values[:, None] - values[None], 1)
-    rotated = matmul(matmul(vectors.T, symmetric(tangents[0])), vectors)
-    results, changes = [], []
-    for mapped, slope in ((jnp.where(kept, values, 0), kept), (kept.astype(values.dtype), jnp.zeros_like(kept))):
-        divided = jnp.where(across, (mapped[:, None] - mapped[None]) / gap, slope[None])
-        results.append(matmul(vectors * mapped[None], vectors.T))
-        changes.append(matmul(matmul(vectors, divided * rotated), vectors.T))
-    return tuple(results), tuple(changes)
+    gaps = jnp.where(across, values[:, None] - values[None], 1)
+    rotated = matmul(matmul(vectors.T, change), vectors)
+
+    def change_of(mapped: Sizes, slope: Array) -> Square:
+        divided = jnp.where(across, (mapped[:, None] - mapped[None]) / gaps, slope[None])
+        return matmul(matmul(vectors, divided * rotated), vectors.T)
+
+    precise = [change_of(jnp.where(kept, values, 0), kept), change_of(kept.astype(values.dtype), jnp.zeros_like(kept))]
+    # The eigenvectors have no derivative. The difference below is zero, and supplies the second derivative instead.
+    point = (primals[0], *results)
+    live = _smooth_changes(*point, change, vectors, jnp.abs(gaps))
+    frozen = _smooth_changes(*lax.stop_gradient(point), change, vectors, jnp.abs(gaps))
+    return results, tuple(x + (a - b) for x, a, b in zip(precise, live, frozen, strict=True))
+
+
+def _smooth_changes(
+    matrix: Square, positive: Square, projector: Square, change: Square, vectors: Square, gaps: Square
+) -> tuple[Square, Square]:
+    """The changes of `positive_part`, from the projector's staying a projector that commutes with the matrix.
+
+    They can be differentiated again, but lose digits when some observations are far more precise than others.
+    """
+    complement = _identity(projector) - projector
+
+    def across(x: Square, sign: int) -> Square:
+        return matmul(matmul(projector, x), complement) + sign * matmul(matmul(complement, x), projector)
+
+    def operator(x: Square) -> Square:
+        return across(matmul(matrix, x) - matmul(x, matrix), -1) + x - across(x, 1)
+
+    turn = solve_in_eigenvectors(operator, across(change, 1), vectors, gaps)
+    return matmul(matmul(projector, change), projector) + 2 * symmetric(matmul(turn, positive)), turn

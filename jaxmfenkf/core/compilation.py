@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.extend.core
 
 from jaxmfenkf.core.errors import is_traced
 
@@ -58,8 +58,16 @@ def _with_options(compiler: Callable[..., Any], function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if jax.default_backend() != "cpu" or is_traced((args, kwargs, jnp.add(0, 0))):
+        if jax.default_backend() != "cpu" or _inside_a_transformation():
             return nested(*args, **kwargs)
         return outermost(*args, **kwargs)
 
     return cast(F, call)
+
+
+def _inside_a_transformation() -> bool:
+    """The arguments cannot tell: under `grad` or `vmap`, a tracer may hide in a function's closure."""
+    core: Any = jax.extend.core if hasattr(jax.extend.core, "find_top_trace") else jax.core
+    with jax.core.eval_context():
+        outermost = core.find_top_trace(())
+    return core.find_top_trace(()) is not outermost

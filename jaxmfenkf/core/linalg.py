@@ -1,5 +1,6 @@
 """Factorizations of small symmetric matrices, with derivatives that stay finite."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,37 +10,105 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxmfenkf.core.numerics import matmul
+from jaxmfenkf.core.factorization import factorization
+from jaxmfenkf.core.numerics import materialize, matmul
 
 Square = Float[Array, "k k"]
+Columns = Float[Array, "k columns"]
+Lanes = Float[Array, "k k batch"]
 
 # Up to this size a GPU decomposes a batch of matrices in one kernel, where a loop would keep the host waiting.
 _ONE_KERNEL = 16
 
 
-def _one_at_a_time(factorize: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Under `vmap` on a CPU, loop over the batch.
-
-    jaxlib shares a batched LAPACK call out to its thread pool and waits. When every thread of the pool is
-    itself making such a call, as in a sweep with one device per core, they all wait for ever.
-    """
-    looped = jax.custom_batching.sequential_vmap(factorize)
-    return lambda matrix: (looped if jax.default_backend() == "cpu" else factorize)(matrix)
+@factorization(calls_lapack=True)
+def eigh(matrix: Square) -> tuple[Float[Array, " k"], Square]:
+    """It has no derivative at repeated eigenvalues, which ensembles always have."""
+    return tuple(jnp.linalg.eigh(matrix))
 
 
-eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
-qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+@factorization(calls_lapack=True)
+def qr(matrix: Square) -> tuple[Square, Square]:
+    return tuple(jnp.linalg.qr(matrix))
 
 
-@_one_at_a_time
-def _inverse_factor(matrix: Square) -> Square:
+def _inverse_factors(matrices: Lanes) -> Lanes:
+    """Gaussian elimination of [A | I] in place: each column of A gives way to one of the inverse factor."""
+    rows = lax.broadcasted_iota(np.int32, matrices.shape, 0)
+    columns = lax.broadcasted_iota(np.int32, matrices.shape, 1)
+
+    def eliminate(pivot: Array, work: Lanes) -> Lanes:
+        row = lax.dynamic_index_in_dim(work, pivot, 0)
+        column = lax.dynamic_index_in_dim(work, pivot, 1)
+        scale = lax.rsqrt(lax.dynamic_index_in_dim(row, pivot, 1))
+        finished = scale * jnp.where(columns[:1] == pivot, 1, row)
+        below = jnp.where(columns == pivot, 0, work) - scale * column * finished
+        return jnp.where(rows > pivot, below, jnp.where(rows == pivot, finished, work))
+
+    return jnp.where(columns <= rows, lax.fori_loop(0, len(matrices), eliminate, matrices), 0)
+
+
+def _lower_factor(matrix: Square) -> Square:
     # LAPACK is column-major: the transposes cost nothing, and spare XLA copies that take as long as the solve.
-    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+@factorization(calls_lapack=True, across_lanes=_inverse_factors, largest=32)
+def whitener(matrix: Square) -> Square:
+    """The inverse W of the Cholesky factor: WᵀW is the matrix's inverse, so that solves become products."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True).T
+    return lax.linalg.triangular_solve(_lower_factor(matrix), identity, lower=True, transpose_a=True).T
 
 
-@_one_at_a_time
+@whitener.defjvp
+def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
+    factor = whitener(primals[0])
+    return factor, -matmul(_relative_change(factor, tangents[0]), factor)
+
+
+def _relative_change(inverse: Square, change: Square) -> Square:
+    """L⁻¹·dL, for the Cholesky factor L of a matrix that changes by `change`."""
+    whitened = matmul(matmul(inverse, symmetric(change)), inverse.T)
+    return (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2
+
+
+@factorization(calls_lapack=True)
+def cholesky(matrix: Square) -> Square:
+    """The lower factor. It takes a quarter of the arithmetic of a `whitener`, and goes with `solve_lower`."""
+    return _lower_factor(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
+    lower = cholesky(primals[0])
+    return lower, matmul(lower, _relative_change(whitener(primals[0]), tangents[0]))
+
+
+@factorization(calls_lapack=True)
+def solve_lower(lower: Square, columns: Columns) -> Columns:
+    """lower⁻¹ · columns."""
+    return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True)
+
+
+@factorization(calls_lapack=True)
+def solve_transposed(lower: Square, columns: Columns) -> Columns:
+    """lower⁻ᵀ · columns."""
+    return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True, transpose_a=True)
+
+
+def _substitution_jvp(solve: Callable, primals: Any, change: Square, moved: Columns) -> tuple[Columns, Columns]:
+    lower, columns = primals
+    solved = solve(lower, columns)
+    inverse = solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    return solved, matmul(inverse, moved - matmul(change, solved))
+
+
+solve_lower.defjvp(lambda primals, tangents: _substitution_jvp(solve_lower, primals, tangents[0], tangents[1]))
+solve_transposed.defjvp(
+    lambda primals, tangents: _substitution_jvp(solve_transposed, primals, tangents[0].T, tangents[1])
+)
+
+
 def _householder_basis(tall: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Q of a QR factorization whose R has a positive diagonal.
 
@@ -53,20 +122,7 @@ def _householder_basis(tall: Float[Array, "n k"]) -> Float[Array, "n k"]:
     return (identity - matmul(vectors, weights)) * signs
 
 
-@jax.custom_jvp
-def whitener(matrix: Square) -> Square:
-    """The inverse W of the Cholesky factor: WᵀW is the matrix's inverse, so that solves become products."""
-    return _inverse_factor(matrix)
-
-
-@whitener.defjvp
-def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
-    factor = whitener(primals[0])
-    change = matmul(matmul(factor, (tangents[0] + tangents[0].T) / 2), factor.T)
-    return factor, -matmul((jnp.tril(change) + jnp.tril(change, -1)) / 2, factor)
-
-
-@jax.custom_jvp
+@factorization(calls_lapack=True)
 def stacked_qr(tall: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Square]:
     """The two blocks of Q in [tall; I] = QR. The second is R⁻¹, where RᵀR = I + tallᵀ·tall is never formed.
 
@@ -89,26 +145,42 @@ def _stacked_qr_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], t
     return (upper, lower), (moved - matmul(upper, triangle), -matmul(lower, triangle))
 
 
-def _polar_factor(matrix: Square, least: Scalar) -> Square:
-    """Scaled Newton-Schulz (Chen and Chow 2014), for singular values from `least` to 1."""
-    if jax.default_backend() != "cpu" and len(matrix) <= _ONE_KERNEL:
-        left, _, right = jnp.linalg.svd(matrix)
-        return matmul(left, right)
-    eps = float(jnp.finfo(matrix.dtype).eps)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+def _newton_schulz(start: Array, least: Scalar, product: Callable[[Array, Array], Array]) -> Array:
+    """The polar factor by scaled Newton-Schulz (Chen and Chow 2014), for singular values from `least` to 1."""
+    eps = float(jnp.finfo(start.dtype).eps)
+    identity = lax.broadcasted_iota(np.int32, start.shape, 0) == lax.broadcasted_iota(np.int32, start.shape, 1)
 
-    def step(carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
+    def step(carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         factor, least = carry
         # A bolder scale would fold the largest singular values down to where rounding turns their vectors.
         aim = jnp.maximum(least, 0.1)
         scale = jnp.sqrt(3 / (1 + aim + aim**2))
-        factor = matmul(factor, scale * (3 * identity - scale**2 * matmul(factor.T, factor)) / 2)
+        gram = product(factor.swapaxes(0, 1), factor)
+        factor = product(factor, scale * (3 * identity.astype(gram.dtype) - scale**2 * gram) / 2)
         return factor, scale * least * (3 - (scale * least) ** 2) / 2
 
-    return lax.while_loop(lambda carry: carry[1] < 1 - 2 * eps, step, (matrix, jnp.maximum(least, eps / 4)))[0]
+    return lax.while_loop(lambda carry: carry[1] < 1 - 2 * eps, step, (start, jnp.maximum(least, eps / 4)))[0]
 
 
-@jax.custom_jvp
+def _lane_product(left: Lanes, right: Lanes) -> Lanes:
+    left, right = materialize(left), materialize(right)
+    return functools.reduce(jnp.add, (left[:, inner, None] * right[None, inner] for inner in range(len(left))))
+
+
+def _polar_factors(matrices: Lanes, least: Float[Array, " batch"]) -> Lanes:
+    # A matrix that has blown up must not end the iteration for the others.
+    return _newton_schulz(matrices, jnp.nanmin(least), _lane_product)
+
+
+@factorization(across_lanes=_polar_factors, largest=16)
+def _polar_factor(matrix: Square, least: Scalar) -> Square:
+    if jax.default_backend() != "cpu" and len(matrix) <= _ONE_KERNEL:
+        left, _, right = jnp.linalg.svd(matrix)
+        return matmul(left, right)
+    return _newton_schulz(matrix, least, matmul)
+
+
+@factorization()
 def modulus(matrix: Square, least: Scalar) -> Square:
     """(matrixᵀ·matrix)^½ for singular values from `least` to 1. Nothing is squared, so the small ones stay right."""
     return symmetric(matmul(_polar_factor(matrix, least).T, matrix))
@@ -116,13 +188,32 @@ def modulus(matrix: Square, least: Scalar) -> Square:
 
 @modulus.defjvp
 def _modulus_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
-    rotation = _polar_factor(*primals)
-    root = symmetric(matmul(rotation.T, primals[0]))
-    values, vectors = eigh(root)
+    # From root² = matrixᵀ·matrix, the change X solves root·X + X·root = the change of that product.
+    root = modulus(*primals)
+    values, vectors = eigh(lax.stop_gradient(root))
     values = jnp.maximum(values, jnp.finfo(values.dtype).eps)
-    change = matmul(matmul(matmul(rotation, vectors).T, tangents[0]), vectors)
-    shared = 2 * symmetric(values[:, None] * change) / (values[:, None] + values[None])
-    return root, matmul(matmul(vectors, shared), vectors.T)
+    change = solve_in_eigenvectors(
+        lambda x: matmul(root, x) + matmul(x, root),
+        2 * symmetric(matmul(primals[0].T, tangents[0])),
+        vectors,
+        values[:, None] + values[None],
+    )
+    return root, change
+
+
+def solve_in_eigenvectors(
+    operator: Callable[[Square], Square], target: Square, vectors: Square, factors: Square
+) -> Square:
+    """The X with operator(X) = target, for an operator that multiplies each entry of vectorsᵀ·X·vectors by a factor.
+
+    Derivatives come from `operator`, and so exist to any order, though those of the eigenvectors do not.
+    """
+
+    def solve(_: Callable, target: Square) -> Square:
+        rotated = matmul(matmul(vectors.T, target), vectors)
+        return matmul(matmul(vectors, rotated / factors), vectors.T)
+
+    return lax.custom_linear_solve(operator, target, solve, symmetric=True)
 
 
 def symmetric(matrix: Square) -> Square:

@@ -101,6 +101,10 @@ def cast(tree: T, dtype: Any) -> T:
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
 
 
+def on_device(tree: T) -> T:
+    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
+
+
 def replace(module: T, **fields: Any) -> T:
     """A copy of an Equinox module with other fields, static ones too, without running its checks again."""
     result = copy.copy(module)

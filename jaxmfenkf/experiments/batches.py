@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmfenkf.analysis.observing import SLAB_ENTRIES
+from jaxmfenkf.analysis.slabs import SLAB_ENTRIES
 from jaxmfenkf.assimilation import assimilate
 from jaxmfenkf.core.compilation import compiler_options
 from jaxmfenkf.core.errors import InputError

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.experiments.cache import cached
 from jaxmfenkf.geometry.grid import sine_matrix
 from jaxmfenkf.models.qg.layout import Layout

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import platformdirs
 
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.version import __version__
 
 

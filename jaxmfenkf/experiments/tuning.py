@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from jaxmfenkf.assimilation import DEFAULT_HORIZON, assimilate, on_device, start
+from jaxmfenkf.assimilation import DEFAULT_HORIZON, assimilate, start
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
-from jaxmfenkf.core.numerics import cast, replace
+from jaxmfenkf.core.numerics import cast, on_device, replace
 from jaxmfenkf.experiments.parameters import Parameter, Weights, find_parameter, inflations_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState

@@ -13,6 +13,7 @@ from jaxmfenkf.analysis.members import with_controls
 from jaxmfenkf.analysis.observing import Columns, ObservingSystem, survey
 from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.draws import fold_in, split
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
 from jaxmfenkf.core.numerics import Ensemble, anomalies, as_leaf, cast, replace
 from jaxmfenkf.filters import cycle, forecast
@@ -99,7 +100,7 @@ class Filter(Options):
 
     def step(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         """One cycle: a forecast to the time of `observation`, then its analysis."""
-        forecast_key, analysis_key = jax.random.split(key)
+        forecast_key, analysis_key = split(key)
         return self.analyse(*self.forecast_for(state, observation, forecast_key), analysis_key)
 
     def forecast_for(
@@ -155,7 +156,7 @@ def first_state(
     grids = filter.grids(grid)
     pool = grid.transformed(by_members(sharded, pool))
     independent = [
-        own.bound(move(filter.hierarchy, forecast.draw(pool, size, jax.random.fold_in(key, depth)), 0, depth))
+        own.bound(move(filter.hierarchy, forecast.draw(pool, size, fold_in(key, depth)), 0, depth))
         for depth, (own, size) in enumerate(zip(grids, sizes, strict=True))
     ]
     ensembles = with_controls(filter.hierarchy, independent, filter.on_total).on(grids, "untransformed")

@@ -7,7 +7,6 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
@@ -30,6 +29,7 @@ from jaxmfenkf.analysis.prediction import Prediction, compare, observe
 from jaxmfenkf.analysis.report import Estimates, StepInfo, report
 from jaxmfenkf.analysis.solve import Evidence, Innovations
 from jaxmfenkf.analysis.variate import Ensembles, Variate
+from jaxmfenkf.core.draws import fold_in, split
 from jaxmfenkf.core.linalg import Square
 from jaxmfenkf.core.numerics import Ensemble, anomalies, member_mean, replace
 from jaxmfenkf.filters.options import Options
@@ -78,7 +78,7 @@ def inflate_forecasts(
     grids = filter.grids(grid)
     raw = state.all.on(grids, "transformed")
     raw = raw._replace(principal=unwrapped(raw.principal, observation.angles))
-    inflator = filter.inflator(grid, state.log_inflation, observation.present.any(), jax.random.fold_in(key, 2**20))
+    inflator = filter.inflator(grid, state.log_inflation, observation.present.any(), fold_in(key, 2**20))
     return Forecasts(raw, inflator.before(raw).on(grids, "bound"), inflator)
 
 
@@ -96,7 +96,7 @@ def prepare(
     if not filter.inflates_forecasts:
         factors = [1] * len(factors)
     predicted = with_given(variate.levels, predicted, observation.given, factors)
-    noise_key, rotation_key = jax.random.split(key)
+    noise_key, rotation_key = split(key)
     sizes, error_scale = variate.perturbation_sizes(*filter.perturbation_rule)
     prediction = compare(variate, predicted, observation)
     noise = Noise.of(observation)._replace(used=prediction.usable)

@@ -58,6 +58,9 @@ class Domain:
                 hasher.update(b"" if array is None else np.ascontiguousarray(array).data)
         return hasher.hexdigest()
 
+    def _fingerprinted(self) -> str:
+        return self._digest
+
     def __hash__(self) -> int:
         return hash(self._digest)
 

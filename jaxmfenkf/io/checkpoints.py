@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.io.catalogue import STATES, Arrays, Labels

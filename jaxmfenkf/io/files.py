@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.version import __version__
 

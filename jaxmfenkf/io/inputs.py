@@ -1,10 +1,9 @@
 """Fingerprints of the files that a configuration names."""
 
-import functools
-import hashlib
 import os
 from pathlib import Path
 
+from jaxmfenkf.core.disk import file_digest
 from jaxmfenkf.io.config import PATH_KEYS, flatten_keys, names_code
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.states import split_name
@@ -33,10 +32,4 @@ def input_files(config: Config, source: Path | None = None) -> list[Path]:
 def input_digests(config: Config) -> dict[str, str]:
     files = {key: path for key, path in named_files(config).items() if key.startswith(EXPERIMENT)}
     files = {key: path for key, path in files.items() if key.rpartition(".")[2] in PATH_KEYS or names_code(key)}
-    return {key: _digest(path, path.stat().st_mtime_ns, path.stat().st_size) for key, path in files.items()}
-
-
-@functools.lru_cache(maxsize=256)
-def _digest(path: Path, modified: int, size: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return {key: file_digest(path) for key, path in files.items()}

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.fills import valid
 from jaxmfenkf.io.classic import declared_length

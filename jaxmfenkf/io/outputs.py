@@ -12,7 +12,7 @@ from typing import Any
 
 import filelock
 
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import is_stamped
 

@@ -6,7 +6,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import Scores
 from jaxmfenkf.io.config import first_difference

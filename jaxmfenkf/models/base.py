@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -118,6 +118,27 @@ class Model(Module):
                 f"not {states.shape}."
             )
         return states
+
+
+def as_parameter(value: Any, name: str) -> Any:
+    """A number or an array as a leaf. A network, or any other pytree of arrays, stays what it is."""
+    if isinstance(value, Mapping):
+        return {key: as_parameter(entry, f"{name}.{key}") for key, entry in value.items()}
+    if isinstance(value, list | tuple) and not _is_one_array(value):
+        entries = [as_parameter(entry, f"{name}.{index}") for index, entry in enumerate(value)]
+        return value._make(entries) if hasattr(value, "_make") else type(value)(entries)
+    if isinstance(value, list | tuple) or jax.tree_util.all_leaves([value]):
+        return as_leaf(value, name)
+    return value
+
+
+def _is_one_array(rows: list | tuple) -> bool:
+    """Whether they are the rows of one array, and not a network's layers."""
+    if hasattr(rows, "_make"):
+        return False
+    if all(isinstance(row, list | tuple) for row in rows):
+        return all(map(_is_one_array, rows))
+    return jax.tree_util.all_leaves(rows) and len({np.shape(row) for row in rows}) <= 1
 
 
 def scalar_parameters(model: Model) -> dict[str, Array]:

@@ -5,30 +5,30 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.core.numerics import as_leaf, as_pytree, cast
+from jaxmfenkf.core.numerics import as_leaf, as_pytree, cast, on_device
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.grid import as_geometry
 from jaxmfenkf.integrators import ARK4, Integrator
-from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.base import Model, as_parameter
 from jaxmfenkf.models.drivers import Drivers, Needs, check_known, member_keys, needs_of, select
 
 
 class _FunctionModel(Model):
     function: Callable
     grid: Geometry
-    parameters: dict[str, Array]
+    parameters: dict[str, PyTree]
 
     _positional: ClassVar[int]
 
     def _set(
-        self, function: Callable, grid: Geometry | int | Sequence[int], parameters: Mapping[str, ArrayLike] | None
+        self, function: Callable, grid: Geometry | int | Sequence[int], parameters: Mapping[str, PyTree] | None
     ) -> None:
         self.function = as_pytree(function)
         self.grid = as_geometry(grid)
-        self.parameters = {name: as_leaf(value, name) for name, value in (parameters or {}).items()}
+        self.parameters = {name: as_parameter(value, name) for name, value in (parameters or {}).items()}
 
     @property
     def needs(self) -> Needs:
@@ -42,7 +42,7 @@ class _FunctionModel(Model):
         return cast({name: jnp.asarray(x) for name, x in numbers.items()}, states.dtype) | keys
 
     def _call(self, states: Array, drivers: Drivers, *arguments: ArrayLike) -> Array:
-        shared = jax.tree.map(jnp.asarray, cast(self.parameters, states.dtype)) | dict(drivers)
+        shared = on_device(cast(self.parameters, states.dtype)) | dict(drivers)
         own = {"key": shared.pop("key")} if "key" in drivers else {}
         source = f"The model's `{getattr(getattr(self.function, 'func', None), '__name__', 'function')}`"
 
@@ -69,7 +69,7 @@ class ODE(_FunctionModel):
     Args:
         grid: the state's shape, or a `Grid`, `Mesh` or `Fields`. With `Fields` a state is a dict, 0 where masked.
         integrator: adaptive `ARK4()` by default.
-        parameters: named numbers that can be tuned, swept or estimated.
+        parameters: named numbers, arrays or networks (any pytrees). All can be tuned or swept, and numbers estimated.
     """
 
     integrator: Integrator
@@ -82,7 +82,7 @@ class ODE(_FunctionModel):
         grid: Geometry | int | Sequence[int],
         *,
         integrator: Integrator | None = None,
-        parameters: Mapping[str, ArrayLike] | None = None,
+        parameters: Mapping[str, PyTree] | None = None,
     ):
         self._set(function, grid, parameters)
         self.integrator = integrator or ARK4()
@@ -124,7 +124,7 @@ class StepModel(_FunctionModel):
 
     Args:
         grid: the state's shape, or a `Grid`, `Mesh` or `Fields`. With `Fields` a state is a dict, 0 where masked.
-        parameters: named numbers that can be tuned, swept or estimated.
+        parameters: named numbers, arrays or networks (any pytrees). All can be tuned or swept, and numbers estimated.
     """
 
     _positional: ClassVar[int] = 2
@@ -134,7 +134,7 @@ class StepModel(_FunctionModel):
         function: Callable,
         grid: Geometry | int | Sequence[int],
         *,
-        parameters: Mapping[str, ArrayLike] | None = None,
+        parameters: Mapping[str, PyTree] | None = None,
     ):
         self._set(function, grid, parameters)
 

@@ -1,6 +1,7 @@
 """A model that is another program."""
 
 import contextlib
+import os
 import re
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxmfenkf.core.disk import file_digest
 from jaxmfenkf.core.errors import InputError, check_choice, check_range
 from jaxmfenkf.core.processes import execute
 from jaxmfenkf.geometry.base import Geometry
@@ -74,6 +76,13 @@ class ProgramModel(ExternalModel):
     @property
     def _code(self) -> Hashable:
         return self.command
+
+    def _fingerprinted(self) -> list[object]:
+        """With the content of the program, and of every file that its arguments name."""
+        words = [shutil.which(self.command[0]) or "", *(word.rpartition("=")[2] for word in self.command[1:])]
+        files = [file_digest(Path(word).absolute()) for word in words if os.path.isfile(word)]
+        command = [os.path.basename(word) if os.path.isfile(word) else word for word in self.command]
+        return [command, files, self.file_format, self.grid, self.parameters]
 
     def _run(self, state: np.ndarray, duration: float, named: Drivers) -> np.ndarray:
         with contextlib.suppress(SharedFileError):

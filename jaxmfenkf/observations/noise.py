@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from jaxmfenkf.core.draws import standard_normal
+from jaxmfenkf.core.draws import normals_at
 from jaxmfenkf.core.linalg import whitener
-from jaxmfenkf.core.numerics import anomalies, materialize, matmul, safe_sqrt
+from jaxmfenkf.core.numerics import anomalies, matmul, safe_sqrt
 from jaxmfenkf.observations.records import Observation
 
 Rows = Float[Array, "rows count"]
@@ -94,10 +94,11 @@ class Noise(NamedTuple):
 
     def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
         """Centred perturbations. A value's draws do not depend on how many values follow it."""
-        draws = standard_normal(key, (len(self.used), members), self.deviation.dtype)
+        places = np.arange(members)[:, None] + members * np.arange(len(self.used))[None]
+        draws = normals_at(key, places, self.deviation.dtype)
         if self.correlation is not None:
-            draws = matmul(self._used_correlation(), matmul(self._whitener().T, draws))
-        return anomalies(materialize(draws.T)) * self.deviation[None]
+            draws = matmul(matmul(draws, self._whitener()), self._used_correlation())
+        return anomalies(draws) * self.deviation[None]
 
 
 def screen(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxmfenkf.core.errors import InputError, is_traced
-from jaxmfenkf.core.numerics import Ensemble, as_leaf, flatten, replace
+from jaxmfenkf.core.numerics import Ensemble, as_leaf, flatten, materialize, replace
 from jaxmfenkf.geometry.base import Geometry, PlainGeometry
 from jaxmfenkf.observations.angles import near
 from jaxmfenkf.observations.locating import locate
@@ -170,7 +170,11 @@ class Observations(Measurements):
 
 def row_of(array: Array, cycle: ArrayLike) -> Array:
     """The row of a cycle that is counted from 1, and may be traced."""
-    return (jnp.asarray(array) if is_traced(cycle) else array)[cycle - 1]
+    if not is_traced(cycle):
+        return array[cycle - 1]
+    row = jnp.asarray(array)[cycle - 1]
+    # Any kernel that cut the row out for itself would not use the processor's vectors.
+    return materialize(row) if jnp.issubdtype(row.dtype, jnp.floating) else row
 
 
 def durations_of(times: ArrayLike | None, cycles: int) -> Float[Array, " cycles"] | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxmfenkf.core.atomic import atomic
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, is_stamped
 from jaxmfenkf.io.netcdf import open_netcdf

@@ -22,5 +22,7 @@ class Correlation(Gaussian):
     def of_correlation(self, correlation: Float[Array, "..."], members: int | Array) -> Float[Array, "..."]:
         # Fisher's z, squared, so that a near-perfect correlation counts however few the members.
         squared = jnp.minimum(correlation**2, 1 - 1e-6)
-        surprise = (jnp.arctanh(safe_sqrt(squared)) ** 2 * (members - 1) / self.threshold**2) ** 2
+        size = safe_sqrt(squared)
+        z = jnp.log((1 + size) / (1 - size)) / 2  # Several times quicker than `arctanh`.
+        surprise = (z**2 * (members - 1) / self.threshold**2) ** 2
         return surprise / (1 + surprise)

@@ -4,12 +4,14 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import safe_sqrt
 from jaxmfenkf.core.stages import Stage
 from jaxmfenkf.geometry.metric import Metric, Positions
@@ -61,11 +63,17 @@ class _Closing(Taper):
         return self.of_squared(r**2, 1.0)  # type: ignore[arg-type]
 
     def of_covariance(self, metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
-        plain = super().of_covariance(metric, a, b, radius)
+        def plain(a: Positions, b: Positions, radius: Scalar) -> Array:
+            return self.of_squared(metric.squared_distance(a, b), radius)
+
+        def blended(a: Positions, b: Positions, radius: Scalar) -> Array:
+            share = jnp.clip((radius / (self.widest * metric.half_period) - 0.9) / 0.1, 0, 1)
+            own = plain(a, b, radius)
+            return own + share * (_closed_gaussian(metric, a, b, radius) - own)
+
         if metric.half_period == math.inf:
-            return plain
-        share = jnp.clip((radius / (self.widest * metric.half_period) - 0.9) / 0.1, 0, 1)
-        return plain + share * (_closed_gaussian(metric, a, b, radius) - plain)
+            return plain(a, b, radius)
+        return _unless_wide(radius > 0.9 * self.widest * metric.half_period, blended, plain, a, b, radius)
 
     def covariance_reach(self, metric: Metric, radius: Scalar) -> Scalar | float:
         return jnp.where(radius <= 0.9 * self.widest * metric.half_period, self.reach, Gaussian.reach)
@@ -83,7 +91,13 @@ class Gaussian(_Closing):
     def of_covariance(self, metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
         if metric.spherical or metric.half_period == math.inf:
             return super().of_covariance(metric, a, b, radius)
-        return _closed_gaussian(metric, a, b, radius)
+
+        def plain(a: Positions, b: Positions, radius: Scalar) -> Array:
+            return gaussian(metric.squared_distance(a, b), radius)
+
+        # The long way round a ring counts only if the taper is above rounding half way round.
+        wraps = gaussian(jnp.asarray(metric.half_period**2, a.dtype), radius) > jnp.finfo(a.dtype).eps / 4
+        return _unless_wide(wraps, functools.partial(_closed_gaussian, metric), plain, a, b, radius)
 
 
 class GaspariCohn(_Closing):
@@ -94,6 +108,15 @@ class GaspariCohn(_Closing):
 
     def of_squared(self, squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
         return gaspari_cohn(squared_distance, radius)
+
+
+def _unless_wide(
+    wide: Bool[Array, "..."], general: Callable[..., Array], narrow: Callable[..., Array], *arguments: Any
+) -> Array:
+    """`narrow`, which is many times quicker on a CPU, unless the radius needs the `general` formula."""
+    if jax.default_backend() != "cpu":  # A GPU would wait for the host to pick a branch.
+        return general(*arguments)
+    return branch(jnp.any(wide), general, narrow, *arguments)
 
 
 def gaussian(squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
@@ -113,15 +136,26 @@ def gaspari_cohn(squared_distance: Float[Array, "..."], radius: Scalar) -> Float
 def _wrapped_gaussian(gap: Float[Array, "..."], period: float, radius: Scalar) -> Float[Array, "..."]:
     """The sum over all the ways round a ring, from its images if it is narrow and from its Fourier series if wide."""
 
-    def by_images(gap: Array) -> Array:
-        return functools.reduce(jnp.add, [gaussian((gap + turn * period) ** 2, radius) for turn in range(-2, 3)])
+    def by_images(gap: Array, radius: Scalar) -> Array:
+        def images(gap: Array) -> Array:
+            return functools.reduce(jnp.add, [gaussian((gap + turn * period) ** 2, radius) for turn in range(-2, 3)])
 
-    def by_waves(gap: Array) -> Array:
-        angles = [2 * np.pi * wave / period for wave in range(1, 6)]
-        return 1 + 2 * sum(jnp.exp(-((angle * radius) ** 2) / 2) * jnp.cos(angle * gap) for angle in angles)  # type: ignore[return-value,operator]
+        return images(gap) * (1 / images(jnp.zeros((), gap.dtype)))
 
-    zero = jnp.zeros((), gap.dtype)
-    return jnp.where(radius < period / 4, by_images(gap) / by_images(zero), by_waves(gap) / by_waves(zero))
+    def by_waves(gap: Array, radius: Scalar) -> Array:
+        wavenumbers = (2 * np.pi / period * np.arange(1, 6)).astype(gap.dtype)
+        weights = 2 * jnp.exp(-((wavenumbers * radius) ** 2) / 2)
+        # A cosine is slow, so the higher ones come from Chebyshev's recurrence.
+        cosines = [jnp.ones_like(gap), jnp.cos(wavenumbers[0] * gap)]
+        for _ in wavenumbers[1:]:
+            cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
+        series = 1 + sum(weight * cosine for weight, cosine in zip(weights, cosines[1:], strict=True))
+        return series * (1 / (1 + weights.sum()))
+
+    def by_either(gap: Array, radius: Scalar) -> Array:
+        return jnp.where(radius < period / 4, by_images(gap, radius), by_waves(gap, radius))
+
+    return _unless_wide(radius >= period / 4, by_either, by_images, gap, radius)
 
 
 def _closed_gaussian(metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import tomli_w
 
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.experiments.planning.planner import plan as choose
 from jaxmfenkf.experiments.planning.report import Plan
 from jaxmfenkf.io.config import Settings, relative_to, validate

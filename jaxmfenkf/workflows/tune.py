@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 from tqdm.auto import tqdm
 
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
 from jaxmfenkf.experiments.parameters import Weights, find_parameter, inflations_of

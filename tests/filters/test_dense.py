@@ -207,7 +207,7 @@ def test_working_through_slabs_changes_nothing(options, monkeypatch):
     filter = mf.EnKF(members=5, localization=2.0, **options)
     state, observation, _, _ = prepare(filter)
     whole = filter.analyse(state, observation, KEY)[0].ensemble
-    for module in ("observing", "gains.local"):
+    for module in ("slabs", "gains.local"):
         monkeypatch.setattr(f"jaxmfenkf.analysis.{module}.SLAB_ENTRIES", 25)
     from jaxmfenkf.filters.base import analyse_located
 

@@ -147,3 +147,45 @@ def test_the_search_by_crates_finds_the_nearest_usable_locations(boundary, monke
     expected = np.where(np.sort(squared)[:, :40] <= 1, np.argsort(squared)[:, :40], -1)
     assert 0.05 < np.mean(expected < 0) < 0.95
     np.testing.assert_array_equal(np.sort(found), np.sort(expected))
+
+
+@pytest.mark.parametrize(
+    ("options", "repeated"),
+    [({"neighbours": 3}, False), ({"neighbours": 3}, True), ({"neighbours": 20, "taper": "gaspari-cohn"}, True)],
+)
+def test_stored_neighbours_give_what_a_search_in_every_cycle_does(options, repeated):
+    rng = np.random.default_rng(2)
+    where = np.arange(0, 60, 2) // (4 if repeated else 1) * (4 if repeated else 1)
+    values = rng.normal(size=(3, 30))
+    values[1, ::3] = values[:, 7] = np.nan
+    filter = mf.EnKF(members=5, update="deterministic", localization=2.0, **options)
+    results = []
+    for indices in (where, np.tile(where, (3, 1))):  # A network that is given for each cycle may move.
+        observations = mf.Observations(values, indices=indices)
+        problem = mf.Problem(
+            mf.models.StepModel(unchanged, 60),
+            observations,
+            interval=1,
+            initial=np.cos(np.outer(range(1, 6), range(60))),
+        )
+        results.append(mf.assimilate(filter, problem, KEY).mean)
+    np.testing.assert_allclose(*results, atol=1e-12)
+
+
+@pytest.mark.parametrize("radius", [2.0, 30.0, 150.0])
+def test_many_observations_on_a_ring_take_the_wrapped_gaussians_gain(radius):
+    rng, size = np.random.default_rng(3), 500
+    ensemble, where, values = rng.normal(size=(5, size)), np.arange(0, size, 2), rng.normal(size=250)
+    model = mf.models.StepModel(unchanged, mf.Grid(size, boundary="periodic"))
+    problem = mf.Problem(model, mf.Observations(values[None], indices=where), interval=1, initial=ensemble)
+    result = mf.assimilate(mf.EnKF(members=5, update="deterministic", localization=radius), problem, KEY)
+
+    gaps = np.arange(size)[:, None] - np.arange(size)
+    taper = sum(np.exp(-((gaps + turn * size) ** 2) / (2 * radius**2)) for turn in range(-9, 10))
+    covariance, mean = np.cov(ensemble.T) * taper / taper[0, 0], ensemble.mean(axis=0)
+    total, innovation = covariance[where][:, where] + np.eye(250), values - mean[where]
+    np.testing.assert_allclose(
+        result.mean[0], mean + covariance[:, where] @ np.linalg.solve(total, innovation), atol=1e-9
+    )
+    deviance = innovation @ np.linalg.solve(total, innovation) + np.linalg.slogdet(2 * np.pi * total)[1]
+    assert result.history.log_likelihood[0] == pytest.approx(-deviance / 2)

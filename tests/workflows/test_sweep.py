@@ -15,7 +15,7 @@ import xarray as xr
 from support import LORENZ, approx, compilations, sets, summary
 
 import jaxmfenkf as mf
-from jaxmfenkf.assimilation import on_device
+from jaxmfenkf.core.numerics import on_device
 from jaxmfenkf.experiments import tuning
 from jaxmfenkf.experiments.parameters import find_parameter
 from jaxmfenkf.io.files import stamp, write_csv

@@ -5,10 +5,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit, over_slabs
+from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit
 from jaxmfenkf.analysis.gains.tapered import ObservedSystem
 from jaxmfenkf.analysis.observing import Columns
 from jaxmfenkf.analysis.prior import Prior
+from jaxmfenkf.analysis.slabs import over_slabs
 from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_evidence, ensemble_system, solves_by_rows
 from jaxmfenkf.core.numerics import matmul, replace, unit_columns
 from jaxmfenkf.models.base import Model

@@ -14,12 +14,13 @@ from jaxmfenkf.analysis.adaptive import marginal_evidence
 from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
 from jaxmfenkf.analysis.localization import Localization
-from jaxmfenkf.analysis.observing import SLAB_ENTRIES, Columns
+from jaxmfenkf.analysis.neighbourhoods import Neighbours, needs_search, patch_centres, patches_of, search
+from jaxmfenkf.analysis.observing import Columns
+from jaxmfenkf.analysis.slabs import SLAB_ENTRIES
 from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_system
-from jaxmfenkf.core.loops import in_groups
+from jaxmfenkf.core.loops import branch, in_groups
 from jaxmfenkf.core.numerics import materialize, matmul, replace, safe_sqrt
 from jaxmfenkf.geometry.metric import Metric
-from jaxmfenkf.geometry.neighbours import nearest
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.sharded import in_shares, picked, stays_divided
 from jaxmfenkf.observations.noise import Noise
@@ -44,25 +45,23 @@ class LocalGain(Gain):
     model: Any = None
     patches: Any = None
     centres: Any = None
-    neighbours: Int[Array, "patches few"] | None = None
+    neighbours: Neighbours | None = None
 
     def on(self, model: Model, columns: Columns) -> Self:
-        grid, localization, observing = model.grid, self.prior.localization, self.prior.observing
-        patches = grid.patches(localization.patch, by_level=localization.vertical is not None)
-        # The compiler would otherwise sort the constant nodes itself, which takes it far longer.
-        centres = lax.optimization_barrier(grid.nodes().astype(self.values.dtype))[patches.members].mean(axis=1)
-        neighbours = None
-        if localization.neighbours is not None and localization.neighbours < len(self.values):
-            search = Partial(
-                nearest,
-                localization.reach(grid.metric, len(self.values), observing.placeless),
-                locations=observing.positions,
-                usable=self.prior.noise.used,
-                tie_breaks=[self.prior.noise.deviation, self.values],
-                count=localization.neighbours,
-                limit=1.001 * localization.taper.reach**2 * (1 if localization.vertical is None else 2),
-            )
-            neighbours = in_shares(model, search, centres)
+        observing, localization, noise = self.prior.observing, self.prior.localization, self.prior.noise
+
+        def searched(used: Array, *tie_breaks: Array) -> Neighbours:
+            return search(model, localization, observing.positions, observing.placeless, used, tie_breaks)
+
+        record = (noise.used, noise.deviation, self.values)
+        if not needs_search(localization, len(self.values)):
+            neighbours = None
+        elif (stored := columns.neighbours) is None:
+            neighbours = searched(*record)
+        else:
+            neighbours = branch(~stored.serve(noise.used), searched, lambda *_: stored.neighbours, *record)
+        patches = patches_of(model.grid, localization)
+        centres = patch_centres(model.grid, localization, self.values)
         return replace(self, model=model, patches=patches, centres=centres, neighbours=neighbours)
 
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:

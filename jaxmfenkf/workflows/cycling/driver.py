@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from jaxmfenkf.analysis.variate import Ensembles
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.analysis import write_increments

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfenkf.core.atomic import atomic
 from jaxmfenkf.core.compilation import compiled
+from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.experiments.emulation import HELD_OUT, learned_from
 from jaxmfenkf.geometry.domain import Domain

@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 from tqdm.auto import tqdm
 
-from jaxmfenkf.core.atomic import write_text
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError, check_range
 from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import correlation_of

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxmfenkf.core.atomic import atomic, write_text
+from jaxmfenkf.core.disk import atomic, write_text
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.workers import client_for
 from jaxmfenkf.geometry.locations import Status

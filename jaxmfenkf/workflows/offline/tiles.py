@@ -175,7 +175,7 @@ def _applied(
 ) -> Any:
     solved, climate, widest = shared
     forecasts = cycle.inflate_forecasts(filter, state, tile, observation, key)
-    columns = columns_of(solved.gain.prior.observing, tile, climate)
+    columns = columns_of(solved.gain.prior.observing, climate)
     return cycle.apply(filter, solved, state, forecasts, no_model(tile), columns, widest)
 
 
