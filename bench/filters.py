@@ -66,7 +66,7 @@ def measure():
         yield row(
             f"Default run over its full-order forecasts, {name}",
             times[name] / times[name, "fom"],
-            at_most=1.3,
+            at_most=1.25,
             detail=detail,
         )
     detail = f"{times['enkf']:.0f} ms against {times['all devices']:.1f} per cycle"

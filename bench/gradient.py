@@ -31,7 +31,7 @@ def measure():
 def steps_of_tuning():
     cell, key = on_device(mf.build()), jax.random.key(0)
     state = mf.assimilate(*cell, key, keep=(), cycles=50).state
-    states, names = jax.tree.map(lambda x: x[None], state), [*inflations_of(*cell), "filter.gain_weight"]
+    states, names = jax.tree.map(lambda x: x[None], state), [*inflations_of(cell[0]), "filter.gain_weight"]
 
     def window(count, with_slopes=True):
         found = tuple(find_parameter(name, *cell) for name in names[:count])

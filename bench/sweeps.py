@@ -35,6 +35,16 @@ def one_by_one(runs):
     return time.perf_counter() - began
 
 
+def over_sizes(sizes):
+    """With an empty cache."""
+    began = time.perf_counter()
+    letkf = {"kind": "enkf", "update": "transform", "localization": 4.0}
+    axes = {"filter.members": sizes, "filter.inflation": [1.02, 1.05, 1.1]}
+    config = {"problem": PROBLEM | {"cycles": 200}, "filter": letkf, "run": {"seeds": [0, 1]}, "sweep": axes}
+    mf.sweep(config, progress=False)
+    return time.perf_counter() - began
+
+
 def gyre_swept():
     return float(mf.sweep(GYRE, progress=False)["seconds"].sum()) / min(jax.local_device_count(), 8)
 
@@ -51,7 +61,7 @@ def measure():
     yield row(
         "A sweep of 1,000 Lorenz-96 runs against them one by one on one core",
         alone / together,
-        at_least=1.7,
+        at_least=2.5,
         detail=detail,
     )
     together, alone = together - few_together, alone - few_alone
@@ -59,6 +69,9 @@ def measure():
     yield row("The same without the fixed costs", alone / together, detail=detail)
     detail = f"{large:.2f} GB against {small:.2f} GB"
     yield row("Peak memory of 1,000 runs over that of 100", large / small, at_most=1.3, detail=detail)
+    one, six = (in_new_process("sweeps", f"over_sizes({sizes})") for sizes in ([10], [5, 7, 10, 14, 20, 28]))
+    detail = f"{six:.1f} s against {one:.1f} s, with an empty cache"
+    yield row("A short Lorenz-96 LETKF sweep over six ensemble sizes, over one", six / one, at_most=2.2, detail=detail)
     together, alone = in_new_process("sweeps", "gyre_swept()"), in_new_process("sweeps", "gyre_one_by_one()", True)
     detail = f"{together:.1f} s against {alone:.1f} s, compilation aside"
     yield row(

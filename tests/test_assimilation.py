@@ -100,7 +100,7 @@ def check_gradients(filter, problem, names):
     from jaxmfenkf.experiments.parameters import find_parameter
 
     parameters = [find_parameter(name, filter, problem) for name in names]
-    start = np.array([parameter.initial for parameter in parameters])
+    start = np.array([float(parameter.get((filter, problem))) for parameter in parameters])
 
     def rmse(values):
         cell = eqx.tree_at(lambda cell: [p.get(cell) for p in parameters], (filter, problem), list(values))

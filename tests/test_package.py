@@ -30,8 +30,8 @@ PUBLIC = {
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
     "plots": "animate plot_file plot_plan plot_result plot_sweep plot_tuning",
 }
-LAYERS = """version core geometry stages integrators models levels observations problem control_variates analysis
-    filters diagnostics results scoring assimilation inversion experiments io plots workflows cli __main__"""
+LAYERS = """version core programs geometry stages integrators models levels observations problem control_variates
+    analysis filters diagnostics results scoring assimilation inversion experiments io plots workflows cli __main__"""
 
 
 @pytest.mark.parametrize("name", PUBLIC)

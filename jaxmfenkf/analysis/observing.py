@@ -169,7 +169,7 @@ def survey(
         return system, columns
     # Worked out in one piece, a small taper is moved out of a user's own loop over cycles by the compiler.
     whole = system.slab_at(grid.metric, grid.nodes().astype(system.taper.dtype), columns.climate)
-    return system, columns._replace(slabs=jax.tree.map(lambda x: in_slabs(x, len(system.taper)), whole))
+    return system, columns._replace(slabs=jax.tree.map(lambda x: in_slabs(x, observation.count), whole))
 
 
 def _observed_basis(

@@ -228,7 +228,7 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[tuple[Square, ...],
 
     precise = [change_of(jnp.where(kept, values, 0), kept), change_of(kept.astype(values.dtype), jnp.zeros_like(kept))]
     # The eigenvectors have no derivative. The difference below is zero, and supplies the second derivative instead.
-    point = (primals[0], *results)
+    point: tuple[Square, Square, Square] = (primals[0], results[0], results[1])
     live = _smooth_changes(*point, change, vectors, jnp.abs(gaps))
     frozen = _smooth_changes(*lax.stop_gradient(point), change, vectors, jnp.abs(gaps))
     return results, tuple(x + (a - b) for x, a, b in zip(precise, live, frozen, strict=True))

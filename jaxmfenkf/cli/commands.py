@@ -12,6 +12,7 @@ import typer
 from jaxmfenkf.cli.painter import painter
 from jaxmfenkf.cli.process import reserve_stdout, stop_when_terminated, watch_for_interrupts
 from jaxmfenkf.cli.session import DIVERGED, number, output_folder, reported, set_up_jax, show, source_lines
+from jaxmfenkf.core.processes import share_the_gpus
 from jaxmfenkf.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -50,14 +51,16 @@ def _about(
     """
 
 
-def _settings(config: Path | None, overrides: list[str] | None, scheduler: str | None = None) -> dict[str, Any]:
+def _settings(
+    config: Path | None, overrides: list[str] | None, scheduler: str | None = None, on_cluster: bool = False
+) -> dict[str, Any]:
     from jaxmfenkf.io.config import load_settings
 
     settings = load_settings(config, overrides or [])
     set_up_jax(
         double="model" in settings
         or '"float64"' in json.dumps([settings.get("run"), settings.get("sweep")], default=str),
-        client=bool(scheduler),
+        cpu_only=bool(scheduler) or "model" in settings or (on_cluster and "cluster" in settings),
     )
     return settings
 
@@ -119,7 +122,10 @@ def sweep(
     Without a file: --set 'sweep.filter.inflation=[1.05, 1.1]'.
     """
     with reported():
-        folder, settings = output_folder(out, "sweep", reuse=True), _settings(config, overrides, scheduler)
+        folder, settings = (
+            output_folder(out, "sweep", reuse=True),
+            _settings(config, overrides, scheduler, on_cluster=True),
+        )
         from jaxmfenkf.workflows.sweep import sweep
 
         dataset = sweep(settings, out=folder, scheduler=scheduler)
@@ -133,7 +139,7 @@ def sweep(
     if best:
         place = ", ".join(f"{key} = {value}" for key, value in best["parameters"].items())
         scatter = (
-            "one seed" if best["deviation"] is None else f"± {best['deviation']:.3f} over {len(best['seeds'])} seeds"
+            "one seed" if best["deviation"] is None else f"± {best['deviation']:.3f} over {len(best['seeds'])} runs"
         )
         lines.append(f"Best: {place}: {best['score']} {best['mean']:.3f} ({scatter})")
     show(counts | {"best": best, "out": str(folder)}, as_json, lines)
@@ -214,7 +220,7 @@ def analyse(
         from jaxmfenkf.io.config import load_settings
 
         folder, settings = output_folder(out, "analyse", reuse=overwrite), load_settings(config, overrides or [])
-        set_up_jax(double=True, client=bool(scheduler))
+        set_up_jax(double=True, cpu_only=bool(scheduler))
         from jaxmfenkf.workflows.offline.command import analyse
 
         summary = analyse(settings, folder, overwrite=overwrite, scheduler=scheduler, source=config, draw=draw)
@@ -237,7 +243,7 @@ def _program_job(
 
     folder = output_folder(out, name, reuse=overwrite or resume)
     settings = load_settings(config, overrides or [])
-    set_up_jax(double=True, client=bool(scheduler))
+    set_up_jax(double=True, cpu_only=True)
     return {
         "settings": settings,
         "out": folder,
@@ -312,6 +318,8 @@ def inspect(
 ) -> None:
     """Show what was understood of a file and what was dropped, with a block for a configuration. Nothing is written."""
     with reported():
+        if state or file.suffix.lower() == ".toml":
+            set_up_jax(double=not state, cpu_only=True)
         if state:
             from jaxmfenkf.workflows.offline.inspection import inspect_state
 
@@ -320,7 +328,6 @@ def inspect(
             from jaxmfenkf.io.config import load_settings
 
             settings = load_settings(file, overrides or [])
-            set_up_jax(double=True)
             from jaxmfenkf.workflows.cycling.command import configured
             from jaxmfenkf.workflows.cycling.inspection import inspect_cycle
             from jaxmfenkf.workflows.offline.inspection import inspect_job
@@ -347,7 +354,7 @@ def reproduce(
 ) -> None:
     """Redraw a table or figure of the paper. The grids are sweeps: repeating the command resumes them."""
     with reported():
-        folder, settings = output_folder(out, name, reuse=True), _settings(None, overrides, scheduler)
+        folder, settings = output_folder(out, name, reuse=True), _settings(None, overrides, scheduler, on_cluster=True)
         from jaxmfenkf.workflows.reproduce import reproduce
 
         summary = reproduce(name, settings, folder, full=full, scheduler=scheduler, overwrite=overwrite)
@@ -396,6 +403,23 @@ def plot(
     typer.echo(f"Written to {image}")
 
 
+@app.command(short_help="Check and time this machine.")
+def benchmark(out: Out = None, as_json: Json = False, overwrite: Overwrite = False) -> None:
+    """Time five jobs on the default device, and check them against float64 on the CPU. It takes a minute or two.
+
+    The table is fit to paste into a bug report. The exit status is 3 if a result is wrong.
+    """
+    with reported():
+        folder = output_folder(out, "benchmark", reuse=overwrite)
+        set_up_jax(cache=False)
+        from jaxmfenkf.workflows.benchmark import benchmark
+
+        summary, table = benchmark(folder, overwrite=overwrite)
+    show(summary, as_json, [table])
+    if not summary["correct"]:
+        raise typer.Exit(DIVERGED)
+
+
 @app.command(short_help="Copy the examples to a folder.")
 def examples(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("examples"),
@@ -415,6 +439,7 @@ def main() -> None:
     # Imports and tracing make millions of lasting objects, which the collector would go through again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    share_the_gpus()
     reserve_stdout()
     watch_for_interrupts()
     stop_when_terminated()

@@ -58,25 +58,26 @@ def reported() -> Iterator[None]:
         logger.removeHandler(handler)
 
 
-def set_up_jax(double: bool = False, client: bool = False) -> None:
+def set_up_jax(double: bool = False, cpu_only: bool = False, cache: bool = True) -> None:
     """One CPU device per core, and a per-user compilation cache. Settings in the environment are respected.
 
-    A scheduler's `client` leaves the GPU to the workers.
+    A command takes a GPU's memory only as it needs it. One that is `cpu_only` leaves the GPUs to its programs or to
+    its scheduler's workers, and does not even open them.
     """
     import jax
 
+    from jaxmfenkf.core.processes import core_count
     from jaxmfenkf.experiments.cache import cache_directory, replace_damaged_programs
 
-    if client:
+    if cpu_only and "JAX_PLATFORMS" not in os.environ:  # Not through the environment, which programs would inherit.
         jax.config.update("jax_platforms", "cpu")
     if double:
         jax.config.update("jax_enable_x64", True)
     if "device_count" not in os.environ.get("XLA_FLAGS", "") and "JAX_NUM_CPU_DEVICES" not in os.environ:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX has started already.
-            jax.config.update("jax_num_cpu_devices", cores)
+            jax.config.update("jax_num_cpu_devices", core_count())
     with contextlib.suppress(OSError):
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        if cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             (folder := cache_directory() / "compiled").mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

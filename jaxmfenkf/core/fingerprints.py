@@ -210,7 +210,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     for imported in sorted({step.argval for step in steps if step.opname == "IMPORT_NAME"}):
         reached.append(importlib.import_module(imported))
 
-    parts = [function.__code__, *bound, vars(function)]
+    parts: list[Any] = [function.__code__, *bound, vars(function)]
     for value in reached:
         if isinstance(value, types.ModuleType):
             parts.append(_module_parts(value, vars(value) if "getattr" in names else names))

@@ -24,12 +24,12 @@ _ONE_KERNEL = 16
 @factorization(calls_lapack=True)
 def eigh(matrix: Square) -> tuple[Float[Array, " k"], Square]:
     """It has no derivative at repeated eigenvalues, which ensembles always have."""
-    return tuple(jnp.linalg.eigh(matrix))
+    return jnp.linalg.eigh(matrix)
 
 
 @factorization(calls_lapack=True)
 def qr(matrix: Square) -> tuple[Square, Square]:
-    return tuple(jnp.linalg.qr(matrix))
+    return jnp.linalg.qr(matrix)
 
 
 def _inverse_factors(matrices: Lanes) -> Lanes:

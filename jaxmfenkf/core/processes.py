@@ -6,7 +6,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +14,7 @@ from typing import IO, Any
 _MARK, _OWNER = "JAXMFENKF_MEMBER", "JAXMFENKF_OWNER"
 _POLL_SECONDS = 0.25
 _starting = threading.Lock()
+_last_duties: list[Callable[[], Any]] = []
 
 
 def execute(
@@ -64,7 +65,31 @@ def end_programs(mark: str, root: int | None = None, key: str = _MARK) -> None:
         doomed = []
 
 
+@contextlib.contextmanager
+def before_exit(duty: Callable[[], Any]) -> Iterator[None]:
+    """Inside the block, `duty` is done even if a signal ends this process without unwinding it."""
+    _last_duties.append(duty)
+    try:
+        yield
+    finally:
+        _last_duties.remove(duty)
+
+
 def end_all_programs() -> None:
     """Before this process exits. No other starts from now on."""
     _starting.acquire(timeout=1)
+    for duty in reversed(list(_last_duties)):
+        duty()
     end_programs(str(os.getpid()), os.getpid(), _OWNER)
+
+
+def share_the_gpus() -> None:
+    """Before JAX starts: take their memory as it is needed, and not three quarters of each at once."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def core_count() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

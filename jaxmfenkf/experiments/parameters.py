@@ -1,128 +1,216 @@
-"""The numbers that can be tuned, by dotted key, and the coordinates in which they are stepped."""
+"""The numbers that can be tuned, and the coordinates in which they are stepped."""
 
+import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxmfenkf.core.errors import InputError, suggest
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.experiments.keys import Route, check_not_estimated, follow, parts_of, route_of
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.models.base import Wrapper, scalar_parameters
 from jaxmfenkf.problem import Problem
 
+Cell = tuple[Filter, Problem]
+Coordinates = Float[np.ndarray | Array, " size"]
+
+ERROR_KEYS = ("problem.error", "problem.error_scale")
 # name: the value that steps are relative to, and the valid range
 _RANGES = {"inflation": (0.97, 1.0, 3.0), "gain_weight": (-0.5, 0.02, 1.0), "relaxation": (-0.5, 0.0, 1.0)}
+_RANGES |= {"inflation_cap": (-0.5, 0.0, 1.0)}
+_WIDEST = 100  # times larger or smaller than at the start
 
 
 @dataclasses.dataclass(frozen=True)
-class Parameter:
-    """Its value is origin + unit·exp(coordinate), so that equal steps are equal relative changes."""
+class Parameter(abc.ABC):
+    """
+    Attributes:
+        name: its dotted key.
+        route: to its value, from the pair of the filter and the problem.
+        size: how many coordinates it has.
+    """
 
     name: str
-    route: tuple[str | int, ...]
+    route: Route
+    size: int
+
+    def get(self, cell: Cell) -> Any:
+        return follow(cell, self.route)
+
+    @abc.abstractmethod
+    def start(self, cell: Cell) -> Float[np.ndarray, " size"]:
+        """The coordinates of its value in `cell`."""
+
+    @abc.abstractmethod
+    def value(self, coordinates: Coordinates, cell: Cell) -> PyTree: ...
+
+    @property
+    @abc.abstractmethod
+    def bounds(self) -> list[float]:
+        """On each coordinate."""
+
+    def number(self, coordinates: Float[np.ndarray, " size"]) -> float | None:
+        """What a configuration would say of it, if that is one number."""
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Number(Parameter):
+    """Its value is origin + unit·exp(coordinate), so that equal steps are equal relative changes."""
+
     origin: float
     unit: float
     low: float
     high: float
-    initial: float = dataclasses.field(compare=False)
-    size: int = 1
 
-    def get(self, cell: Any) -> Any:
-        return _follow(self.route, cell)
+    def start(self, cell: Cell) -> Float[np.ndarray, " size"]:
+        return np.array([self._coordinate(float(self.get(cell)))])
 
-    def value(self, coordinates: Any, cell: Any) -> Any:
-        return self.origin + self.unit * (np if isinstance(coordinates, np.ndarray) else jnp).exp(coordinates[0])
+    def value(self, coordinates: Coordinates, cell: Cell) -> PyTree:
+        if isinstance(coordinates, np.ndarray):
+            number = self.number(coordinates)
+            return number if type(self.get(cell)) is float else np.asarray(number)
+        return self.origin + self.unit * jnp.exp(coordinates[0])
 
-    def start(self, cell: Any) -> Float[np.ndarray, " size"]:
-        return np.array([self.coordinate(self.initial)])
+    def number(self, coordinates: Float[np.ndarray, " size"]) -> float:
+        return _rounded(self.origin + self.unit * np.exp(coordinates[0]))
 
-    def coordinate(self, value: float) -> float:
+    def _coordinate(self, value: float) -> float:
         return float(np.log((value - self.origin) / self.unit))
 
     @property
     def bounds(self) -> list[float]:
-        return sorted([self.coordinate(self.low), self.coordinate(self.high)])
+        return sorted([self._coordinate(self.low), self._coordinate(self.high)])
 
 
 @dataclasses.dataclass(frozen=True)
-class Weights:
-    """All the arrays of a stage, such as a network. They are stepped as they are, a tenth as far as other numbers."""
+class Factors(Parameter):
+    """Factors on standard deviations: one for each, or one for all. They are stepped in their logarithms.
 
-    name: str
-    route: tuple[str | int, ...]
-    size: int
-    bounds: ClassVar[list[float]] = [-np.inf, np.inf]
+    Attributes:
+        power: 2 for a covariance.
+    """
 
-    def get(self, cell: Any) -> Any:
-        return _follow(self.route, cell)
+    power: int = 1
 
-    def value(self, coordinates: Any, cell: Any) -> Any:
+    def start(self, cell: Cell) -> Float[np.ndarray, " size"]:
+        return np.zeros(self.size)
+
+    def value(self, coordinates: Coordinates, cell: Cell) -> PyTree:
+        first = self.get(cell)
+        logarithms = coordinates.reshape(first.shape if self.size > 1 else ())
+        library = np if isinstance(coordinates, np.ndarray) else jnp
+        return library.asarray(first * library.exp(self.power * logarithms), first.dtype)
+
+    def number(self, coordinates: Float[np.ndarray, " size"]) -> float | None:
+        return _rounded(np.exp(coordinates[0])) if self.name == "problem.error_scale" else None
+
+    @property
+    def bounds(self) -> list[float]:
+        return [-np.log(_WIDEST), np.log(_WIDEST)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Weights(Parameter):
+    """All the arrays of a pytree, such as a network. They are stepped as they are, a tenth as far as other numbers."""
+
+    def start(self, cell: Cell) -> Float[np.ndarray, " size"]:
+        return 10 * np.asarray(ravel_pytree(eqx.filter(self.get(cell), eqx.is_inexact_array))[0], float)
+
+    def value(self, coordinates: Coordinates, cell: Cell) -> PyTree:
         arrays, rest = eqx.partition(self.get(cell), eqx.is_inexact_array)
         flat, unravel = ravel_pytree(arrays)
         return eqx.combine(unravel(jnp.asarray(coordinates / 10, flat.dtype)), rest)
 
-    def start(self, cell: Any) -> Float[np.ndarray, " size"]:
-        return 10 * np.asarray(ravel_pytree(eqx.filter(self.get(cell), eqx.is_inexact_array))[0], float)
+    @property
+    def bounds(self) -> list[float]:
+        return [-np.inf, np.inf]
+
+
+def _rounded(number: Any) -> float:
+    return float(f"{number:.6g}")
 
 
 def _size(value: Any) -> int:
     return sum(x.size for x in jax.tree.leaves(value) if eqx.is_inexact_array(x))
 
 
-def _follow(route: tuple[str | int, ...], node: Any) -> Any:
-    for step in route:
-        node = node[step] if isinstance(node, tuple | dict) else getattr(node, str(step))  # type: ignore[index]
-    return node
+def inflations_of(filter: Filter) -> list[str]:
+    """The keys of every ensemble's inflation."""
+    given = {"filter.inflation": filter.inflation}
+    for index, level in enumerate(filter.hierarchy):
+        given[f"filter.levels.{index}.inflation"] = level.inflation
+    keys = []
+    for key, inflation in given.items():
+        if isinstance(inflation, dict):
+            keys += [f"{key}.{field}" for field in inflation]
+        elif _size(inflation):
+            keys.append(key)
+    return keys
 
 
-def _routes(filter: Filter, problem: Problem) -> dict[str, tuple[str | int, ...]]:
-    routes: dict[str, tuple[str | int, ...]] = {
-        f"filter.{name}": (0, name) for name, value in vars(filter).items() if name != "levels" and _size(value)
-    }
-    routes.pop("filter.outlier_threshold", None)
-    if filter.perturbation_rule[0] == "total":
-        routes.pop("filter.noise_scale", None)
-    routes |= {f"filter.levels.{i}.inflation": (0, "levels", i, "inflation") for i in range(len(filter.hierarchy))}
-    for name, route in list(routes.items()):
-        if not _size(value := _follow(route, (filter,))) or isinstance(value, dict):
-            del routes[name]
-            routes |= {f"{name}.{field}": (*route, field) for field in value} if isinstance(value, dict) else {}
-    if problem.model_noise is not None and problem.model_noise.ndim == 0:
-        routes["problem.model_noise"] = (1, "model_noise")
-    model, route = problem.model, (1, "model")
-    while isinstance(model, Wrapper):
-        model, route = model.model, (*route, "model")  # type: ignore[assignment]
-    fixed = [name for name in scalar_parameters(model) if name not in getattr(problem.model, "names", ())]
-    inside = ("parameters",) if hasattr(model, "parameters") else ()
-    return routes | {f"problem.parameters.{name}": (*route, *inside, name) for name in fixed}
+def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
+    root, *words = name.split(".")
+    if root not in ("filter", "problem") or not words:
+        raise InputError(f'{name} is not a parameter that can be tuned. A key starts with "filter." or "problem.".')
+    if name in ERROR_KEYS:
+        return _error(name, problem)
+    if root == "problem":
+        check_not_estimated(problem, words)
+    cell, index = (filter, problem), int(root == "problem")
+    route = (index, *route_of(cell[index], words, name))
+    value = follow(cell, route)
+    _check_differentiable(name, follow(cell, route[:-1]), route[-1], filter)
+
+    if name == "problem.model_noise" and value.ndim:
+        return Factors(name, route, value.size if value.shape == problem.model.shape else 1)
+    if type(value) is float or (eqx.is_array(value) and value.ndim == 0):
+        option = "inflation" if name in inflations_of(filter) else None
+        return _number(name, route, float(value), words[0] if route == (0, words[0]) else option)
+    return Weights(name, route, _size(value))
 
 
-def inflations_of(filter: Filter, problem: Problem) -> list[str]:
-    return [name for name in _routes(filter, problem) if "inflation" in name.split(".")]
+def _error(name: str, problem: Problem) -> Parameter:
+    observations: Any = problem.observations
+    if observations is None:
+        raise InputError(f"{name} cannot be tuned in a problem with no observations.")
+    if observations.covariance is not None:
+        return Factors(name, (1, "observations", "covariance"), 1, power=2)
+    route, error = (1, "observations", "error"), observations.error
+    if name == "problem.error_scale" or error.ndim == 2:
+        return Factors(name, route, 1)
+    if error.ndim == 1:
+        return Factors(name, route, error.size)
+    return _number(name, route, float(error))
 
 
-def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter | Weights:
-    routes, last = _routes(filter, problem), name.rpartition(".")[2]
-    if name not in routes:
-        if name.startswith("filter.") and getattr(filter, last, 0) is None and last != "outlier_threshold":
-            raise InputError(f"{name} is switched off, so it cannot be tuned. Give it a starting value.")
-        if last != "inflation" and (hasattr(filter, last) or last in ("rank", "coarsen", "cycles", "kind")):
-            raise InputError(f"{name} is not differentiable here. Sweep it, or tune one of: {', '.join(routes)}.")
-        raise InputError(f"{name} is not a parameter that can be tuned. {suggest(name, routes)}")
-    value = _follow(routes[name], (filter, problem))
-    if not eqx.is_array(value) or value.ndim:
-        return Weights(name, routes[name], _size(value))
-    initial = float(value)
-    last = "inflation" if "inflation" in name.split(".") else last
-    if name.startswith("filter.") and last in _RANGES:
-        origin, low, high = _RANGES[last]
-        origin = min(origin, initial - 0.03)
-        return Parameter(name, routes[name], origin, 1.0, min(low, initial), max(high, initial), initial)
+def _check_differentiable(name: str, owner: Any, step: str | int, filter: Filter) -> None:
+    value = parts_of(owner)[step]
+    if name == "filter.outlier_threshold":
+        raise InputError(f"{name} is not differentiable: it only decides which values are used. Sweep it.")
+    if name == "filter.noise_scale" and filter.perturbation_rule[0] == "total":
+        raise InputError(f'{name} applies only with noise="control".')
+    if dataclasses.is_dataclass(owner):
+        (field,) = (field for field in dataclasses.fields(owner) if field.name == step)
+        if field.metadata.get("static"):
+            raise InputError(f"{name} is not differentiable: it is a static field, which is compiled in. Sweep it.")
+    if value is None:
+        raise InputError(f"{name} is switched off, so it cannot be tuned. Give it a starting value.")
+    if type(value) is not float and not _size(value):
+        advice = f"Write it as {value}.0, or sweep it." if type(value) is int else "Sweep it."
+        raise InputError(f"{name} is not differentiable: it holds no floating-point number. {advice}")
+
+
+def _number(name: str, route: Route, initial: float, option: str | int | None = None) -> Number:
+    """`option` is the name of the filter's option, if it is one."""
+    if option in _RANGES:
+        origin, low, high = _RANGES[str(option)]
+        return Number(name, route, 1, min(origin, initial - 0.03), 1.0, min(low, initial), max(high, initial))
     if initial == 0:
         raise InputError(f"{name} starts at 0, and is tuned by relative steps. Start from a small value instead.")
-    return Parameter(name, routes[name], 0.0, float(np.sign(initial)), initial / 100, initial * 100, initial)
+    return Number(name, route, 1, 0.0, float(np.sign(initial)), initial / _WIDEST, initial * _WIDEST)

@@ -17,7 +17,7 @@ from jaxmfenkf.assimilation import DEFAULT_HORIZON, assimilate, start
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.core.numerics import cast, on_device, replace
-from jaxmfenkf.experiments.parameters import Parameter, Weights, find_parameter, inflations_of
+from jaxmfenkf.experiments.parameters import ERROR_KEYS, Cell, Parameter, find_parameter, inflations_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.integrators import for_forward_mode
@@ -81,29 +81,27 @@ def tune(
 
     Args:
         parameters: dotted keys, such as "filter.levels.0.inflation"; by default every inflation. A key that holds
-            a stage, such as "filter.taper", trains all of its arrays.
+            a stage or a network, such as "filter.taper", trains all of its arrays.
         objective: "rmse" needs a truth. "misfit" (of the forecasts) and "likelihood" need only the observations.
-            By default "rmse" if there is a truth, and otherwise "misfit".
+            By default "rmse" if there is a truth, and otherwise "misfit", or "likelihood" to tune an error.
         passes: how many times the descent goes through the observations.
         learning_rate: about the largest relative change in one step, as of inflation's excess over 1.
         seeds: how many runs of the filter go side by side. Their slopes and scores are averaged.
         progress: called with the windows done and their total.
     """
-    objective = objective or ("misfit" if problem.truth is None else "rmse")
-    check_choice("objective", objective, OBJECTIVES)
+    if parameters is None:
+        parameters = inflations_of(filter)
+    if isinstance(parameters, str) or not parameters or len(set(parameters)) < len(parameters):
+        raise InputError('parameters must be a list of distinct keys, such as ["filter.inflation"].')
+    objective = _objective(objective, problem, parameters)
     check_count("horizon", horizon, 1)
     check_count("passes", passes, 1)
     check_count("seeds", seeds, 1)
     check_range("learning_rate", learning_rate, 0)
-    if objective == "rmse" and problem.truth is None:
-        raise InputError('The objective "rmse" needs a truth. Use "misfit" or "likelihood", which do not.')
     for model in external_models((filter, problem)):
         raise InputError(f"A {type(model).__name__} runs outside JAX, so it has no gradients. Use a sweep instead.")
-    if parameters is None:
-        parameters = inflations_of(filter, problem)
-    if isinstance(parameters, str) or not parameters or len(set(parameters)) < len(parameters):
-        raise InputError('parameters must be a list of distinct keys, such as ["filter.inflation"].')
     found = tuple(find_parameter(name, filter, problem) for name in parameters)
+    _check_apart(found)
     filter.check(problem)
     check_count("The number of cycles with observations", problem.cycles, 1)
 
@@ -114,26 +112,46 @@ def tune(
     points = [origin, *descent.run(origin, jax.random.fold_in(key, 1), learning_rate)]
     candidates = [Step(descent.named(point), descent.score(point, key)) for point in points]
     best, point = min(zip(candidates, points, strict=True), key=lambda pair: pair[0].objective)
-    values = _values_at(point, found, (filter, problem)) | best.parameters
-    filter, problem = _with_values((filter, problem), found, list(values.values()))
+    filter, problem = _cell_at(point, found, (filter, problem))
     return Tuning(filter, problem, best.parameters, objective, descent.path, candidates)
 
 
-def _values_at(point: Any, parameters: Sequence[Parameter | Weights], cell: Any) -> dict[str, Any]:
+def _objective(given: str | None, problem: Problem, parameters: Sequence[str]) -> str:
+    tunes_error = any(name in ERROR_KEYS for name in parameters)
+    if given is None and problem.truth is not None:
+        return "rmse"
+    if given is None:
+        return "likelihood" if tunes_error else "misfit"
+    check_choice("objective", given, OBJECTIVES)
+    if given == "rmse" and problem.truth is None:
+        raise InputError('The objective "rmse" needs a truth. Use "misfit" or "likelihood", which do not.')
+    if given == "misfit" and tunes_error:
+        raise InputError('A larger error always lowers the misfit. To tune the error, use the objective "likelihood".')
+    return given
+
+
+def _check_apart(parameters: Sequence[Parameter]) -> None:
+    for outer, inner in itertools.permutations(parameters, 2):
+        if inner.route[: len(outer.route)] == outer.route:
+            raise InputError(f"{outer.name} and {inner.name} are the same numbers. Tune only one of them.")
+
+
+def _divided(point: Any, parameters: Sequence[Parameter]) -> list[tuple[Parameter, Any]]:
+    """Each parameter with its own coordinates."""
     stops = itertools.accumulate(parameter.size for parameter in parameters)
-    return {p.name: p.value(point[stop - p.size : stop], cell) for p, stop in zip(parameters, stops, strict=True)}
+    return [(parameter, point[stop - parameter.size : stop]) for parameter, stop in zip(parameters, stops, strict=True)]
 
 
-def _with_values(cell: Any, parameters: Sequence[Parameter | Weights], values: Sequence[Any]) -> Any:
-    leaves = [np.asarray(value) if isinstance(value, float) else value for value in values]
-    return eqx.tree_at(lambda cell: [parameter.get(cell) for parameter in parameters], cell, leaves)
+def _cell_at(point: Any, parameters: Sequence[Parameter], cell: Cell) -> Cell:
+    values = [parameter.value(own, cell) for parameter, own in _divided(point, parameters)]
+    return eqx.tree_at(lambda cell: [parameter.get(cell) for parameter in parameters], cell, values)
 
 
 def _window(
     point: Array, cell: Any, state: FilterState, key: PRNGKeyArray, parameters: tuple, objective: str, cycles: int
 ) -> tuple[Scalar, tuple[FilterState, Float[Array, "2"]]]:
     """The objective's mean over a window, the state after it, and its sum and count past the spin-up."""
-    filter, problem = _with_values(cell, parameters, list(_values_at(point, parameters, cell).values()))
+    filter, problem = _cell_at(point, parameters, cell)
     result = assimilate(filter, problem, key, keep=(), horizon=None, state=state, cycles=cycles)
     history = result.history
     if objective == "rmse":
@@ -191,7 +209,7 @@ class _Descent:
     def __init__(
         self,
         cell: Any,
-        parameters: tuple[Parameter | Weights, ...],
+        parameters: tuple[Parameter, ...],
         objective: str,
         horizon: int,
         passes: int,
@@ -212,8 +230,8 @@ class _Descent:
         self.done = 0
 
     def named(self, point: Point) -> dict[str, float]:
-        values = _values_at(point, self.parameters, self.cell)
-        return {p.name: float(f"{values[p.name]:.6g}") for p in self.parameters if isinstance(p, Parameter)}
+        numbers = {parameter.name: parameter.number(own) for parameter, own in _divided(point, self.parameters)}
+        return {name: number for name, number in numbers.items() if number is not None}
 
     def _starts(self, key: PRNGKeyArray) -> tuple[FilterState, PRNGKeyArray]:
         keys = [key, *(jax.random.fold_in(key, 2**30 + seed) for seed in range(1, self.seeds))]

@@ -3,7 +3,6 @@
 `prepare` sees predicted values alone. `apply` then updates any columns of the state.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -107,8 +106,7 @@ def prepare(
 
     update = update_of(filter.update)
     gain = gain_of(prior, update.square_root, taper_of(filter.taper), metric, prediction.values)
-    *borders, members = itertools.accumulate(map(len, predicted.independent))
-    draws = jnp.split(noise.sample(noise_key, members), borders)
+    draws = filter.perturbations(noise, noise_key, [len(x) for x in predicted.independent])
     deviations = Ensembles.of_parts(
         update.checked("update rule", update(anomalies(seen), size * draws[term.partner]), seen)  # type: ignore[arg-type]
         for seen, size, term in zip(prediction.seen.parts, sizes, variate.terms, strict=True)

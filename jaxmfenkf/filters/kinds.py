@@ -5,6 +5,7 @@ import inspect
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxmfenkf.analysis.localization import Localization
@@ -12,7 +13,7 @@ from jaxmfenkf.analysis.observing import ObservingSystem
 from jaxmfenkf.analysis.prior import shrinkage_shares
 from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.analysis.variate import Variate
-from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
+from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range, is_traced
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.checks import check_shrinkage_target
@@ -98,7 +99,7 @@ class MFEnKF(EnKF):
         check_range("noise_scale", self.noise_scale, 0)
         check_choice("noise", self.noise, ["total", "control"])
         check_choice("recentre", self.recentre, ["total", "control"])
-        if self.noise == "total" and str(self.noise_scale) != "1.0":
+        if self.noise == "total" and not is_traced(self.noise_scale) and np.any(self.noise_scale != 1):
             raise InputError('noise_scale applies only with noise="control".')
 
     @property

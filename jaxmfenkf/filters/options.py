@@ -1,6 +1,8 @@
 """The options that all filters share, and the stages that they choose."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -110,6 +112,13 @@ class Options(Module):
     @property
     def perturbation_rule(self) -> tuple[str, ArrayLike]:
         return "total", 1.0
+
+    def perturbations(
+        self, noise: Noise, key: PRNGKeyArray, sizes: Sequence[int]
+    ) -> list[Float[Array, "members count"]]:
+        """Draws of the observations' errors, for independent ensembles of these `sizes`."""
+        *borders, members = itertools.accumulate(sizes)
+        return jnp.split(noise.sample(key, members), borders)
 
     @property
     def on_total(self) -> bool:

@@ -29,7 +29,7 @@ def prepared(filter: F, model: Model, observations: Measurements | None = None) 
     if filter.hierarchy:
         filter = replace(filter, levels=carrying_parameters(between_transformed(filter.hierarchy, model), model))
     if observations is not None and not is_traced(observations.values):
-        filter = _sized(filter, model, observations)
+        filter = sized(filter, model, observations)
         _warn_if_slow(filter, model, observations)
     return _simplified(filter)
 
@@ -49,7 +49,7 @@ def _simplified(filter: F) -> F:
     return replace(filter, **changes)
 
 
-def _sized(filter: F, model: Model, observations: Measurements) -> F:
+def sized(filter: F, model: Model, observations: Measurements) -> F:
     """Only pairs within the taper's reach count. How many there can be sets shapes, so it is found here."""
     inputs = (filter.taper, filter.localization, filter.vertical_localization, observations, model.grid)
     if observations.count < _FEW or is_traced(inputs) or getattr(filter, "neighbours", 0) is not None:

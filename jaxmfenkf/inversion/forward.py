@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmfenkf.core.errors import InputError, is_traced
 from jaxmfenkf.core.numerics import as_leaf
-from jaxmfenkf.core.workers import each
+from jaxmfenkf.programs.pool import Cluster, Threads
 
 # Members go through a JAX function together while they hold fewer numbers than this.
 _BATCH_ENTRIES = 2**24
@@ -93,10 +93,8 @@ class Forward:
         results, self._first = dict([self._first] if self._first else []), None
         pending = [number for number in wanted if number not in results]
         arguments = [jax.tree.map(lambda x, number=number: x[number], rows) for number in pending]
-        client, threads = (None, self.workers) if isinstance(self.workers, int) else (self.workers, 1)
-        results |= dict(
-            zip(pending, each(functools.partial(_on_copy, self.function), arguments, client, threads), strict=True)
-        )
+        pool = Threads(self.workers) if isinstance(self.workers, int) else Cluster(self.workers)
+        results.update(zip(pending, pool.each(functools.partial(_on_copy, self.function), arguments), strict=True))
         return np.stack(
             [
                 self._row(int(x), results.get(int(x))) if x in wanted else np.full(len(self.used), np.nan)

@@ -1,10 +1,11 @@
 """Reading a configuration, changing it by dotted key, and explaining what is wrong with it."""
 
-import copy
+import abc
+import dataclasses
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from pydantic import ValidationError
 
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.io.files import read_text, without_paths
-from jaxmfenkf.io.schema import SECTIONS, Config, LevelConfig
+from jaxmfenkf.io.schema import SECTIONS, Config, FilterConfig, LevelConfig
 
 # Settings are a configuration as written: nested dictionaries that hold only what the user gave.
 Settings = dict[str, Any]
@@ -25,6 +26,16 @@ _CODE_KEYS = re.compile(
     r"\b(model|factory|operator|transforms\..*|filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
 )
 _DEEPEST = 32
+
+
+class Reference(str, abc.ABC):
+    """Stands, as "module:name" does, for an object of the user's. This one is at hand, as `target`."""
+
+    target: Any
+
+    @abc.abstractmethod
+    def with_part(self, words: Sequence[str], value: Any, key: str) -> "Reference":
+        """For a copy of the object with another value at the last `words` of the dotted `key`."""
 
 
 def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Settings:
@@ -69,7 +80,7 @@ def _plain(value: Any, name: str, depth: int = 0) -> Any:
         raise _too_deep(name)
     if isinstance(value, Mapping):
         return {key: _plain(entry, name, depth + 1) for key, entry in value.items()}
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, list | tuple | range) and not hasattr(value, "_fields"):
         return [_plain(entry, name, depth + 1) for entry in value]
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
@@ -79,6 +90,12 @@ def _plain(value: Any, name: str, depth: int = 0) -> Any:
 def names_code(key: str) -> bool:
     """Whether a dotted key may hold "module:name"."""
     return _CODE_KEYS.search(key.replace('"', "")) is not None
+
+
+def code_references(settings: Settings) -> dict[str, str]:
+    """Each "module:name" in the settings, by its dotted key."""
+    texts = {key: value for key, value in flatten_keys(settings).items() if type(value) is str}
+    return {key: text for key, text in texts.items() if ":" in text and names_code(key)}
 
 
 def _anchor(key: str, value: Any, folder: Path) -> Any:
@@ -105,35 +122,56 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
 
 
 def with_value(settings: Settings, key: str, value: Any) -> Settings:
-    """A copy of `settings` with the dotted `key` set. Numbers index lists."""
-    settings = copy.deepcopy(settings)
-    parts = key.replace('"', "").replace("'", "").split(".")
-    if parts[0] == "sweep" and len(parts) > 1:
-        parts = ["sweep", ".".join(parts[1:])]
-    node: Any = settings
-    for depth, part in enumerate(parts):
-        where, last = ".".join(parts[:depth]), depth == len(parts) - 1
-        if isinstance(node, list):
-            if not part.isdigit() or int(part) > len(node):
-                raise InputError(f"{key}: {where} has {len(node)} entries, numbered from 0; there is no {part!r}.")
-            node += [{}] * (int(part) == len(node))
-        elif not isinstance(node, dict):
+    """A copy of `settings` with the dotted `key` set. Numbers index lists, and a key may lead on into an object."""
+    words = key.replace('"', "").replace("'", "").split(".")
+    if words[0] == "sweep" and len(words) > 1:
+        words = ["sweep", ".".join(words[1:])]
+    if _is_own_option(settings, words):
+        words.insert(1, "parameters")
+
+    def changed(node: Any, depth: int) -> Any:
+        if depth == len(words):
+            return value
+        where, word = ".".join(words[:depth]), words[depth]
+        if isinstance(node, Reference):
+            return node.with_part(words[depth:], value, key)
+        if isinstance(node, dict):
+            return node | {word: changed(node.get(word, _empty(words[: depth + 1])), depth + 1)}
+        if not isinstance(node, list):
+            if dataclasses.is_dataclass(node):
+                raise InputError(f"{key}: {where} is an object. Set that in it yourself, with its `replace`.")
             raise InputError(f"{key}: {where} is a single value, with no keys inside it.")
-        slot: Any = int(part) if isinstance(node, list) else part
-        if last:
-            node[slot] = value
-        elif (
-            isinstance(node, dict)
-            and part not in node
-            and parts[: depth + 1] in (["observations"], ["state", "levels"], ["model", "levels"])
-        ):
-            node[part] = []
-        elif isinstance(node, dict) and part not in node:
-            node[part] = (
-                [LevelConfig().model_dump(include={"kind"})] if parts[: depth + 1] == ["filter", "levels"] else {}
-            )
-        node = node[slot]
-    return settings
+        if not word.isdigit() or int(word) > len(node):
+            raise InputError(f"{key}: {where} has {len(node)} entries, numbered from 0; there is no {word!r}.")
+        index = int(word)
+        entry = node[index] if index < len(node) else {}
+        return [*node[:index], changed(entry, depth + 1), *node[index + 1 :]]
+
+    return changed(_copied(settings), 0)
+
+
+def _copied(tree: Any) -> Any:
+    """Its tables and lists, but not the user's objects in them."""
+    if isinstance(tree, dict):
+        return {key: _copied(entry) for key, entry in tree.items()}
+    return [_copied(entry) for entry in tree] if isinstance(tree, list) else tree
+
+
+def _empty(words: list[str]) -> Any:
+    """What a key holds before anything is set inside it."""
+    if words in (["observations"], ["state", "levels"], ["model", "levels"]):
+        return []
+    if words == ["filter", "levels"]:
+        return [LevelConfig().model_dump(include={"kind"})]
+    return {}
+
+
+def _is_own_option(settings: Settings, words: list[str]) -> bool:
+    """Whether "filter.NAME" is an argument of the user's own kind of filter, which [filter.parameters] holds."""
+    table = settings.get("filter")
+    if words[0] != "filter" or len(words) < 2 or not isinstance(table, dict):
+        return False
+    return ":" in str(table.get("kind")) and words[1] not in FilterConfig.model_fields
 
 
 def validate(settings: Settings) -> Config:

@@ -90,7 +90,8 @@ def without_paths(tree: Any) -> Any:
 
 
 def stamp(kind: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes that every file we write carries."""
+    """The attributes that every file we write carries. `[cluster]` is left out, since job scripts may hold tokens."""
+    configuration = {name: table for name, table in configuration.items() if name != "cluster"}
     return {
         "Conventions": "CF-1.10",
         "title": f"jaxmfenkf {kind}",

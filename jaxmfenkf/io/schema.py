@@ -36,6 +36,7 @@ KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "
 UpdateName: Any = _or_reference(Literal["perturbed", "deterministic", "transform"])
 TaperName: Any = _or_reference(Literal["gaussian", "gaspari-cohn", "correlation"])
 TransformName: Any = _or_reference(Literal["log", "logit"])
+Code: Any = _or_reference(str)
 RelaxationValue: Any = _or_reference(Annotated[Fraction | None, _OFF])
 
 
@@ -108,7 +109,7 @@ class SourceConfig(TableFormat):
     to_grid: Literal["thin", "average"] | None = None
     use: bool = True
     direction: Literal["eastward", "northward", "grid"] | None = None
-    operator: str | None = None
+    operator: Code | None = None
     predicted: str | None = None
 
     @model_validator(mode="after")
@@ -268,7 +269,7 @@ class ClusterConfig(Section):
 
 
 class ProblemConfig(Section):
-    model: str = "double-gyre"
+    model: Code = "double-gyre"
     cycles: Annotated[int, Field(ge=1, le=10**7)] | None = None
     spinup: Annotated[int, Field(ge=0)] | None = None
     seed: Seed = 0
@@ -279,6 +280,7 @@ class ProblemConfig(Section):
     snapshots: str | None = None
     interval: Positive | None = None
     error: Positive | None = None
+    error_scale: Positive | None = None
     model_noise: Annotated[Annotated[float, Field(ge=0)] | None, _OFF] = None
     estimate: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
     bounds: dict[str, Limits] = {}
@@ -298,7 +300,7 @@ class LevelConfig(Section):
     coarsen: Annotated[float, Field(gt=1)] = 2.0
     cfl: Annotated[Positive | None, _OFF] = None
     path: str | None = None
-    factory: str | None = None
+    factory: Code | None = None
     cycles: Count = 100
     pilot: dict[str, Any] = {}
     learned: bool = False
@@ -388,6 +390,7 @@ class RunConfig(Section):
     ensembles: bool = False
     checkpoint_every: Count | None = None
     devices: Count | None = None
+    padding: bool | None = None
 
     @model_validator(mode="after")
     def _refuse_repeated_seeds(self) -> Self:

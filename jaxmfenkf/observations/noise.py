@@ -1,6 +1,6 @@
 """One cycle's observation errors, with missing values and outliers taken out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -93,12 +93,16 @@ class Noise(NamedTuple):
         return jnp.sum(jnp.where(self.used, jnp.log(2 * jnp.pi) + 2 * jnp.log(roots), 0))
 
     def sample(self, key: PRNGKeyArray, members: int) -> Float[Array, "members count"]:
-        """Centred perturbations. A value's draws do not depend on how many values follow it."""
-        places = np.arange(members)[:, None] + members * np.arange(len(self.used))[None]
+        """Centred perturbations."""
+        return anomalies(self.draws(key, np.arange(members), members))
+
+    def draws(self, key: PRNGKeyArray, numbers: Int[Any, " few"], members: ArrayLike) -> Float[Array, "few count"]:
+        """The errors of some of `members` members. A value's draws do not depend on how many values follow it."""
+        places = numbers[:, None] + members * np.arange(len(self.used))[None]
         draws = normals_at(key, places, self.deviation.dtype)
         if self.correlation is not None:
             draws = matmul(matmul(draws, self._whitener()), self._used_correlation())
-        return anomalies(draws) * self.deviation[None]
+        return draws * self.deviation[None]
 
 
 def screen(

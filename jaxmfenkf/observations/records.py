@@ -152,6 +152,13 @@ class Observations(Measurements):
     def _picked(self, cycle: ArrayLike) -> Measurements:
         return self._by_cycle(lambda array: row_of(array, cycle))
 
+    def with_error(self, error: ArrayLike) -> "Observations":
+        """The same values, with other standard deviations."""
+        changed = replace(self, error=as_leaf(error, "error"), covariance=None)
+        changed._check_shapes()
+        changed._check_numbers()
+        return changed
+
     def first(self, cycles: int) -> "Observations":
         """The first `cycles` records."""
         durations = None if self.durations is None else self.durations[:cycles]

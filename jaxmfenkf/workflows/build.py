@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
+from jaxmfenkf.core.fingerprints import Fingerprinter
 from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached, digest
 from jaxmfenkf.experiments.emulation import emulator_level
@@ -17,6 +18,7 @@ from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
+from jaxmfenkf.io.objects import targets_of
 from jaxmfenkf.io.schema import Config, FilterConfig, LevelConfig
 from jaxmfenkf.levels.grid import grid_level
 from jaxmfenkf.levels.learned import learned_level
@@ -51,10 +53,12 @@ def build(config: Source = None) -> tuple[Filter, Problem]:
 
 
 class Builder:
-    """Remembers the problems and levels that it has built, which the cells of a sweep mostly share."""
+    """Remembers the problems and levels that it has built, which the cells of a sweep mostly share.
 
-    def __init__(self, problem: Problem | None = None):
-        self.given = problem
+    A problem that is `given` to a method takes the place of the configuration's, and must outlive the builder.
+    """
+
+    def __init__(self) -> None:
         self.memory: dict[str, Any] = {}
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
@@ -63,8 +67,8 @@ class Builder:
             self.memory[name] = make()
         return self.memory[name]
 
-    def problem(self, config: Config) -> Problem:
-        return self.with_feedback(config)[0] if self.given is None else self.given
+    def problem(self, config: Config, given: Problem | None = None) -> Problem:
+        return self.with_feedback(config)[0] if given is None else given
 
     def with_feedback(self, config: Config) -> tuple[Problem, Any]:
         """The problem, and the table of its sources' rows if it has any."""
@@ -72,7 +76,7 @@ class Builder:
         key = [config.problem.dump(), [source.dump() for source in config.observations], config.run.precision]
         return self._once(key, lambda: build_problem(config.problem, config.observations, config.run.precision))
 
-    def check(self, config: Config) -> None:
+    def check(self, config: Config, given: Problem | None = None) -> None:
         """Refuse what can be refused before any level is built."""
         if config.model or config.cycle or config.invert:
             raise InputError(
@@ -80,8 +84,10 @@ class Builder:
             )
         if config.state.model_fields_set:
             raise InputError("[state] is for `jaxmfenkf analyse`. A run takes its states from [problem].")
-        problem = self.problem(config)
-        if not filter_kind(config.filter.kind).always_redraws:
+        problem = self.problem(config, given)
+        if isinstance(filter := targets_of(config.filter.kind), Filter):
+            filter.check(problem)
+        elif not filter_kind(config.filter.kind).always_redraws:
             filter_of(config.filter, []).check(problem)
         levels = config.filter.options().get("levels", [])
         for index, level in enumerate(levels):
@@ -89,12 +95,15 @@ class Builder:
                 with _named(f"filter.levels.{index}.", ' Or do without levels: filter.kind = "enkf".'):
                     check_rank(level.rank, problem.snapshots)
 
-    def cell(self, config: Config) -> tuple[Filter, Problem]:
-        self.check(config)
-        problem, levels = self.problem(config), []
+    def cell(self, config: Config, given: Problem | None = None) -> tuple[Filter, Problem]:
+        self.check(config, given)
+        problem = self.problem(config, given)
+        if isinstance(filter := targets_of(config.filter.kind), Filter):
+            return filter, problem
+        levels = []
         for index, entry in enumerate(config.filter.options().get("levels", [])):
             if entry.beside or not index:
-                key: list[Any] = [config.problem.dump(), config.run.precision]
+                key: list[Any] = [id(problem)]
                 model, snapshots = problem.model, lambda: problem.snapshots
             key.append({name: x for name, x in entry.dump().items() if name not in _NOT_BUILT})
             with _named(f"filter.levels.{index}: "):
@@ -133,7 +142,7 @@ def filter_kind(name: str) -> type[Filter]:
 def filter_of(config: FilterConfig, levels: list[Level]) -> Filter:
     options = config.options()
     kind = filter_kind(options.pop("kind"))
-    own = options.pop("parameters", {})
+    own = targets_of(options.pop("parameters", {}))
     options = {name: named_stage(value) for name, value in options.items()} | own
     if options.pop("levels", None) or levels or kind.always_redraws:
         options["levels"] = levels
@@ -153,8 +162,10 @@ def _level(config: LevelConfig, model: Model, snapshots: Any, problem: Problem) 
         level = _emulator_level(config, model, problem)
     elif config.kind == "file":
         level = load_level(str(config.path))
+    elif isinstance(given := targets_of(config.factory), Level):
+        level = given
     else:
-        level = call_factory(str(config.factory), problem)
+        level = call_factory(config.factory or "", problem)
         if not isinstance(level, Level):
             raise InputError(f"{config.factory} must return a Level, not {type(level).__name__}.")
     if not config.learned:
@@ -186,7 +197,7 @@ def _pod_level(config: LevelConfig, model: Model, snapshots: Any, interval: floa
         maps = {"lift": level.lift.matrix, "project": level.project.matrix.T}
         return arrays | maps | {"typical": snapshots.reshape(len(snapshots), -1) @ level.project.matrix}
 
-    settings = [options, model.shape, jax.tree.leaves(model), digest(snapshots), resolve_dtype(None).name]
+    settings = [options, Fingerprinter()(model).digest, digest(snapshots), resolve_dtype(None).name]
     stored = cached("pod", settings, compute)
     project, lift = (stored.pop(name).reshape(-1, *model.shape) for name in ("project", "lift"))
     return Level(Quadratic(**stored), project=project, lift=lift, members=2)  # type: ignore[arg-type]

@@ -1,93 +1,172 @@
-"""Running a sweep's batches on dask.distributed, which does the scheduling and replaces lost workers' tasks."""
+"""Running a sweep's batches on the workers of dask.distributed, which may come and go at any time."""
 
-import logging
+import collections
+import dataclasses
+import math
 import os
 import pickle
 import threading
 import uuid
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxmfenkf.experiments.batches import BatchRunner, Plan, Scores, check_memory, plan
-from jaxmfenkf.io.config import Settings, validate
+from jaxmfenkf.experiments.batches import BatchRunner, Scores, Template, batch_size
+from jaxmfenkf.experiments.groups import Group, Run
+from jaxmfenkf.experiments.memory import check_memory
 from jaxmfenkf.models.workspace import SHARED_FOLDER
-from jaxmfenkf.problem import Problem
-from jaxmfenkf.workflows.build import Builder
+from jaxmfenkf.programs.pool import Boxed, Cluster
+from jaxmfenkf.workflows.factories import load_reference
 
-# What a worker keeps between the tasks of one sweep. Its devices serve one batch at a time.
-_worker: dict[str, Any] = {}
-_lock = threading.Lock()
-
-
-def run_on_cluster(client: Any, groups: list[Any], problem: Problem | None) -> Iterator[dict[str, Scores]]:
-    """Each batch's scores, as soon as it finishes."""
-    import cloudpickle
-    from distributed import as_completed
-
-    if not client.nthreads():
-        logging.getLogger("jaxmfenkf").warning("The scheduler has no workers yet. Waiting for `dask worker`.")
-    sweep, tasks, planning = uuid.uuid4().hex, as_completed(loop=client.loop), {}
-    # As bytes, which a worker opens only once it has the problem's precision.
-    packed = None if problem is None else _Box((problem.precision, cloudpickle.dumps(problem)))
-    shared = packed and client.submit(_Box.unwrap, _Box(packed), pure=False)
-    for number, group in enumerate(groups):
-        # The batch is sized on a worker, whose device may be nothing like this machine's.
-        request = _Box((group.pending[0].config.dump(), group.varying, group.runs))
-        planning[task := client.submit(_plan, sweep, shared, request, pure=False, priority=-number)] = number
-        tasks.add(task)
-    for task in tasks:
-        if task not in planning:
-            yield task.result()
-            continue
-        group, layout = groups[number := planning[task]], task.result()
-        size = min(layout.batch, max(1, group.runs // max(1, len(client.nthreads()))))
-        layout = Plan(layout.varying, -(-size // layout.devices), layout.devices, layout.ranks)
-        for begin in range(0, len(group.pending), layout.batch):
-            jobs = [(job.name, job.config.dump(), job.seed) for job in group.pending[begin : begin + layout.batch]]
-            tasks.add(client.submit(_run, sweep, shared, _Box((number, layout, jobs)), pure=False, priority=-number))
+# However few workers there are yet, a sweep is cut into this many tasks, so that later ones find work.
+_LEAST_TASKS = 16
+_TASKS_A_WORKER = 4
 
 
-class _Box:
-    """Keeps dask from reading nested lists and tuples as a task graph."""
+class _Order(NamedTuple):
+    """All that a worker needs to compile a group, but for its problem, which several groups may share.
 
-    def __init__(self, content: Any):
-        self.content = content
+    Attributes:
+        name: of the group, in this sweep.
+        references: each "module:name" of the configuration, which a worker imports so that it can unpickle.
+        template: pickled, without its problem. A worker opens it only once it has the right precision.
+        runs: the most that a task has.
+    """
 
-    def unwrap(self) -> Any:
-        return self.content
-
-
-def _cell(sweep: str, problem: _Box | None, settings: Settings) -> Any:
-    config = validate(settings)
-    precision, pickled = problem.content if problem else (config.run.precision, None)
-    jax.config.update("jax_enable_x64", precision == "float64")
-    os.environ[SHARED_FOLDER] = "1"
-    if _worker.get("sweep") != sweep:
-        _worker.clear()
-        _worker.update(sweep=sweep, builder=Builder(pickled and pickle.loads(pickled)), runners={})
-    return _worker["builder"].cell(config)
+    name: str
+    precision: str
+    references: list[str]
+    template: bytes
+    runs: int
 
 
-def _plan(sweep: str, problem: _Box | None, request: _Box) -> Plan:
-    from distributed import get_worker
+class _Shipment(NamedTuple):
+    """A group's order and its pickled problem, as futures."""
 
-    (settings, varying, runs), limit = request.content, get_worker().memory_manager.memory_limit
-    with _lock:
-        filter, built = _cell(sweep, problem, settings)
-        check_memory(filter, built, "On a worker, one run", limit)
-        return plan((filter, built), varying, runs, settings["run"]["ranks"], settings["run"].get("devices"), limit)
+    order: Any
+    problem: Any
 
 
-def _run(sweep: str, problem: _Box | None, request: _Box) -> dict[str, Scores]:
-    group, layout, jobs = request.content
-    names, settings, seeds = zip(*jobs, strict=True)
-    with _lock:
-        cells = [_cell(sweep, problem, one) for one in settings]
-        if group not in _worker["runners"]:
-            devices = min(layout.devices, jax.local_device_count())
-            _worker["runners"][group] = BatchRunner(
-                cells[0], Plan(layout.varying, -(-layout.batch // devices), devices, layout.ranks)
+@dataclasses.dataclass
+class _Worker:
+    """`sizes` has, for each group that it has begun to compile, how many runs it takes at once."""
+
+    sizes: dict[int, int] = dataclasses.field(default_factory=dict)
+    task: Any = None
+    opening: int | None = None
+
+
+def run_on_cluster(cluster: Cluster, groups: Sequence[Group], references: list[str]) -> Iterator[dict[str, Scores]]:
+    """Each batch's scores, as soon as it finishes.
+
+    A worker gets one task at a time, of the size that suits its own devices. It stays with a group that it has
+    compiled, and compiles its next one meanwhile. If it is lost, dask gives its task to another.
+    """
+    client = cluster.client
+    dispatcher = _Dispatcher(client, groups, references, expected=cluster.queue.wanted if cluster.queue else 1)
+    workers: dict[str, _Worker] = {}
+    while any(dispatcher.queues) or any(worker.task for worker in workers.values()):
+        present = client.nthreads()
+        for address in workers.keys() - present.keys():
+            if workers[address].task is None:
+                del workers[address]
+        for address in present:
+            workers.setdefault(address, _Worker())
+        for address in present:
+            if workers[address].task is None:
+                dispatcher.assign(address, workers)
+        cluster.wait([worker.task for worker in workers.values() if worker.task])
+        for worker in workers.values():
+            if worker.task is None or not worker.task.done():
+                continue
+            result, worker.task = cluster.result(worker.task), None
+            if worker.opening is None:
+                yield result
+            else:
+                worker.sizes[worker.opening], worker.opening = result, None
+
+
+class _Dispatcher:
+    def __init__(self, client: Any, groups: Sequence[Group], references: list[str], expected: int):
+        self.client, self.groups, self.references, self.expected = client, groups, references, expected
+        self.queues: list[collections.deque[Run]] = [collections.deque(group.pending) for group in groups]
+        self.sweep = uuid.uuid4().hex
+        self.shipments: dict[int, _Shipment] = {}
+        self.problems: dict[int, Any] = {}
+
+    def assign(self, address: str, workers: dict[str, _Worker]) -> None:
+        worker = workers[address]
+        own = [number for number in worker.sizes if self.queues[number]]
+        takers = collections.Counter(number for x in workers.values() for number in [*x.sizes, x.opening])
+        others = [number for number, queue in enumerate(self.queues) if queue and number not in own]
+        untaken = [number for number in others if not takers[number]]
+        place = {"workers": [address], "allow_other_workers": True, "pure": False}
+
+        # It compiles ahead only if that leaves a group for each of the other workers.
+        if (others and not own) or (len(own) == 1 and len(untaken) >= len(workers)):
+            number = untaken[0] if untaken else max(others, key=lambda x: len(self.queues[x]) / takers[x])
+            worker.opening = number
+            worker.task = self.client.submit(_open, *self._shipment(number, len(workers)), **place)
+        elif own:
+            number, queue = own[0], self.queues[own[0]]
+            names, cells, seeds = zip(
+                *(queue.popleft() for _ in range(min(worker.sizes[number], len(queue)))), strict=True
             )
-        return dict(zip(names, _worker["runners"][group](cells, seeds), strict=True))
+            batch = Boxed((names, self.groups[number].template.stack(cells), seeds))
+            worker.task = self.client.submit(_run, *self.shipments[number], batch, **place)
+
+    def _shipment(self, number: int, workers: int) -> _Shipment:
+        import cloudpickle
+
+        if number not in self.shipments:
+            template = self.groups[number].template
+            filter, problem = template.cell
+            if id(problem) not in self.problems:
+                self.problems[id(problem)] = self._stored(cloudpickle.dumps(problem))
+            tasks = max(_LEAST_TASKS, _TASKS_A_WORKER * max(workers, self.expected))
+            runs = min(self.groups[number].total, math.ceil(sum(group.total for group in self.groups) / tasks))
+            pickled = cloudpickle.dumps(dataclasses.replace(template, cell=(filter, None)))  # type: ignore[arg-type]
+            order = _Order(f"{self.sweep}-{number}", problem.precision, self.references, pickled, runs)
+            self.shipments[number] = _Shipment(self._stored(order), self.problems[id(problem)])
+        return self.shipments[number]
+
+    def _stored(self, content: Any) -> Any:
+        """As a task's result, which dask can make again if the worker that holds it is lost."""
+        return self.client.submit(Boxed.unwrap, Boxed(Boxed(content)), pure=False)
+
+
+# What a worker keeps between tasks: the group that it runs, and the next. Its devices serve one batch at a time.
+_runners: dict[str, BatchRunner] = {}
+_compilers = ThreadPoolExecutor(1, thread_name_prefix="compiler")
+_lock = threading.Lock()
+_KEPT_RUNNERS = 3
+
+
+def _runner(order: _Order, problem: bytes) -> BatchRunner:
+    jax.config.update("jax_enable_x64", order.precision == "float64")
+    if order.name not in _runners:
+        for reference in order.references:
+            load_reference(reference)
+        template: Template = pickle.loads(order.template)
+        template = dataclasses.replace(template, cell=(template.cell[0], pickle.loads(problem)))
+        check_memory(*template.cell, "On a worker, one run")
+        _runners[order.name] = BatchRunner(template, batch_size(template, order.runs), _compilers)
+    _runners[order.name] = _runners.pop(order.name)
+    for stale in list(_runners)[:-_KEPT_RUNNERS]:
+        del _runners[stale]
+    return _runners[order.name]
+
+
+def _open(order: Boxed, problem: Boxed) -> int:
+    """Begin to compile a group, and say how many of its runs go at once here."""
+    with _lock:
+        return _runner(order.content, problem.content).size.runs
+
+
+def _run(order: Boxed, problem: Boxed, batch: Boxed) -> dict[str, Scores]:
+    names, stacks, seeds = batch.content
+    os.environ[SHARED_FOLDER] = "1"
+    with _lock:
+        return dict(zip(names, _runner(order.content, problem.content)(stacks, seeds), strict=True))

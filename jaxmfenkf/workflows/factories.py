@@ -9,11 +9,13 @@ from typing import Any
 
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.experiments.cache import digest
-from jaxmfenkf.io.config import Settings, flatten_keys, names_code
+from jaxmfenkf.io.config import Reference, Settings, code_references
 
 
 def load_reference(reference: str) -> Any:
     """The user's `module:name` or `file.py:name`."""
+    if isinstance(reference, Reference):
+        return reference.target
     location, _, name = reference.rpartition(":")
     try:
         if location.endswith(".py") and Path(location).is_file():
@@ -50,9 +52,8 @@ def named_stage(value: Any) -> Any:
 
 def import_references(settings: Settings) -> None:
     """So that objects of the user's own classes can be unpickled."""
-    for key, value in flatten_keys(settings).items():
-        if names_code(key) and isinstance(value, str) and ":" in value:
-            load_reference(value)
+    for reference in code_references(settings).values():
+        load_reference(reference)
 
 
 def call_factory(reference: str, *arguments: Any, **options: Any) -> Any:

@@ -9,8 +9,10 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError, check_choice, suggest
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.experiments import presets
+from jaxmfenkf.experiments.keys import with_scaled_errors
 from jaxmfenkf.experiments.twin import observe
 from jaxmfenkf.io.calendar import parse_start, seconds_per_unit
+from jaxmfenkf.io.objects import targets_of
 from jaxmfenkf.io.schema import ProblemConfig, SourceConfig
 from jaxmfenkf.io.states import read_states
 from jaxmfenkf.models import DAY, Model
@@ -96,6 +98,8 @@ def build_problem(
         spinup = cycles // 7
     parts |= {"spinup": spinup if config.spinup is None else config.spinup, "precision": precision}
     problem = Problem(**parts)
+    if config.error_scale is not None:
+        problem = with_scaled_errors(problem, config.error_scale)
     priors = {name: (mean, deviation) for name, (mean, deviation) in config.estimate.items()}
     bounds = {name: (low, high) for name, (low, high) in config.bounds.items()}
     for name in bounds.keys() - priors.keys():
@@ -121,7 +125,7 @@ def _from_sources(
 
 def _starting_parts(config: ProblemConfig, precision: str, from_files: bool) -> dict[str, Any]:
     if ":" in config.model:
-        made = call_factory(config.model, **config.parameters)
+        made = call_factory(config.model, **targets_of(config.parameters))
         if not isinstance(made, Model | Problem):
             raise InputError(f"{config.model} must return a Model or a Problem, not {type(made).__name__}.")
         return {"model": made} if isinstance(made, Model) else dict(vars(made))

@@ -16,9 +16,9 @@ import filelock
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.processes import end_programs, execute
-from jaxmfenkf.core.workers import is_cancelled
 from jaxmfenkf.io.calendar import seconds_per_unit
 from jaxmfenkf.io.schema import ProgramConfig
+from jaxmfenkf.programs.pool import is_cancelled
 
 # A shell's ${name} is the template's own.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_]\w*)(?::([^{}\n]*))?\}")

@@ -43,9 +43,9 @@ def reproduce(
     """Write `<name>.csv` and `<name>.png` to `out`, and return the table."""
     check_choice("The result to reproduce", name, NAMES)
     config = validate(settings)
-    if config.problem.model != "double-gyre" or set(settings) - {"problem", "run"}:
+    if config.problem.model != "double-gyre" or set(settings) - {"problem", "run", "cluster"}:
         raise InputError(
-            "reproduce runs the paper's filters on the double gyre; --set takes its problem and run keys only."
+            "reproduce runs the paper's filters on the double gyre; --set takes its problem, run and cluster keys only."
         )
     attributes = stamp(name, config.dump() | {"full": full})
     summary: dict[str, Any] = {}
@@ -165,7 +165,7 @@ def _slug(label: str) -> str:
 
 def _state_cost(grids: list[Settings], problem: Any, devices: int | None) -> None:
     """Time a few forecasts, and scale them by the members and cycles of the whole grid."""
-    cells = [(cell, len(grid.seeds)) for grid in map(SweepGrid.of, grids) for cell in grid.cells]
+    cells = [(point.config, len(grid.seeds)) for grid in map(SweepGrid.of, grids) for point in grid.points]
     runs = sum(seeds for _, seeds in cells)
     forecasts = problem.cycles * sum(seeds * cell.filter.members for cell, seeds in cells)
     # Members share the steps of the fastest, so each ensemble is of one state, as a filter's nearly is.

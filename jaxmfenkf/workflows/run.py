@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from jaxmfenkf.assimilation import assimilate_in_chunks, compile_chunk, start
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import replace
-from jaxmfenkf.experiments.batches import check_memory
+from jaxmfenkf.experiments.memory import check_memory
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.io.catalogue import Labels
@@ -49,7 +49,7 @@ _FREE_KEYS = [
     "problem.table",
     "observations",
 ]
-_FREE_KEYS += ["run.checkpoint_every", "run.devices", "sweep", "tune"]
+_FREE_KEYS += ["run.checkpoint_every", "run.devices", "run.padding", "sweep", "tune"]
 
 
 def run(

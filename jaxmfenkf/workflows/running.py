@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxmfenkf.core.workers import each
 from jaxmfenkf.io.outputs import Outputs
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.programs.pool import Pool
 from jaxmfenkf.workflows.programs import Ending, Run, carry_out, last_words
 
 logger = logging.getLogger("jaxmfenkf")
@@ -25,8 +25,7 @@ class Stopped(Exception):
 @dataclasses.dataclass
 class Runner:
     outputs: Outputs
-    client: Any
-    workers: int | None
+    pool: Pool
 
     def run(self, runs: Sequence[Run], stage: str, finished: Callable[[Ending], Any]) -> list[Ending]:
         """The logs of failed attempts go to `logs/`, under names that start with `stage`."""
@@ -48,8 +47,7 @@ class Runner:
                 self.outputs.publish()
             finished(ending)
 
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return each(carry_out, runs, self.client, self.workers or cores, report)
+        return self.pool.each(carry_out, runs, report)
 
 
 def free_keys(config: Config, stopped: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.experiments.batches import BatchRunner, check_memory, plan, varying_leaves
-from jaxmfenkf.experiments.parameters import Weights, find_parameter, inflations_of
+from jaxmfenkf.experiments.batches import BatchRunner, Cell, Template, batch_size
+from jaxmfenkf.experiments.memory import check_memory
+from jaxmfenkf.experiments.parameters import find_parameter, inflations_of
 from jaxmfenkf.experiments.tuning import tune as descend
-from jaxmfenkf.io.config import relative_to, validate, with_value
+from jaxmfenkf.io.config import Settings, relative_to, validate, with_value
 from jaxmfenkf.io.files import FORMAT_VERSION, stamp
 from jaxmfenkf.io.inputs import input_files
 from jaxmfenkf.io.outputs import claim
@@ -44,11 +46,8 @@ def _tune(config: Config, out: Path, stage: Path, progress: bool) -> dict[str, A
     builder = Builder()
     before = builder.cell(config)
     check_memory(*before)
-    for name in options.get("parameters") or inflations_of(*before):
-        if isinstance(find_parameter(name, *before), Weights):
-            raise InputError(
-                f"{name} is a stage, whose arrays tuned.toml cannot hold. Train it in Python, with mf.tune."
-            )
+    for name in options.get("parameters") or inflations_of(before[0]):
+        _check_storable(name, config, before)
 
     bars: list[tqdm] = []
 
@@ -60,17 +59,14 @@ def _tune(config: Config, out: Path, stage: Path, progress: bool) -> dict[str, A
     tuning = descend(*spread_over_devices(*before, config.run.devices), jax.random.key(seed), **options, progress=show)
     for bar in bars:
         bar.close()
-    settings = {name: section for name, section in config.dump().items() if name != "sweep"}
-    for name, value in tuning.parameters.items():
-        settings = with_value(settings, name, value)
+    settings = _with_values(config, before, tuning.parameters)
     cells = [before, builder.cell(validate(settings))]
 
-    layout = plan(before, varying_leaves(cells), 2 * len(seeds), False, config.run.devices)
-    runner, jobs, scores = BatchRunner(before, layout), [(cell, seed) for cell in cells for seed in seeds], []
-    for begin in tqdm(
-        range(0, len(jobs), layout.batch), desc="checking on new seeds", unit="batch", disable=not progress
-    ):
-        scores += runner(*zip(*jobs[begin : begin + layout.batch], strict=True))
+    template = Template.of(cells, devices=config.run.devices)
+    runner = BatchRunner(template, batch_size(template, 2 * len(seeds)))
+    if progress:
+        tqdm.write(f"Checking on seeds {seeds}.", sys.stderr)
+    scores = runner(template.stack([cell for cell in cells for _ in seeds]), 2 * seeds)
 
     summary: dict[str, Any] = {"parameters": tuning.parameters, "objective": tuning.objective}
     for name in ("rmse", "misfit", "log_likelihood"):
@@ -95,6 +91,28 @@ def _tune(config: Config, out: Path, stage: Path, progress: bool) -> dict[str, A
 
     save(plot_tuning(tuning), stage / "tune.png", record)
     return summary
+
+
+def _check_storable(name: str, config: Config, cell: Cell) -> None:
+    """Refuse, before the descent, what `tuned.toml` could not say."""
+    parameter = find_parameter(name, *cell)
+    value = parameter.number(parameter.start(cell))
+    if value is None and name == "problem.error":
+        raise InputError("The observations have several errors. Tune problem.error_scale, a factor on all of them.")
+    if value is None:
+        raise InputError(f"{name} holds arrays, which tuned.toml cannot. Train it in Python, with mf.tune.")
+    validate(_with_values(config, cell, {name: value}))
+
+
+def _with_values(config: Config, before: Cell, values: dict[str, float]) -> Settings:
+    settings = {name: section for name, section in config.dump().items() if name not in ("sweep", "cluster")}
+    for name, value in values.items():
+        if name == "problem.error":  # That key would also draw a twin experiment's observations anew.
+            name, value = "problem.error_scale", value / float(before[1].observations.error)  # type: ignore[union-attr,arg-type]
+        if name == "problem.error_scale":
+            value *= config.problem.error_scale or 1
+        settings = with_value(settings, name, value)
+    return settings
 
 
 def _finite(value: Any) -> float | None:

@@ -9,7 +9,8 @@ import pytest
 from support import still
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments.batches import plan, varying_leaves
+from jaxmfenkf.experiments.batches import Template, batch_size
+from jaxmfenkf.experiments.memory import Memory
 
 
 @pytest.fixture(scope="module")
@@ -35,8 +36,8 @@ def test_a_fresh_worker_keeps_float64_and_each_batch_is_stored_as_it_finishes(cl
 
 def test_batches_are_sized_by_the_workers_memory(cluster):
     cell = mf.EnKF(members=2), mf.Problem(still(40), mf.Observations(np.zeros((1, 40))), interval=1, initial=np.eye(40))
-    assert plan(cell, varying_leaves([cell]), 16, False, host_limit=10**5).batch < 16
-    assert plan(cell, varying_leaves([cell]), 16, False).batch == 16
+    assert batch_size(Template.of([cell]), 16, Memory(10**5)).runs < 16
+    assert batch_size(Template.of([cell]), 16).runs == 16
     config = {"filter": {"kind": "enkf", "members": 2}, "sweep": {"filter.lag": [3 * 10**6 // 2]}}
     with pytest.raises(mf.InputError, match="On a worker"):
         mf.sweep(config, problem=cell[1], scheduler=cluster.scheduler_address, progress=False)
@@ -45,7 +46,7 @@ def test_batches_are_sized_by_the_workers_memory(cluster):
 def test_a_client_leaves_the_gpu_alone_and_a_cut_off_program_is_replaced(tmp_path):
     code = """import jax
 from jaxmfenkf.cli.session import set_up_jax
-set_up_jax(client=True)
+set_up_jax(cpu_only=True)
 assert jax.config.jax_platforms == "cpu"
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.jit(lambda x: x + 1)(1.0)"""

@@ -10,7 +10,7 @@ from support import KEY, sets, summary
 
 import jaxmfenkf as mf
 from jaxmfenkf.experiments.planning import planner
-from jaxmfenkf.experiments.planning.designs import designs_for, least_budget
+from jaxmfenkf.experiments.planning.designs import Prices, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import measure_correlations
 from jaxmfenkf.experiments.planning.search import search
 
@@ -43,9 +43,9 @@ def test_no_design_costs_more_than_its_budget_and_the_least_budget_buys_one():
     rng = np.random.default_rng(0)
     for _ in range(200):
         costs = list(10 ** rng.uniform(-3, 0.3, 2))
-        budget = least_budget(costs) * rng.choice([1, rng.uniform(1, 20)])
-        designs = designs_for(budget, costs, rng.uniform(0, 1, 2), 50)
-        assert designs and not designs_for(0.999 * least_budget(costs), costs, [1, 1], 50)
+        budget = least_budget(Prices(costs)) * rng.choice([1, rng.uniform(1, 20)])
+        designs = designs_for(budget, Prices(costs), rng.uniform(0, 1, 2), 50)
+        assert designs and not designs_for(0.999 * least_budget(Prices(costs)), Prices(costs), [1, 1], 50)
         for x in designs:
             cheap = sum(costs[n] * (x.members[0] + count) for n, count in zip(x.levels, x.members[1:], strict=True))
             assert x.members[0] + cheap == pytest.approx(x.cost) and x.cost <= budget

@@ -26,7 +26,7 @@ def test_each_figure_has_the_papers_grid_and_shows_a_diverged_cell(name, runs, c
 
     def made_up(settings, **options):
         grid, kl = SweepGrid.of(settings), dict.fromkeys(["kl_principal", "kl_control_0", "kl_ancillary_0"], 0.1)
-        scores = [{"rmse": 0.2 + run / 99, "diverged_at": 0, **kl} for run in range(len(grid.cells) * len(grid.seeds))]
+        scores = [{"rmse": 0.2 + run / 99, "diverged_at": 0, **kl} for run in range(len(grid.points) * len(grid.seeds))]
         return _dataset(grid, [{"rmse": np.nan, "misfit": np.nan, "diverged_at": 5}, *scores[1:]], {})
 
     figures = []

@@ -46,15 +46,15 @@ def test_each_shape_compiles_once_and_each_cell_is_its_own_run():
     }
     with compilations() as compiled:
         dataset = mf.sweep(config, progress=False)
-    assert sum("run_batch" in name for name in compiled) == 2
+    assert sum("run_batch" in name for name in compiled) == 1  # Ten members run inside twelve.
     assert dataset["rmse"].shape == (2, 3, 2, 2, 3)
     assert (dataset["diverged_at"][:, 2] > 0).all() and dataset["rmse"][:, 2].isnull().all()
     assert dataset["rmse"][:, :2].notnull().all()
     problem = mf.presets.lorenz96(cycles=30, spinup=5, forcing=8.5)
     alone = mf.assimilate(
-        mf.EnKF(members=12, inflation=1.1, inflate="analysis", localization=2.0), problem, jax.random.key(3)
+        mf.EnKF(members=10, inflation=1.1, inflate="analysis", localization=2.0), problem, jax.random.key(3)
     )
-    assert dataset["rmse"][1, 1, 0, 1, 1] == approx(alone.rmse, rel=1e-8)
+    assert dataset["rmse"][0, 1, 0, 1, 1] == approx(alone.rmse, rel=1e-8)
     assert json.loads(dataset.attrs["best"])["mean"] == approx(dataset["rmse"].mean("seed").min())
 
 

@@ -89,7 +89,7 @@ class CorrelationGain(Gain):
     def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
         rows = self.prior.stacked(rows, climate)
         groups = [(self.prior.whitened(innovations).rows, self._weights(True))]
-        if (self.whole.indefinite or self.whole).system.reducer is not None:
+        if getattr((self.whole.indefinite or self.whole).system, "reducer", None) is not None:
             means, others = jnp.split(groups[0][0], [innovations.means])
             groups = [(means, groups[0][1]), (others, self._weights(False))]
 

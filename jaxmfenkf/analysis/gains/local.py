@@ -48,7 +48,8 @@ class LocalGain(Gain):
     neighbours: Neighbours | None = None
 
     def on(self, model: Model, columns: Columns) -> Self:
-        observing, localization, noise = self.prior.observing, self.prior.localization, self.prior.noise
+        localization, noise = self.prior.localization, self.prior.noise
+        observing: Any = self.prior.observing
 
         def searched(used: Array, *tie_breaks: Array) -> Neighbours:
             return search(model, localization, observing.positions, observing.placeless, used, tie_breaks)

@@ -77,45 +77,83 @@ def kinds_for(start: Filter) -> set[str]:
     return {"enkf", "mfenkf"} if start.hierarchy else {"enkf"}
 
 
-def least_budget(costs: Sequence[float]) -> float:
+@dataclasses.dataclass(frozen=True)
+class Prices:
+    """What forecasts cost, in those of one full-order member on a device that is fully at work.
+
+    Attributes:
+        costs: of one member of each level.
+        widths: for the full model and then each level, how many members take no longer than one. A half-empty GPU
+            runs 24 about as fast as 8. By default 1, so that every member counts.
+    """
+
+    costs: Sequence[float]
+    widths: Sequence[float] | None = None
+
+    def width(self, depth: int) -> float:
+        return 1 if self.widths is None else self.widths[depth]
+
+    def of_full(self, members: float) -> float:
+        return max(members, self.width(0))
+
+    def of_level(self, number: int, members: float) -> float:
+        return self.costs[number] * max(members, self.width(number + 1))
+
+    def design(self, kind: str, members: Sequence[int], numbers: Sequence[int], budget: float) -> Design:
+        """With its cost in the units of the `budget`, which buys the time of that many full-order members."""
+        controls = members[0]
+        levels = sum(
+            self.of_level(number, controls + count) for number, count in zip(numbers, members[1:], strict=True)
+        )
+        share = (self.of_full(members[0]) + levels) / self.of_full(budget)
+        return Design(kind, tuple(members), tuple(numbers), min(share, 1) * budget)
+
+
+def least_budget(prices: Prices) -> float:
     """Two members of an EnKF, or one with its control and two cheap ones."""
-    return min([2.0, *(1 + 3 * cost for cost in costs)])
+    if prices.width(0) >= 2:
+        return 1.0
+    return min([2.0, *(prices.of_full(1) + prices.of_level(number, 3) for number in range(len(prices.costs)))])
 
 
 def with_levels(
-    kind: str, members: int, numbers: Sequence[int], budget: float, costs: Sequence[float], most_cheap: float = math.inf
+    kind: str, members: int, numbers: Sequence[int], budget: float, prices: Prices, most_cheap: float = math.inf
 ) -> list[Design]:
     """The design that gives what is left of the budget to these levels in equal parts, if that is enough."""
-    own = [costs[number] for number in numbers]
-    left = (budget * _SLACK - members * (1 + sum(own))) / len(own)
-    counts = [math.floor(min(left / cost, max(most_cheap, members))) for cost in own]
-    if min(counts) < max(2, members):
+    room = prices.of_full(budget) * _SLACK - prices.of_full(members)
+    part = (room - sum(members * prices.costs[number] for number in numbers)) / len(numbers)
+    counts = [math.floor(min(part / prices.costs[number], max(most_cheap, members))) for number in numbers]
+    needed = sum(prices.of_level(number, members + count) for number, count in zip(numbers, counts, strict=True))
+    if min(counts) < max(2, members) or needed > room * _SLACK:
         return []
-    cost = members + sum(cost * (members + count) for cost, count in zip(own, counts, strict=True))
-    return [Design(kind, (members, *counts), tuple(numbers), min(cost, budget))]
+    return [prices.design(kind, [members, *counts], numbers, budget)]
 
 
-def doubled(design: Design, budget: float, costs: Sequence[float]) -> list[Design]:
+def doubled(design: Design, budget: float, prices: Prices) -> list[Design]:
     """With up to twice the cheap members, if the budget has room for any more."""
     if not design.levels:
         return []
-    larger = with_levels(design.kind, design.members[0], design.levels, budget, costs, 2 * max(design.members[1:]))
+    larger = with_levels(design.kind, design.members[0], design.levels, budget, prices, 2 * max(design.members[1:]))
     return [x for x in larger if x.members != design.members]
 
 
 def designs_for(
-    budget: float, costs: Sequence[float], correlations: Sequence[float], most: int, most_cheap: float = math.inf
+    budget: float, prices: Prices, correlations: Sequence[float], most: int, most_cheap: float = math.inf
 ) -> list[Design]:
     """The EnKF, and for each level that may pay both forms of filter. `most` limits the full-order members."""
-    members = min(math.floor(budget * _SLACK), most)
-    designs = [Design("enkf", (members,), (), min(members, budget))] * (members >= 2)
-    for number, (cost, correlation) in enumerate(zip(costs, correlations, strict=True)):
+    affordable = prices.of_full(budget)
+    members = min(math.floor(affordable * _SLACK), most)
+    designs = []
+    if members >= 2:
+        designs.append(prices.design("enkf", [members], [], budget))
+    for number, (cost, correlation) in enumerate(zip(prices.costs, correlations, strict=True)):
         if designs and (correlation < LEAST_CORRELATION or cost >= 1):
             continue
-        designs += with_levels("anchored", 1, [number], budget, costs, most_cheap)
+        designs += with_levels("anchored", 1, [number], budget, prices, most_cheap)
         # The ratio that is best for a mean (Peherstorfer et al. 2016). A covariance wants more of the full model.
         squared = min(correlation**2, 0.999)
         ratio = math.sqrt(squared / (cost * (1 - squared)))
-        principal = max(2, math.floor(budget / (1 + cost * (1 + ratio))), math.floor(0.6 * budget / (1 + cost)))
-        designs += with_levels("mfenkf", min(principal, most), [number], budget, costs, most_cheap)
+        for_mean = affordable / (1 + cost * (1 + ratio))
+        principal = math.floor(max(2, for_mean, 0.6 * affordable / (1 + cost), prices.width(0)))
+        designs += with_levels("mfenkf", min(principal, most), [number], budget, prices, most_cheap)
     return designs

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import Ensemble, cast, flatten
+from jaxmfenkf.experiments.memory import Memory
+from jaxmfenkf.experiments.planning.designs import Prices
 from jaxmfenkf.levels.carrying import carrying_parameters
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.base import Model
@@ -20,6 +22,8 @@ from jaxmfenkf.problem import Problem
 
 MEMBERS = 8
 _CHEAP_MEMBERS, _ROUNDS, _LEAST_SECONDS = 24, 5, 0.02
+# A batch grows until it takes this many times as long as one member, or is as large as these allow.
+_SATURATED, _WIDEST, _WORKING_COPIES = 4, 4096, 64
 
 
 @compiled
@@ -62,11 +66,50 @@ def measure_costs(problem: Problem, levels: Sequence[Level]) -> list[float]:
         for index, (run, count, outside) in enumerate(forecasters):
             if outside and turn:
                 continue
-            began = time.perf_counter()
-            run(repeats[index])
-            each = (time.perf_counter() - began) / repeats[index]
+            each = _timed(run, repeats[index])
             best[index], repeats[index] = min(best[index], each / count), int(np.ceil(_LEAST_SECONDS / each))
     return [float(f"{seconds / best[0]:.2g}") for seconds in best[1:]]
+
+
+def measure_prices(problem: Problem, levels: Sequence[Level], memory: Memory | None = None) -> Prices:
+    """On a CPU, or outside JAX, every member takes its own time. On an accelerator, a batch must be large first."""
+    memory = memory or Memory.here()
+    if memory.accelerator is None or external_models((problem, levels)):
+        return Prices(measure_costs(problem, levels))
+    pool = np.asarray(problem.pool)
+    rates = [_saturation(problem, problem.model, pool, memory.accelerator)]
+    for level in (_fitted(level, problem) for level in levels):
+        rates.append(_saturation(problem, level.model, np.asarray(level.project(pool[:MEMBERS])), memory.accelerator))
+    each, widths = zip(*rates, strict=True)
+    return Prices([float(f"{seconds / each[0]:.2g}") for seconds in each[1:]], widths)
+
+
+def _saturation(problem: Problem, model: Model, states: Any, memory: int) -> tuple[float, float]:
+    """The time of one member in a batch that fills the device, and how many members take no longer than one."""
+    most = min(_WIDEST, memory // (_WORKING_COPIES * states[0].nbytes))
+    members = 1
+    alone = seconds = _seconds(_forecaster(problem, model, states[:1], 0))
+    while 4 * members <= most and seconds < _SATURATED * alone:
+        members *= 4
+        # Copies of one state, so that the batch takes the same steps.
+        seconds = _seconds(_forecaster(problem, model, states[np.zeros(members, int)], 0))
+    return seconds / members, float(np.clip(alone * members / seconds, 1, members))
+
+
+def _seconds(run: Callable[..., Ensemble]) -> float:
+    """The least time of one forecast."""
+    run(1)
+    best, repeats = np.inf, 1
+    for _ in range(_ROUNDS):
+        each = _timed(run, repeats)
+        best, repeats = min(best, each), int(np.ceil(_LEAST_SECONDS / each))
+    return best
+
+
+def _timed(run: Callable[..., Ensemble], repeats: int) -> float:
+    began = time.perf_counter()
+    run(repeats)
+    return (time.perf_counter() - began) / repeats
 
 
 def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: Ensemble, cycle: int) -> list[float]:

@@ -20,6 +20,7 @@ from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.planning import pilot
 from jaxmfenkf.experiments.planning.designs import (
     Design,
+    Prices,
     designs_for,
     doubled,
     is_users_own,
@@ -59,7 +60,7 @@ def plan(
 
     Args:
         filter: its levels are the candidates, and its other settings are where the search starts.
-        budget: for one cycle, in forecasts of one full-order member.
+        budget: for one cycle, the time that forecasts of this many full-order members take. A GPU may run more in it.
         costs: of one member of each level, in the same unit. By default they are measured.
         trials: the most runs that the search may make.
         cycles: the length of each; by default the spin-up and up to 300 more.
@@ -88,8 +89,8 @@ def plan(
         tqdm.write(
             f"Planning makes at most {trials} runs of {cycles} cycles: {most:,.0f} full-order forecasts.", sys.stderr
         )
-    costs = pilot.measure_costs(problem, levels) if costs is None else [float(cost) for cost in costs]
-    if budget < (least := least_budget(costs)) - 1e-9:
+    prices = pilot.measure_prices(problem, levels) if costs is None else Prices([float(cost) for cost in costs])
+    if budget < (least := least_budget(prices)) - 1e-9:
         raise InputError(
             f"A budget of {budget:g} buys no filter. The least that does is {math.ceil(least * 1000 - 1e-6) / 1000:g}."
         )
@@ -100,21 +101,23 @@ def plan(
         correlations = race.correlations()
         pairs = problem.model.grid.size * problem.observations.count  # type: ignore[union-attr]
         most_cheap = max(_FIRST_CHEAP_MEMBERS, _QUICK_ANALYSIS // pairs)
-        designs = designs_for(budget, costs, correlations, len(problem.pool), most_cheap)
+        designs = designs_for(budget, prices, correlations, len(problem.pool), most_cheap)
         if not race.enter([design for design in designs if design.kind in kinds_for(filter)]):
             raise InputError(f"A budget of {budget:g} buys no {type(filter).__name__} with these levels. Raise it.")
         race.advance(race.entries, max(1, min(_FIRST_ROUND, trials // (2 * len(race.entries)))))
         paying = list(dict.fromkeys(x.design.levels[0] for x in race.ranked() if x.design.levels))[:2]
         if len(paying) == 2:
             lead = next(x for x in race.ranked() if x.design.levels)
-            pair = with_levels(lead.design.kind, lead.design.members[0], paying, budget, costs, most_cheap)
+            pair = with_levels(lead.design.kind, lead.design.members[0], paying, budget, prices, most_cheap)
             race.advance(race.enter(pair, lead.best()[0]), 3)
-        best = (candidates := race.finish(functools.partial(doubled, budget=budget, costs=costs)))[0]
+        best = (candidates := race.finish(functools.partial(doubled, budget=budget, prices=prices)))[0]
         bar.total = bar.n
     if not math.isfinite(best.score):
         raise InputError("Every filter that was tried diverged. Check the model and the errors, or raise the budget.")
     chosen = best.design.filter(filter, levels, best.settings)
-    return Plan(chosen, budget, race.objective, list(costs), correlations, candidates, trials - race.left, cycles)
+    return Plan(
+        chosen, budget, race.objective, list(prices.costs), correlations, candidates, trials - race.left, cycles
+    )
 
 
 @dataclasses.dataclass(eq=False)

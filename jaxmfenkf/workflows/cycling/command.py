@@ -14,7 +14,6 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
-from jaxmfenkf.core.workers import client_for
 from jaxmfenkf.io.config import Settings, first_difference
 from jaxmfenkf.io.cycles import totals, write_summary
 from jaxmfenkf.io.files import check_stamp, stamp
@@ -23,6 +22,7 @@ from jaxmfenkf.io.outputs import Outputs, claim, may_replace
 from jaxmfenkf.io.records import is_same
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.programs.pool import Threads, open_pool
 from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.cycling.driver import Driver, Progress
 from jaxmfenkf.workflows.cycling.emulating import EmulatingDriver, check_emulation
@@ -115,7 +115,7 @@ def cycle(
         )
         home = source.absolute().parent if source else Path.cwd()
         kind = EmulatingDriver if config.model and config.model.emulator else Driver
-        driver = kind(config, timetable, given, progress, outputs.work, Runner(outputs, None, workers), home)
+        driver = kind(config, timetable, given, progress, outputs.work, Runner(outputs, Threads(workers)), home)
         if fresh:
             check_ahead(config, given, timetable)
             outputs.supersede()
@@ -128,8 +128,8 @@ def cycle(
                 raise
         outputs.overwrite = True
         progress.stamp, progress.finished = stamp("cycles", config.dump()), False
-        with client_for(scheduler, config.cluster, workers) as client, _Pictures(outputs, draw) as pictures:
-            driver.runner.client = client
+        with open_pool(scheduler, config.cluster, workers, outputs.work) as pool, _Pictures(outputs, draw) as pictures:
+            driver.runner.pool = pool
             try:
                 _run(driver, pictures, inspect)
                 progress.finished = True

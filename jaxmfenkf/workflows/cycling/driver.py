@@ -28,6 +28,7 @@ from jaxmfenkf.io.records import Member, is_same, members_in
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config, ProgramConfig, SourceConfig
 from jaxmfenkf.io.stores import remove_store
+from jaxmfenkf.programs.pool import Cluster
 from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.cycling.first_members import first_fields, level_template, write_first
 from jaxmfenkf.workflows.cycling.forecasts import STATE, Expected
@@ -329,7 +330,7 @@ class Driver:
         shutil.rmtree(folder, ignore_errors=True)
         (folder / "reports").mkdir(parents=True)
         large = is_tiled(config, len(parts[0].members) * survey.domain.size, on_scheduler=False)
-        analysis.run(folder / "reports", self.runner.client if large else None)
+        analysis.run(folder / "reports", self.runner.pool if large and isinstance(self.runner.pool, Cluster) else None)
         shutil.rmtree(folder / "reports" / ".tiles", ignore_errors=True)
         for restarts, depth in zip(parts, self.depths, strict=True):
             for path in restarts.files if self.programs[depth].increment or config.state.increments else ():

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError, check_range
-from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
+from jaxmfenkf.experiments.planning.designs import Design, Prices, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import correlation_of
 from jaxmfenkf.experiments.planning.report import Candidate, Plan
 from jaxmfenkf.geometry.domain import Domain
@@ -78,9 +78,9 @@ def plan_programs(
         costs = config.plan.costs or [float(f"{x:.2g}") for x in seconds[1:] / seconds[0]]
         # The first forecast starts from perturbations that the model has not yet shaped.
         correlations = np.mean(seen[1:] or seen, axis=0).tolist()
-        designs = designs_for(budget, costs, correlations, most)
+        designs = designs_for(budget, Prices(costs), correlations, most)
         if not designs:
-            least = least_budget(costs)
+            least = least_budget(Prices(costs))
             raise InputError(f"A budget of {budget:g} buys no filter here. The least that does is {least:.3g}.")
         candidates = sorted(
             (Candidate(x, {}, _covariance_error(x, correlations), 0) for x in designs), key=lambda x: x.score

@@ -15,7 +15,6 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.disk import atomic, write_text
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.core.workers import client_for
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.inversion.rounds import Smoother, TooManyFailures, alphas_of
 from jaxmfenkf.io.config import Settings, first_difference, validate
@@ -27,6 +26,7 @@ from jaxmfenkf.io.outputs import Outputs, claim, may_replace
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.stores import remove_store
 from jaxmfenkf.observations.records import Observation
+from jaxmfenkf.programs.pool import open_pool
 from jaxmfenkf.stages.correlation import Correlation
 from jaxmfenkf.workflows.inverting.priors import Priors
 from jaxmfenkf.workflows.inverting.record import Left, Record
@@ -167,11 +167,11 @@ def invert(
         notes = _begin(outputs, config, resume, overwrite)
         if (outputs.work / "forecast").exists():
             record = Record.of(config, outputs.work / "forecast")
-        with client_for(scheduler, config.cluster, workers) as client:
+        with open_pool(scheduler, config.cluster, workers, outputs.work) as pool:
             job = _Job(
                 config,
                 priors,
-                Runner(outputs, client, workers),
+                Runner(outputs, pool),
                 source.absolute().parent if source else Path.cwd(),
                 record,
             )

@@ -19,6 +19,7 @@ from jaxmfenkf.io.files import stamp
 from jaxmfenkf.io.observations.sources import Source
 from jaxmfenkf.io.records import Moment
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.programs.pool import Cluster
 from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.job import Job, Outcome
@@ -82,14 +83,14 @@ class Analysis:
         where = np.any([np.any(x != 0, axis=0) for x in beyond.parts], axis=0)
         return dataclasses.replace(job, observation=replace(observation, given=(where, beyond)))
 
-    def run(self, folder: Path, client: Any = None, progress: bool = False) -> dict[str, Any]:
+    def run(self, folder: Path, cluster: Cluster | None = None, progress: bool = False) -> dict[str, Any]:
         """Write the members to their targets and the reports to `folder`. Returns the summary."""
         job, config = self.job(), self.survey.config
         members = len(job.parts.principal.members)
-        tiled = is_tiled(config, members * job.domain.size, client is not None)
+        tiled = is_tiled(config, members * job.domain.size, cluster is not None)
         try:
             outcome = (
-                analyse_in_tiles(job, folder / ".tiles", client, progress) if tiled else analyse_whole(job, self.sizes)
+                analyse_in_tiles(job, folder / ".tiles", cluster, progress) if tiled else analyse_whole(job, self.sizes)
             )
         except FloatingPointError:
             raise InputError(

@@ -1,6 +1,5 @@
 """`jaxmfenkf analyse`: from a configuration to analysed files."""
 
-import contextlib
 import logging
 import os
 from collections.abc import Callable
@@ -12,7 +11,6 @@ import numpy as np
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
-from jaxmfenkf.core.workers import connect
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.analysis import write_increments
 from jaxmfenkf.io.config import Settings
@@ -23,6 +21,7 @@ from jaxmfenkf.io.outputs import Outputs, claim
 from jaxmfenkf.io.records import Moment, is_same
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.programs.pool import Cluster, open_pool
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.analysis import REPORTS, Analysis
 from jaxmfenkf.workflows.offline.job import partners_of
@@ -57,8 +56,8 @@ def analyse(
         increments = {path: _increment_of(name) for path, name in names.items() if config.state.increments}
         _reserve(outputs, analysis, [*names.values(), *increments.values()])
         analysis.targets = {path: outputs.stage / name for path, name in names.items()}
-        with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
-            summary = analysis.run(outputs.stage, client, progress)
+        with open_pool(scheduler, None, None, outputs.work) as pool:
+            summary = analysis.run(outputs.stage, pool if isinstance(pool, Cluster) else None, progress)
         for part in parts.parts if increments else ():
             for path in part.files:
                 write_increments(

@@ -26,11 +26,10 @@ from tqdm.auto import tqdm
 from jaxmfenkf.analysis.observing import climate_gram, climate_rows, columns_of, observing_system
 from jaxmfenkf.analysis.report import Estimates
 from jaxmfenkf.analysis.variate import Ensembles
-from jaxmfenkf.core import workers
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import cast, replace
-from jaxmfenkf.experiments.batches import check_memory, device_memory
+from jaxmfenkf.experiments.memory import USABLE_SHARE, Memory, check_memory
 from jaxmfenkf.filters import cycle
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.checks import check_fields, check_localization, warn_of_losses
@@ -43,6 +42,7 @@ from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.observations.angles import Angles, unwrapped
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
+from jaxmfenkf.programs.pool import Cluster, Threads
 from jaxmfenkf.workflows.factories import import_references
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 
@@ -221,13 +221,16 @@ def _shipped(path: Path) -> _Work:
         return pickle.load(file)
 
 
-def _each(task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], client: Any, label: str | None) -> list:
+def _each(
+    task: Callable[[_Work, Any], Any], work: _Work, items: Sequence[Any], cluster: Cluster | None, label: str | None
+) -> list:
     shipped: _Work | Path = work
-    if client is not None:
+    if cluster is not None:
         shipped = work.folder / f"{uuid.uuid4().hex}.pickle"
         shipped.write_bytes(pickle.dumps(work.job.config) + cloudpickle.dumps(work))
     with tqdm(total=len(items), desc=label, disable=label is None) as bar:
-        return workers.each(functools.partial(_run, task, shipped), items, client, _THREADS, lambda _: bar.update())
+        pool = cluster or Threads(_THREADS)
+        return pool.each(functools.partial(_run, task, shipped), items, lambda _: bar.update())
 
 
 def _observed(work: _Work, values: Float[np.ndarray, "members nodes"]) -> Float[np.ndarray, "members count"]:
@@ -279,22 +282,30 @@ def _solve(filter: Filter, tile: Tile, observation: Observation, key: PRNGKeyArr
     )
 
 
-def _check_room(work: _Work) -> None:
-    """For what is held whole: a few copies of one field, the tiles at work, what the members predict, and scratch."""
+def _memory_of_a_worker(_: None) -> tuple[int, int | None]:
+    return tuple(Memory.here())  # type: ignore[return-value]
+
+
+def _check_room(work: _Work, here: Memory, workers: Memory | None) -> None:
+    """For what lies in the host's memory, and for scratch files. `workers` is None if tiles are analysed here."""
     job, word = work.job, np.dtype(work.job.config.run.precision).itemsize
     members = sum(len(part.members) for part in job.parts.parts)
     field = max(layout.wet.size for layout in job.domain.layouts.values())
-    tile = min(work.width, field) * members
-    needed = _THREADS * (48 * field + 12 * word * tile) + word * members * (len(work.nodes) + 6 * job.observation.count)
-    if needed > (limit := 0.8 * device_memory()):
-        advice = (
-            "With levels a tile is one whole field, so use fewer members" if job.parts.controls else "Lower state.tile"
-        )
-        raise InputError(
-            f"This analysis needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB, 80% of the "
-            "memory. "
-            f"{advice}, or thin the observations with to_grid."
-        )
+    # A task holds a few copies of one field, and of its tile. This process holds what the members predict.
+    task = 48 * field + 12 * word * members * min(work.width, field)
+    predictions = word * members * (len(work.nodes) + 6 * job.observation.count)
+    if workers is None:
+        needs = [("This analysis", _THREADS * task + predictions, here)]
+    else:
+        needs = [("This analysis", predictions, here), ("On a worker, each tile", task, workers)]
+
+    advice = "With levels a tile is one whole field, so use fewer members" if job.parts.controls else "Lower state.tile"
+    for name, needed, memory in needs:
+        if needed > (limit := USABLE_SHARE * memory.host):
+            raise InputError(
+                f"{name} needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB, 80% of the "
+                f"memory. {advice}, or thin the observations with to_grid."
+            )
     values = sum(len(part.members) * layout.size for part in job.parts.parts for layout in part.layouts.values())
     if (scratch := (4 + word) * values) > shutil.disk_usage(work.folder.parent).free:
         raise InputError(
@@ -302,7 +313,7 @@ def _check_room(work: _Work) -> None:
         )
 
 
-def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Outcome:
+def analyse_in_tiles(job: Job, folder: Path, cluster: Cluster | None, progress: bool) -> Outcome:
     """`folder` holds the files between the steps, and so every worker must see it."""
     domain, precision, key = job.domain, job.config.run.precision, job.key
     observation: Any = job.observation
@@ -311,7 +322,9 @@ def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Out
     work = _Work(
         job, folder.absolute(), domain.size if job.parts.controls else width, np.unique(observation.locations.nodes)
     )
-    _check_room(work)
+    here = Memory.here()
+    workers = None if cluster is None else Memory(*cluster.each(_memory_of_a_worker, [None])[0])
+    _check_room(work, here, workers)
     folder.mkdir()
     _lay_out(work)
     filter, sample = work.setting(work.spans((domain.placed or list(domain.layouts))[0])[0])
@@ -324,11 +337,12 @@ def analyse_in_tiles(job: Job, folder: Path, client: Any, progress: bool) -> Out
         filter,
         Problem(no_model(sample), initial=np.zeros((2, sample.size)), precision=precision),
         "Each tile",
+        workers or here,
         count=observation.count,
     )
 
     def each(task: Callable[[_Work, Any], Any], items: Sequence[Any], label: str) -> list:
-        return _each(task, work, items, client, label if progress else None)
+        return _each(task, work, items, cluster, label if progress else None)
 
     parts = list(enumerate(job.parts.parts))
     each(_store, [(part, index) for part, own in parts for index in range(len(own.members))], "reading")

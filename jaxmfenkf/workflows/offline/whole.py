@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import cast, replace
-from jaxmfenkf.experiments.batches import check_memory
+from jaxmfenkf.experiments.memory import check_memory
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.checks import check_localization, warn_of_losses
 from jaxmfenkf.filters.preparation import prepared
