@@ -15,6 +15,7 @@ nav:
   - Try my own idea: extending.md
   - Sweep: sweeps.md
   - Tune: tuning.md
+  - Use a cluster: clusters.md
   - Find out what is wrong: troubleshooting.md
   - Reference:
       - configuration.md

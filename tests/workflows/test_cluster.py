@@ -3,9 +3,12 @@
 import os
 import subprocess
 import sys
+import time
 
+import jax
 import numpy as np
 import pytest
+from distributed import LocalCluster, SchedulerPlugin
 from support import still
 
 import jaxmfenkf as mf
@@ -15,8 +18,6 @@ from jaxmfenkf.experiments.memory import Memory
 
 @pytest.fixture(scope="module")
 def cluster():
-    from distributed import LocalCluster
-
     with LocalCluster(
         n_workers=1, threads_per_worker=1, memory_limit="2GB", host="127.0.0.1", dashboard_address=None
     ) as cluster:
@@ -56,3 +57,34 @@ jax.jit(lambda x: x + 1)(1.0)"""
     entry.write_bytes(entry.read_bytes()[:40])
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
     assert entry.stat().st_size > 40
+
+
+@pytest.mark.slow
+def test_a_worker_that_comes_late_gets_runs_of_the_users_own_filter(cluster):
+    class Mine(mf.EnKF):
+        pass
+
+    def step(state, duration):
+        return jax.pure_callback(lambda x: time.sleep(0.02) or x, state, state, vmap_method="sequential")
+
+    problem = mf.Problem(
+        mf.models.StepModel(step, 1), mf.Observations(np.ones((10, 1))), interval=1, initial=np.eye(3, 1)
+    )
+    config = {"filter": Mine(members=2), "sweep": {"filter.inflation": np.linspace(1, 2, 64)}}
+    tasks = []
+
+    class Recorder(SchedulerPlugin):
+        def transition(self, key, start, finish, *_, worker=None, **__):
+            if finish == "memory" and key.startswith("_run"):
+                tasks.append(worker)
+                if len(tasks) == 1:
+                    cluster.scale(2)
+
+    cluster.scheduler.add_plugin(Recorder(), name="recorder")
+    try:
+        scores = mf.sweep(config, problem=problem, scheduler=cluster.scheduler_address, progress=False)
+    finally:
+        cluster.scheduler.remove_plugin("recorder")
+    assert len(set(tasks)) == 2
+    alone = mf.assimilate(Mine(members=2, inflation=2.0), problem, jax.random.key(0))
+    assert scores["misfit"][-1, 0] == pytest.approx(float(alone.misfit))
