@@ -31,7 +31,8 @@ COVERED = {
     "README.md": (0, 1),
     "choosing-a-filter.md": (0, 1),
     "configuration.md": (1, 0),
-    "cycling.md": (2, 6),
+    "clusters.md": (1, 0),
+    "cycling.md": (1, 6),
     "emulators.md": (1, 0),
     "extending.md": (1, 0),
     "families.md": (5, 1),
@@ -39,7 +40,8 @@ COVERED = {
     "inversion.md": (1, 2),
     "observations.md": (1, 2),
     "offline.md": (3, 3),
-    "sweeps.md": (1, 0),
+    "performance.md": (0, 1),
+    "sweeps.md": (2, 0),
     "tuning.md": (0, 1),
 }
 
@@ -107,7 +109,7 @@ def test_configurations_of_the_presets(shell):
 @slow
 @needs_modflow
 def test_the_aquifer(examples, shell):
-    shown, cluster = configurations("cycling.md")
+    (shown,), (cluster,) = configurations("cycling.md"), configurations("clusters.md")
     written(shown, "aquifer.toml")
     for line in [*commands("cycling.md")[1:], *commands("inversion.md")]:
         shell(line)

@@ -53,7 +53,7 @@ def _lower_factor(matrix: Square) -> Square:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-@factorization(calls_lapack=True, across_lanes=_inverse_factors, largest=32)
+@factorization(calls_lapack=True, across_lanes=_inverse_factors, largest=22)
 def whitener(matrix: Square) -> Square:
     """The inverse W of the Cholesky factor: WᵀW is the matrix's inverse, so that solves become products."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)

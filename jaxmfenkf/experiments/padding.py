@@ -196,7 +196,7 @@ def _analysis_operations(filter: Filter, problem: Problem, rows: int) -> float:
         return 2 * rows**2 * (size / _PRODUCTS_ARE_QUICKER + count) + 30 * rows * size
     if neighbours or update_of(filter.update).square_root:
         patches = size / getattr(filter, "patch", 1) ** 2
-        return patches * rows * (2 * (neighbours or count) * (rows + 20) + 5 * rows**2)
+        return patches * (neighbours or count) * (rows + 20) ** 2 / 3
     return 4 * size * count * rows / _PRODUCTS_ARE_QUICKER
 
 

@@ -31,7 +31,7 @@ OnPatches = Callable[
     Float[Array, "patches results nodes"],
 ]
 
-_FEW_VARIABLES, _MANY, _CACHED_ENTRIES = 6, 256, 2**18
+_FEW_VARIABLES, _MANY, _CACHED_ENTRIES = 6, 32, 2**18
 
 
 class LocalGain(Gain):
