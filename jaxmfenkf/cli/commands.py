@@ -32,6 +32,10 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 Workers = Annotated[int | None, typer.Option(metavar="N", min=1, help="Programs at once here. By default, one a core.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from where the run in DIR stopped or ended.")]
 
+AcceptChanges = Annotated[
+    bool, typer.Option("--accept-changes", help="With --resume: go on, though the program or its inputs have changed.")
+]
+
 
 def _print_version(asked: bool) -> None:
     if asked:
@@ -192,11 +196,11 @@ def plan(
         folder = output_folder(out, "plan", reuse=overwrite)
         settings = _settings(config, overrides, scheduler)
         if "model" in settings:
-            from jaxmfenkf.workflows.cycling.planning import plan_programs
+            from jaxmfenkf.workflows.cycling.plan import plan_programs
+            from jaxmfenkf.workflows.resume import Request
 
-            summary, report = plan_programs(
-                settings, folder, budget, workers=workers, scheduler=scheduler, overwrite=overwrite, source=config
-            )
+            request = Request(folder, workers, scheduler, overwrite=overwrite, source=config)
+            summary, report = plan_programs(settings, budget, request)
         else:
             if workers or scheduler:
                 raise InputError("--workers and --scheduler are for a configuration with a program, in [model].")
@@ -229,31 +233,6 @@ def analyse(
     show(summary, as_json, lines + source_lines(summary["sources"]))
 
 
-def _program_job(
-    name: str,
-    config: Path,
-    overrides: list[str] | None,
-    out: Path | None,
-    scheduler: str | None,
-    resume: bool,
-    overwrite: bool,
-) -> dict[str, Any]:
-    """Sets JAX up, and gives the arguments that `cycle` and `invert` have in common."""
-    from jaxmfenkf.io.config import load_settings
-
-    folder = output_folder(out, name, reuse=overwrite or resume)
-    settings = load_settings(config, overrides or [])
-    set_up_jax(double=True, cpu_only=True)
-    return {
-        "settings": settings,
-        "out": folder,
-        "scheduler": scheduler,
-        "resume": resume,
-        "overwrite": overwrite,
-        "source": config,
-    }
-
-
 @app.command(short_help="Cycle an outside program with the filter.")
 def cycle(
     config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The program, members and observations.")],
@@ -262,15 +241,18 @@ def cycle(
     workers: Workers = None,
     scheduler: Scheduler = None,
     resume: Resume = False,
+    accept_changes: AcceptChanges = False,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Run every member's program, analyse, and go on. Write members/, cycles/, summary.nc and summary.png."""
-    with reported(), painter(humble=True) as draw:
-        job = _program_job("cycle", config, overrides, out, scheduler, resume, overwrite)
+    with reported(), painter(low_priority=True) as draw:
+        folder = output_folder(out, "cycle", reuse=overwrite or resume)
+        settings = _settings(config, overrides)
         from jaxmfenkf.workflows.cycling.command import cycle
+        from jaxmfenkf.workflows.resume import Request
 
-        summary = cycle(**job, workers=workers, draw=draw)
+        summary = cycle(settings, Request(folder, workers, scheduler, resume, overwrite, accept_changes, config), draw)
     counts = " + ".join(map(str, summary["forecasts"]))
     lines = [
         f"{summary['cycles']} cycles, up to {summary['time']}: {counts} forecasts, {summary['failed']} given up on"
@@ -288,15 +270,18 @@ def invert(
     workers: Workers = None,
     scheduler: Scheduler = None,
     resume: Resume = False,
+    accept_changes: AcceptChanges = False,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a program's parameters to a whole record. Write rounds/, posterior.nc and posterior.png."""
     with reported(), painter() as draw:
-        job = _program_job("invert", config, overrides, out, scheduler, resume, overwrite)
+        folder = output_folder(out, "invert", reuse=overwrite or resume)
+        settings = _settings(config, overrides)
         from jaxmfenkf.workflows.inverting.command import invert
+        from jaxmfenkf.workflows.resume import Request
 
-        summary = invert(**job, workers=workers, draw=draw)
+        summary = invert(settings, Request(folder, workers, scheduler, resume, overwrite, accept_changes, config), draw)
     counts = " + ".join(map(str, summary["runs"]))
     lines = [f"{summary['rounds']} rounds: {counts} runs, {summary['failed']} given up on"]
     lines.append(f"Misfit by round: {', '.join(f'{x:.3g}' for x in summary['misfits']) or 'unknown'}")
@@ -328,16 +313,28 @@ def inspect(
             from jaxmfenkf.io.config import load_settings
 
             settings = load_settings(file, overrides or [])
-            from jaxmfenkf.workflows.cycling.command import configured
-            from jaxmfenkf.workflows.cycling.inspection import inspect_cycle
-            from jaxmfenkf.workflows.offline.inspection import inspect_job
-
-            summary, lines = inspect_cycle(*configured(settings)) if "cycle" in settings else inspect_job(settings)
+            summary, lines = _inspect_job(settings, file)
         else:
             from jaxmfenkf.workflows.inspection import inspect
 
             summary, lines = inspect(file, overrides or [])
     show(summary, as_json, lines)
+
+
+def _inspect_job(settings: dict[str, Any], source: Path) -> tuple[dict[str, Any], list[str]]:
+    if "cycle" in settings:
+        from jaxmfenkf.workflows.cycling.inspection import inspect_cycle
+        from jaxmfenkf.workflows.cycling.job import CycleJob
+
+        return inspect_cycle(CycleJob.of(settings, source))
+    if "invert" in settings:
+        from jaxmfenkf.workflows.inverting.inspection import inspect_inversion
+        from jaxmfenkf.workflows.inverting.job import InvertJob
+
+        return inspect_inversion(InvertJob.of(settings, source))
+    from jaxmfenkf.workflows.offline.inspection import inspect_job
+
+    return inspect_job(settings)
 
 
 @app.command()

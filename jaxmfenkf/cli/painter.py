@@ -13,10 +13,10 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def painter(*, humble: bool = False) -> Iterator[Callable[[Path, Path], None]]:
+def painter(*, low_priority: bool = False) -> Iterator[Callable[[Path, Path], None]]:
     """A function that draws a result file to an image. The process ends with this block, or with its parent.
 
-    A `humble` one yields the processor to everything else.
+    With `low_priority` it yields the processor to everything else.
     """
     process = None
     if "matplotlib.figure" not in sys.modules:
@@ -27,7 +27,7 @@ def painter(*, humble: bool = False) -> Iterator[Callable[[Path, Path], None]]:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
             )
-            if humble and hasattr(os, "setpriority"):
+            if low_priority and hasattr(os, "setpriority"):
                 os.setpriority(os.PRIO_PROCESS, process.pid, 10)
 
     def draw(source: Path, image: Path) -> None:

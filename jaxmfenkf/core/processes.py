@@ -13,8 +13,18 @@ from typing import IO, Any
 # Orphans are known by these, which they inherit in their environment.
 _MARK, _OWNER = "JAXMFENKF_MEMBER", "JAXMFENKF_OWNER"
 _POLL_SECONDS = 0.25
+# The statuses of SIGKILL and SIGTERM, as Python and as a shell give them.
+_KILLED = (-9, -15, 137, 143)
 _starting = threading.Lock()
 _last_duties: list[Callable[[], Any]] = []
+
+
+class ProgramError(RuntimeError):
+    """A program did not run to its end. `was_killed` says that a signal from outside ended it."""
+
+    def __init__(self, message: str, was_killed: bool = False):
+        super().__init__(message)
+        self.was_killed = was_killed
 
 
 def execute(
@@ -25,13 +35,21 @@ def execute(
     output: IO[Any] | int,
     errors: IO[Any] | int,
     is_cancelled: Callable[[], bool] = lambda: False,
-) -> str | None:
-    """What went wrong, if anything. Output goes to files: a pipe would stay open while any descendant lives."""
+) -> None:
+    """Run a program to its end, or raise ProgramError.
+
+    Args:
+        mark: by which `end_programs` finds it and all that it starts.
+        output, errors: files, since a pipe would stay open while any descendant lives.
+    """
     environment = os.environ | {_MARK: mark, _OWNER: str(os.getpid()), "PWD": str(folder)}
-    with _starting:
-        process = subprocess.Popen(
-            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
-        )
+    try:
+        with _starting:
+            process = subprocess.Popen(
+                command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
+            )
+    except OSError as error:
+        raise ProgramError(f"{command[0]} could not be started ({error.strerror}).") from None
     # `wait` with a timeout polls, and would add tens of milliseconds to every run.
     waiter = threading.Thread(target=process.wait, daemon=True)
     waiter.start()
@@ -41,10 +59,12 @@ def execute(
         if waiter.is_alive() and ((late := time.monotonic() >= deadline) or is_cancelled()):
             end_programs(mark, process.pid)
             waiter.join()
-            return f"{command[0]} timed out after {timeout:g} s." if late else f"{command[0]} was cancelled."
+            fate = f"timed out after {timeout:g} s" if late else "was cancelled"
+            raise ProgramError(f"{command[0]} {fate}.")
     if process.returncode == -signal.SIGINT:
         raise KeyboardInterrupt
-    return f"{command[0]} exited with status {process.returncode}." if process.returncode else None
+    if process.returncode:
+        raise ProgramError(f"{command[0]} exited with status {process.returncode}.", process.returncode in _KILLED)
 
 
 def end_programs(mark: str, root: int | None = None, key: str = _MARK) -> None:
@@ -81,6 +101,13 @@ def end_all_programs() -> None:
     for duty in reversed(list(_last_duties)):
         duty()
     end_programs(str(os.getpid()), os.getpid(), _OWNER)
+
+
+def is_our_log(path: Path) -> bool:
+    """Whether this process's own output goes to that file, which therefore changes all the time."""
+    with contextlib.suppress(OSError):
+        return any(os.path.samestat(path.stat(), os.fstat(stream)) for stream in (1, 2))
+    return False
 
 
 def share_the_gpus() -> None:

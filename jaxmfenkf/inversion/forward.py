@@ -38,6 +38,18 @@ def _mapped(function: Callable, rows: Any) -> Array:
     return jax.vmap(one)(rows) if batch >= len(leaves[0]) else jax.lax.map(one, rows, batch_size=batch)
 
 
+@jax.custom_jvp
+def _with_derivatives_of(values: Array, twin: Array, is_sound: Bool[Array, " runs"]) -> Array:
+    return values
+
+
+@_with_derivatives_of.defjvp
+def _derivatives_of_the_twin(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    values, twin, is_sound = primals
+    # The twin's values too, so that higher derivatives follow it.
+    return jnp.where(is_sound[:, None], twin, values), tangents[1]
+
+
 @dataclasses.dataclass
 class Forward:
     """
@@ -77,16 +89,17 @@ class Forward:
         """For the members `numbers` of `rows`. One that fails, or has failed, gives NaN."""
         if self.in_jax is not False:
             try:
-                predicted = _mapped(self.function, jax.tree.map(lambda x: jnp.asarray(x)[numbers], rows))
+                rows = jax.tree.map(lambda x: jnp.asarray(x)[numbers], rows)
+                predicted = _mapped(self.function, rows)
             except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
                 raise InputError(
                     f"{self.label} runs outside JAX, so `jit` and `grad` cannot go through it. Write it with jax.numpy."
                 ) from None
             self._check(predicted.shape[1:])
-            if (
-                not is_traced(predicted)
-                and (lost := ~np.isfinite(np.asarray(predicted)[:, self.used]).all(axis=1)).any()
-            ):
+            if is_traced(predicted):
+                return self._with_sound_derivatives(rows, predicted)
+            lost = ~np.isfinite(np.asarray(predicted)[:, self.used]).all(axis=1)
+            if lost.any():
                 self.reasons.append(f"{self.label} gave NaN or infinity for member {int(numbers[np.argmax(lost)])}.")
             return predicted
         rows, wanted = jax.tree.map(np.asarray, rows), [int(x) for x in np.asarray(numbers) if np.asarray(alive)[x]]
@@ -101,6 +114,18 @@ class Forward:
                 for x in np.asarray(numbers)
             ]
         )  # type: ignore[return-value]
+
+    def _with_sound_derivatives(self, rows: Any, predicted: Float[Array, "runs values"]) -> Float[Array, "runs values"]:
+        """A failed member's NaN would spread through the reverse pass, though its weight is 0.
+
+        So the derivatives come from a second call, in which a sound member takes its place. Without differentiation
+        nothing uses that call, and the compiler drops it.
+        """
+        predicted = jax.lax.stop_gradient(predicted)
+        is_sound = jnp.isfinite(predicted[:, self.used]).all(axis=1)
+        stand_ins = jnp.where(is_sound, jnp.arange(len(predicted)), jnp.argmax(is_sound))
+        again = _mapped(self.function, jax.tree.map(lambda x: x[stand_ins], rows))
+        return _with_derivatives_of(predicted, again, is_sound)
 
     def _row(self, number: int, result: Any) -> np.ndarray:
         if isinstance(result, Exception):

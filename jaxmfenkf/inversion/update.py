@@ -123,7 +123,8 @@ def solve(
     stated, others, correlation = noise, None, jnp.ones((), predicted.dtype)
     scored, counted = predicted, alive
     if pairs is not None:
-        scored, counted = pairs.predicted, alive[pairs.members]
+        counted = alive[pairs.members]
+        scored = jnp.where(counted[:, None] & noise.used[None], pairs.predicted, 0)
         predicted, noise, others, correlation = _corrected(predicted, alive, pairs, noise)
         others = others * jnp.sqrt(alpha)
     noise, observed = noise.scaled(alpha), centred(predicted, alive)[1]

@@ -1,94 +1,150 @@
 """`summary.nc`: what happened in each cycle of a program."""
 
+import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.feedback import STATUSES, FeedbackTable
+from jaxmfenkf.io.files import Stamp
 from jaxmfenkf.io.netcdf import create_netcdf
 
-_BY_SOURCE = {
-    "forecast_misfit": "root mean square of observation minus forecast",
-    "analysis_misfit": "root mean square of observation minus analysis",
-    "forecast_spread": "root mean square spread of the forecast at the observations",
-    "error": "root mean square of the observations' errors",
+# For each variable: its dimensions after `cycle`, its type, and what it holds.
+_VARIABLES = {
+    "forecast_misfit": (("source",), float, "root mean square of observation minus forecast"),
+    "analysis_misfit": (("source",), float, "root mean square of observation minus analysis"),
+    "forecast_spread": (("source",), float, "root mean square spread of the forecast at the observations"),
+    "error": (("source",), float, "root mean square of the observations' errors"),
+    "late": (("source",), np.int32, "values that came after their cycle, and are not used"),
+    "forecasts": (("level",), np.int32, "forecasts asked for, from fine to coarse"),
+    "failed": (("level",), np.int32, "forecasts given up on"),
+    "retried": (("level",), np.int32, "attempts that failed and were made again"),
+    "program_seconds": (("level",), float, "time that the programs took, added up"),
+    "forecast_seconds": ((), float, "time waited for the forecasts"),
+    "analysis_seconds": ((), float, "time of the analysis and its files"),
+    "counts": (("source", "status"), np.int32, "rows of each status"),
 }
-_BY_LEVEL = {
-    "forecasts": "forecasts asked for, from fine to coarse",
-    "failed": "forecasts given up on",
-    "retried": "attempts that failed and were made again",
-    "program_seconds": "time that the programs took, added up",
-}
-_TIMES = {"forecast_seconds": "time waited for the forecasts", "analysis_seconds": "time of the analysis and its files"}
 
 
-def statistics_of(feedback: FeedbackTable) -> dict[str, list[Any]]:
-    """For each source, as plain data."""
-    found: dict[str, list[Any]] = {name: [] for name in (*_BY_SOURCE, "counts")}
-    status, source = (feedback.rows[name].to_numpy() for name in ("status", "source"))
-    value, forecast, analysis, spread, error = (
-        feedback.rows[["value", "forecast", "analysis", "forecast_spread", "error"]].to_numpy(float).T
+class SourceNote(TypedDict):
+    name: str
+    field: str
+    units: str
+    period: float
+    use: bool
+
+
+class Statistics(TypedDict):
+    """Of one analysis, for each source. A source with no value has None."""
+
+    forecast_misfit: list[float | None]
+    analysis_misfit: list[float | None]
+    forecast_spread: list[float | None]
+    error: list[float | None]
+    counts: list[list[int]]
+
+
+@dataclasses.dataclass
+class CycleRecord:
+    """One cycle. The fields are the variables of `summary.nc`, and their names are stored in `progress.json`.
+
+    Attributes:
+        checksums: of each source's values in this cycle, where they are known.
+    """
+
+    time: float
+    forecast_misfit: list[float | None]
+    analysis_misfit: list[float | None]
+    forecast_spread: list[float | None]
+    error: list[float | None]
+    counts: list[list[int]]
+    forecasts: list[int]
+    failed: list[int]
+    retried: list[int]
+    program_seconds: list[float]
+    forecast_seconds: float
+    analysis_seconds: float
+    checksums: list[int | None] = dataclasses.field(default_factory=list)
+    late: list[int] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.checksums = self.checksums or [None] * len(self.counts)
+        self.late = self.late or [0] * len(self.counts)
+
+    def values_seen(self, source: int) -> int:
+        """Those that the source had for this cycle, in time or late."""
+        counts = self.counts[source]
+        return sum(counts) - counts[Status.MISSING] + self.late[source]
+
+
+def statistics_of(feedback: FeedbackTable) -> Statistics:
+    rows = feedback.rows
+    status = rows["status"].to_numpy(int)
+    is_of = [rows["source"].to_numpy() == number for number in range(len(feedback.sources))]
+    value, forecast, analysis = rows[["value", "forecast", "analysis"]].to_numpy(float).T
+    is_scored = (status <= Status.WITHHELD) & np.isfinite(forecast + analysis)
+
+    def root_mean_squares(numbers: np.ndarray) -> list[float | None]:
+        samples = [numbers[own & is_scored] for own in is_of]
+        return [float(np.sqrt(np.mean(sample**2))) if len(sample) else None for sample in samples]
+
+    return Statistics(
+        forecast_misfit=root_mean_squares(value - forecast),
+        analysis_misfit=root_mean_squares(value - analysis),
+        forecast_spread=root_mean_squares(rows["forecast_spread"].to_numpy(float)),
+        error=root_mean_squares(rows["error"].to_numpy(float)),
+        counts=[np.bincount(status[own], minlength=len(Status)).tolist() for own in is_of],
     )
-    for number in range(len(feedback.sources)):
-        scored = (source == number) & (status <= Status.WITHHELD) & np.isfinite(forecast + analysis)
-        for name, x in zip(_BY_SOURCE, (value - forecast, value - analysis, spread, error), strict=True):
-            found[name].append(float(np.sqrt(np.mean(x[scored] ** 2))) if scored.any() else None)
-        found["counts"].append(np.bincount(status[source == number].astype(int), minlength=len(Status)).tolist())
-    return found
 
 
-def totals(history: Sequence[Mapping[str, Any]], sources: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+def totals(history: Sequence[CycleRecord], sources: Sequence[SourceNote]) -> list[dict[str, Any]]:
     """Over all cycles, in the form that `analyse` gives for one."""
     summaries = []
     for number, source in enumerate(sources):
-        counts = np.array([cycle["counts"][number] for cycle in history])
-        summary = {
-            "name": source["name"],
-            "units": source["units"],
-            "counts": dict(zip(STATUSES, counts.sum(axis=0).tolist(), strict=True)),
-        }
-        for name in ("forecast_misfit", "analysis_misfit"):
-            misfits = np.array([cycle[name][number] for cycle in history], float)
-            weights = np.where(np.isnan(misfits), 0, counts[:, : Status.WITHHELD + 1].sum(axis=1))
-            summary[name] = float(np.sqrt(np.nansum(weights * misfits**2) / weights.sum())) if weights.any() else None
-        summaries.append(summary)
+        counts = np.array([record.counts[number] for record in history])
+        scored = counts[:, : Status.WITHHELD + 1].sum(axis=1)
+        summaries.append(
+            {
+                "name": source["name"],
+                "units": source["units"],
+                "counts": dict(zip(STATUSES, counts.sum(axis=0).tolist(), strict=True)),
+                "late": sum(record.late[number] for record in history),
+                "forecast_misfit": _pooled([record.forecast_misfit[number] for record in history], scored),
+                "analysis_misfit": _pooled([record.analysis_misfit[number] for record in history], scored),
+            }
+        )
     return summaries
 
 
+def _pooled(misfits: Sequence[float | None], counts: np.ndarray) -> float | None:
+    squares = np.array(misfits, float) ** 2
+    weights = np.where(np.isnan(squares), 0, counts)
+    return float(np.sqrt(np.nansum(weights * squares) / weights.sum())) if weights.any() else None
+
+
 def write_summary(
-    path: Path,
-    history: Sequence[Mapping[str, Any]],
-    sources: Sequence[Mapping[str, Any]],
-    clock: Mapping[str, str],
-    attributes: Mapping[str, Any],
+    path: Path, history: Sequence[CycleRecord], sources: Sequence[SourceNote], clock: Mapping[str, str], stamp: Stamp
 ) -> None:
     """`clock` has the attributes of each cycle's `time`."""
     with create_netcdf(path) as file:
-        file.attrs.update({**attributes, "sources": json.dumps(list(sources)), "statuses": " ".join(STATUSES)})
+        file.attrs.update({**stamp, "sources": json.dumps(list(sources)), "statuses": " ".join(STATUSES)})
         file.dimensions = {
             "cycle": len(history),
             "source": len(sources),
-            "level": len(history[0]["forecasts"]),
+            "level": len(history[0].forecasts),
             "status": len(Status),
         }
-        file.create_variable("cycle", ("cycle",), data=np.arange(1, len(history) + 1, dtype=np.int32)).attrs[
-            "long_name"
-        ] = "cycle"
-        file.create_variable("time", ("cycle",), data=np.array([x["time"] for x in history], float)).attrs.update(clock)
-        groups = {
-            ("source",): _BY_SOURCE,
-            ("level",): _BY_LEVEL,
-            (): _TIMES,
-            ("source", "status"): {"counts": "rows of each status"},
-        }
-        for dims, names in groups.items():
-            for name, text in names.items():
-                kind = np.int32 if name in ("counts", "forecasts", "failed", "retried") else float
-                variable = file.create_variable(name, ("cycle", *dims), data=np.array([x[name] for x in history], kind))
-                variable.attrs.update(
-                    {"long_name": text, "coordinates": "time"} | ({"units": "s"} if name.endswith("seconds") else {})
-                )
+        numbers = np.arange(1, len(history) + 1, dtype=np.int32)
+        file.create_variable("cycle", ("cycle",), data=numbers).attrs["long_name"] = "cycle"
+        times = np.array([record.time for record in history], float)
+        file.create_variable("time", ("cycle",), data=times).attrs.update(clock)
+        for name, (dims, kind, description) in _VARIABLES.items():
+            data = np.array([getattr(record, name) for record in history], kind)
+            variable = file.create_variable(name, ("cycle", *dims), data=data)
+            variable.attrs.update({"long_name": description, "coordinates": "time"})
+            if name.endswith("seconds"):
+                variable.attrs["units"] = "s"

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import glob
 import gzip
 import json
 import os
@@ -15,6 +16,8 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.version import __version__
 
 FORMAT_VERSION = 2
+# The attributes that say what wrote a file.
+Stamp = dict[str, Any]
 STAMP_KEYS = ("format_version", "jaxmfenkf_version", "configuration")
 TEXT_LIMIT, ARRAY_LIMIT = 5 * 10**8, 8 * 10**9
 
@@ -36,6 +39,14 @@ def check_file(path: Path, limit: int | None = None) -> None:
         raise InputError(f"{path} is empty.")
     if limit is not None:
         check_size(path, path.stat().st_size, limit)
+
+
+def paths_matching(pattern: str) -> list[Path]:
+    """Brackets and stars in the names of folders that exist are no pattern."""
+    existing = next(path for path in (Path(pattern), *Path(pattern).parents) if path.exists())
+    if existing == Path(pattern):
+        return [existing]
+    return [existing / name for name in glob.glob(os.path.relpath(pattern, existing), root_dir=existing)]
 
 
 def read_text(path: Path, limit: int = TEXT_LIMIT) -> str:
@@ -89,7 +100,7 @@ def without_paths(tree: Any) -> Any:
     return os.path.basename(tree.rstrip("/")) if isinstance(tree, str) and os.path.isabs(tree) else tree
 
 
-def stamp(kind: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
+def stamp(kind: str, configuration: Mapping[str, Any]) -> Stamp:
     """The attributes that every file we write carries. `[cluster]` is left out, since job scripts may hold tokens."""
     configuration = {name: table for name, table in configuration.items() if name != "cluster"}
     return {

@@ -52,10 +52,15 @@ def write_posterior(
     posterior: Named,
     misfits: np.ndarray,
     rows: pd.DataFrame,
+    clock: Mapping[str, str],
     fits: tuple[np.ndarray, np.ndarray],
     attributes: Mapping[str, Any],
 ) -> None:
-    """`fits` are the full model's predictions from the prior and from the posterior."""
+    """
+    Args:
+        rows: each observation's `value`, `error`, `source`, `status` and `time`. `clock` has that time's attributes.
+        fits: the full model's predictions from the prior and from the posterior.
+    """
     frame = Frame.of(domain.layouts if domain else {}, _RESERVED)
     variables: dict[str, Any] = {}
     names = {}
@@ -94,6 +99,8 @@ def write_posterior(
             {"comment": f"counts from 0 through: {' '.join(STATUSES)}"} if name == "status" else {}
         )
         add(name, name, ("observation", rows[name].to_numpy(float if name in ("value", "error") else np.int32), notes))
+    if rows["time"].notna().any():
+        add("time", "time", ("observation", rows["time"].to_numpy(float), dict(clock)))
     for when, predicted in zip(("prior", "posterior"), fits, strict=True):
         for kind, values in {"": predicted.mean(axis=0), "_spread": predicted.std(axis=0, ddof=1)}.items():
             text = f"{'spread' if kind else 'mean'} of the full model's predictions from the {when}"

@@ -84,6 +84,10 @@ class Outputs:
     def __init__(self, folder: Path, command: str, overwrite: bool, inputs: Iterable[Path], settings: Any):
         self.folder, self.command, self.overwrite = folder, command, overwrite
         self.inputs = {path.resolve() for path in inputs}
+        hidden = (folder / _HIDDEN).resolve()
+        for path in self.inputs:
+            if path.is_relative_to(hidden):
+                raise InputError(f"{path} is an input, and lies among our working files. Copy it elsewhere.")
         self.job = hashlib.sha256(json.dumps([command, settings], default=str).encode()).hexdigest()
         self.record = folder / _HIDDEN / "outputs.json"
         self.files: dict[str, dict[str, Any]] = {}
@@ -102,10 +106,10 @@ class Outputs:
         """Refuse now whatever would stop these files from being written. `ours` vouches for unrecorded ones."""
         for name in names:
             path = self.folder / name
-            if not self.inputs.isdisjoint([path.resolve(), *path.resolve().parents]):
-                raise InputError(f"{path} is an input, and inputs are never changed. Choose another --out.")
+            self._refuse_input(path)
             for inner in _files_in(path):
                 own = inner.relative_to(self.folder).as_posix()
+                self._refuse_input(inner)
                 if not (self._wrote(own) or ours(own)):
                     raise InputError(
                         f"{inner} already exists, and is not as jaxmfenkf wrote it, so it is never replaced. "
@@ -117,6 +121,11 @@ class Outputs:
             for blocker in (x for x in path.parents if x.is_file()):
                 raise InputError(f"{blocker} is a file, where a folder must go. Move it, or choose another --out.")
             self.reserved.add(name)
+
+    def _refuse_input(self, path: Path) -> None:
+        real = path.resolve()
+        if not self.inputs.isdisjoint([real, *real.parents]):
+            raise InputError(f"{path} is an input, and inputs are never changed. Choose another --out.")
 
     def supersede(self) -> None:
         """All that this command wrote here before goes when it next publishes, so that no old member stays."""

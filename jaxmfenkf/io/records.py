@@ -12,18 +12,16 @@ from jaxmfenkf.core.fills import valid
 from jaxmfenkf.core.units import size_in
 from jaxmfenkf.geometry.cf import stacking_dims
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.io.calendar import date_at, decode_times, seconds_at, time_units
+from jaxmfenkf.io.calendar import calendar_named, decode_times, time_units
 from jaxmfenkf.io.families import family_of
 from jaxmfenkf.io.netcdf import Packing
 from jaxmfenkf.io.stores import open_store
+from jaxmfenkf.io.time import Time
 
 if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger("jaxmfenkf")
-
-# A date in ISO 8601, or the model's own time.
-Moment = str | float | None
 
 
 class Member(NamedTuple):
@@ -46,7 +44,7 @@ class Clock:
         name: the variable that they come from.
     """
 
-    times: tuple[Moment, ...] = (None,)
+    times: tuple[Time | None, ...] = (None,)
     dim: str | None = None
     chosen: int = 0
     calendar: str = "standard"
@@ -54,35 +52,26 @@ class Clock:
     name: str = ""
 
     @property
-    def time(self) -> Moment:
+    def time(self) -> Time | None:
         return self.times[self.chosen]
+
+    @property
+    def known_times(self) -> list[Time]:
+        return [time for time in self.times if time is not None]
 
     def offsets(self, dated: bool) -> np.ndarray | None:
         """Of each record from the chosen one: in seconds if `dated`, and otherwise in the model's time."""
-        if len(self.times) < 2 or None in self.times:
+        times = self.known_times
+        if len(self.times) < 2 or len(times) < len(self.times):
             return None
-        if isinstance(self.time, str):
-            numbers = np.array([seconds_at(str(time), self.calendar) for time in self.times])
-            return numbers - numbers[self.chosen] if dated else None
-        offsets = np.array(self.times) - self.time
-        return offsets if not dated else self.unit and offsets * self.unit  # type: ignore[return-value]
+        numbers = np.array([time.number_in(self.calendar) for time in times], float)
+        offsets = numbers - numbers[self.chosen]
+        if times[0].is_date == dated:
+            return offsets
+        return offsets * self.unit if dated and self.unit else None
 
 
-def as_date(text: str) -> str:
-    """In one spelling, whatever the calendar."""
-    calendar = "360_day" if "-02-30" in text else "all_leap"
-    return date_at(seconds_at(text, calendar), calendar)
-
-
-def is_same(first: Moment, second: Moment) -> bool:
-    if isinstance(first, str) and isinstance(second, str):
-        return as_date(first) == as_date(second)
-    if isinstance(first, float) and isinstance(second, float):
-        return abs(first - second) <= 2e-7 * abs(first)
-    return first is second
-
-
-def members_in(path: Path, time: Moment, alone: bool, named: str | None = None) -> tuple[list[Member], Clock]:
+def members_in(path: Path, time: Time | None, alone: bool, named: str | None = None) -> tuple[list[Member], Clock]:
     """Of several records, the one at `time` is chosen, or else the latest. The variable `named` has the times."""
     with open_store(path) as dataset:
         stacked = {dim: dataset.sizes[dim] for x in dataset.data_vars.values() for dim in stacking_dims(x)}
@@ -99,15 +88,13 @@ def members_in(path: Path, time: Moment, alone: bool, named: str | None = None) 
     index = dict.fromkeys(stacked, 0)
     for dim in (dim for dim, size in stacked.items() if size > 1 and roles[dim] != "member"):
         times = clock.times
-        known = len(set(times)) == stacked[dim] and None not in times
-        comparable = known and isinstance(time, str) == isinstance(times[0], str) and time is not None
-        found = (
-            [i for i, own in enumerate(times) if is_same(own, time)]
-            if comparable
-            else [times.index(max(times))]  # type: ignore[type-var]
-            if known
-            else []
-        )
+        known = clock.known_times
+        if not len(set(known)) == len(times) == stacked[dim]:
+            found = []
+        elif known[0].is_comparable(time):
+            found = [index for index, own in enumerate(known) if own.matches(time)]
+        else:
+            found = [known.index(max(known))]
         if not found:
             raise InputError(
                 f"{path} has {stacked[dim]} records along {dim}, from {times[0]} to {times[-1]}. Set state.time to "
@@ -133,16 +120,19 @@ def _clock(path: Path, dataset: "xr.Dataset", dims: list[str], named: str | None
                 (x.decode(errors="replace") if isinstance(x, bytes) else x).strip("\0 ")
                 for x in np.ravel(variable.values)
             ]
-            return Clock(tuple(as_date(text) if text else None for text in texts), name=name)
+            return Clock(tuple(Time.of(text or None) for text in texts), name=name)
         numbers = np.ravel(Packing(variable.dtype, notes).unpack(variable.values, ranged=False)).astype(float)
         if " since " not in units:
             return Clock(
-                tuple(float(x) if valid(x) else None for x in numbers), unit=size_in(notes.get("units"), "s"), name=name
+                tuple(Time(float(x)) if valid(x) else None for x in numbers),
+                unit=size_in(notes.get("units"), "s"),
+                name=name,
             )
         seconds = decode_times(numbers, units, calendar) + _lead(dataset, variable)
-        return Clock(
-            tuple(date_at(x, calendar) if np.isfinite(x) else None for x in seconds), calendar=calendar, name=name
-        )
+        times = tuple(Time(round(x), calendar_named(calendar)) if np.isfinite(x) else None for x in seconds)
+        for time in times[:1] + times[-1:]:
+            str(time)  # A date that cannot be written is not understood.
+        return Clock(times, calendar=calendar_named(calendar), name=name)
     except (InputError, OverflowError, ValueError) as error:
         logger.warning("%s: its time is not understood, and is not used (%s).", path, error)
         return Clock((None,) * variable.size)

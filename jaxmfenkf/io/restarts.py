@@ -2,10 +2,8 @@
 
 import contextlib
 import dataclasses
-import glob
 import hashlib
 import logging
-import os
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -21,9 +19,11 @@ from jaxmfenkf.geometry.ranges import UNBOUNDED
 from jaxmfenkf.geometry.roles import role_of
 from jaxmfenkf.io.describing import Description, marked_wet, masks_of, warn_of_idle_masks
 from jaxmfenkf.io.families import family_of
+from jaxmfenkf.io.files import paths_matching
 from jaxmfenkf.io.netcdf import MOST_DRY, Packing, marks_dry
-from jaxmfenkf.io.records import Clock, Member, Moment, is_same, members_in
+from jaxmfenkf.io.records import Clock, Member, members_in
 from jaxmfenkf.io.stores import changing, copy_store, is_zarr, open_store, refresh_attributes
+from jaxmfenkf.io.time import Time, is_same
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,10 +33,7 @@ logger = logging.getLogger("jaxmfenkf")
 
 def matching_files(pattern: str, key: str) -> list[Path]:
     """In natural order, so that member 10 follows member 9."""
-    folder = next(path for path in (Path(pattern), *Path(pattern).parents) if path.exists())
-    found = glob.glob(os.path.join(glob.escape(str(folder)), os.path.relpath(pattern, folder)))
-    paths = [folder] if folder == Path(pattern) else [Path(x) for x in found]
-    paths = [path for path in paths if not path.is_dir() or is_zarr(path)]
+    paths = [path for path in paths_matching(pattern) if not path.is_dir() or is_zarr(path)]
     if not paths:
         raise InputError(f"{key} = {pattern!r} matches no file. Give a file, or a pattern such as members/*.nc.")
     paths.sort(key=lambda path: [x.zfill(20) if x.isdigit() else x for x in re.split(r"(\d+)", str(path))])
@@ -70,7 +67,7 @@ class Restarts:
     family: str | None = None
 
     @classmethod
-    def of(cls, paths: Sequence[Path], time: Moment, description: Description) -> "Restarts":
+    def of(cls, paths: Sequence[Path], time: Time | None, description: Description) -> "Restarts":
         found = [members_in(path, time, len(paths) == 1, description.coordinates.get("time")) for path in paths]
         first = found[0][1]
         for path, (_, own) in zip(paths, found, strict=True):
@@ -86,7 +83,7 @@ class Restarts:
         return cls([member for members, _ in found for member in members], first, description)
 
     @property
-    def time(self) -> Moment:
+    def time(self) -> Time | None:
         return self.clock.time
 
     @property
@@ -195,6 +192,21 @@ class Restarts:
     def packed(self, member: Member) -> np.ndarray:
         with self.opened(member) as state:
             return np.concatenate([self.values(member, state, name)[x.wet] for name, x in self.layouts.items()])
+
+    def check_layouts(self) -> None:
+        """That the first member has the fields of `layouts`, which may be another file's, in their shapes."""
+        member = self.members[0]
+        with self.opened(member) as state:
+            for name, layout in self.layouts.items():
+                sizes = dict(_variable(member, state, name).sizes)
+                if sizes != dict(zip(layout.dims, layout.shape, strict=True)):
+                    raise InputError(f"{member} is on another grid than the other runs: {name} has {sizes}.")
+
+    def copy_with_fields(
+        self, path: Path, target: Path, fields: Mapping[str, np.ndarray], bounds: Mapping[str, tuple[float, float]]
+    ) -> None:
+        """Copy a file of one member, with these wet values."""
+        self.copy_with(path, target, lambda _, name: fields[name], list(fields), bounds)
 
     def copy_with(
         self,

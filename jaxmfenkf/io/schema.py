@@ -10,6 +10,7 @@ Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
 Members = Annotated[int, Field(ge=2, le=10**6)]
 Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)]
+Names = Annotated[list[str], Field(min_length=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
 Seeds = Annotated[list[Seed], Field(min_length=1)]
 # TOML has no null, so `false` switches an option off.
@@ -166,7 +167,7 @@ class StateConfig(FilesConfig):
     transforms: dict[str, TransformName] | None = None
     levels: list[StateLevelConfig] = []
     increments: bool = False
-    ignore: list[Literal["misfit", "wild", "duplicates", "zeros", "dry", "time", "region", "radius"]] = []
+    ignore: list[Literal["misfit", "wild", "duplicates", "zeros", "dry", "time", "region", "radius", "restart"]] = []
     perturb: PerturbConfig | None = None
 
 
@@ -175,13 +176,33 @@ class ProgramConfig(Section):
 
     command: Annotated[list[str], Field(min_length=1)]
     folder: str | None = None
-    restart: str | None = None
-    forecast: str | None = None
+    restart: str | Names | None = None
+    forecast: str | Names | None = None
     increment: str | None = None
     templates: list[str] = []
     keep: list[str] = []
+    shared: list[str] = []
     timeout: Positive | str | None = None
     retries: Annotated[int, Field(ge=0, le=100)] = 1
+
+    @property
+    def restarts(self) -> list[str]:
+        """The files from which it starts. The first has the fields."""
+        return [self.restart] if isinstance(self.restart, str) else list(self.restart or [])
+
+    @property
+    def forecasts(self) -> list[str]:
+        """What it writes in place of each of the `restarts`. By default that has the same name."""
+        named = [self.forecast] if isinstance(self.forecast, str) else list(self.forecast or [])
+        return named + self.restarts[len(named) :]
+
+    @model_validator(mode="after")
+    def _pair_the_files(self) -> Self:
+        if self.restarts and isinstance(self.forecast, list) and len(self.forecast) not in (1, len(self.restarts)):
+            raise ValueError(f"forecast must name one file for each of the {len(self.restarts)} in restart.")
+        if len(set(self.restarts)) < len(self.restarts) or len(set(self.forecasts)) < len(self.forecasts):
+            raise ValueError("restart or forecast names a file twice. Remove the repeat.")
+        return self
 
 
 class ProgramLevelConfig(ProgramConfig, FilesConfig):

@@ -88,6 +88,27 @@ def copy_store(path: Path, target: Path) -> None:
         shutil.copyfile(path, target)
 
 
+def link_store(path: Path, target: Path) -> None:
+    """A copy that takes no room, where the file system allows. Neither may be changed in place from then on."""
+
+    def link(file: str | Path, twin: str | Path) -> None:
+        try:
+            os.link(file, twin)
+        except OSError:
+            shutil.copyfile(file, twin)
+
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir():
+        shutil.copytree(path, target, copy_function=link, dirs_exist_ok=True)
+    else:
+        link(path, target)
+
+
+def store_size(path: Path) -> int:
+    """The bytes that it takes on a disk, where no file is smaller than a block."""
+    return sum(max(file.stat().st_size, 4096) for file in (path, *path.rglob("*")) if file.is_file())
+
+
 def remove_store(path: Path) -> None:
     shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
 

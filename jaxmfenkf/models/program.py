@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import shutil
 import subprocess
 import tempfile
@@ -15,14 +14,16 @@ from jaxtyping import ArrayLike
 
 from jaxmfenkf.core.disk import file_digest
 from jaxmfenkf.core.errors import InputError, check_choice, check_range
-from jaxmfenkf.core.processes import execute
+from jaxmfenkf.core.fills import with_plain_exponents
+from jaxmfenkf.core.processes import ProgramError, execute
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.models.drivers import Drivers, Needs
 from jaxmfenkf.models.external import ExternalModel
 from jaxmfenkf.models.workspace import SharedFileError, working_folder
+from jaxmfenkf.programs.acceptance import check_values
+from jaxmfenkf.programs.templates import fill, placeholders_in, whole_placeholder
 
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _SUFFIXES = {"npy": ".npy", "npz": ".npz", "text": ".txt"}
 
 
@@ -55,23 +56,24 @@ class ProgramModel(ExternalModel):
         workers: int = 1,
         timeout: float | None = None,
     ):
-        if isinstance(command, str) or not all(any(k in str(w) for w in command) for k in ("{input}", "{output}")):
+        if isinstance(command, str) or not {"input", "output"} <= placeholders_in(" ".join(map(str, command))):
             raise InputError('command must be a list such as ["./model", "{input}", "{output}", "{duration}"].')
         if shutil.which(command[0]) is None:
             raise InputError(f"command: the program {str(command[0])!r} was not found, or is not executable.")
         check_choice("file_format", file_format, _SUFFIXES if isinstance(grid, Fields) else ["npy", "text"])
         check_range("timeout", timeout, 0)
-        self.command, self.file_format, self.timeout = tuple(map(str, command)), file_format, timeout
+        self.command = tuple(map(str, command))
+        self.file_format = file_format
+        self.timeout = timeout
         self._set(grid, parameters, workers)
 
     @property
     def needs(self) -> Needs:
         """Braces inside a longer argument, or in a script for awk, may be the program's own."""
-        scripted = "awk" in Path(self.command[0]).name
-        whole = {match[1] for word in self.command if (match := re.fullmatch(r"(?:-[\w-]*=)?\{([A-Za-z_]\w*)\}", word))}
-        names = [name for word in self.command for name in _PLACEHOLDER.findall(word)]
-        taken = ("input", "output", "duration", *self.parameters)
-        return {name: name in whole and not scripted for name in names if name not in taken}
+        is_awk = "awk" in Path(self.command[0]).name
+        required = set() if is_awk else {whole_placeholder(word) for word in self.command}
+        names = placeholders_in(" ".join(self.command)) - {"input", "output", "duration", *self.parameters}
+        return {name: name in required for name in sorted(names)}
 
     @property
     def _code(self) -> Hashable:
@@ -91,33 +93,41 @@ class ProgramModel(ExternalModel):
 
     def _attempt(self, state: np.ndarray, duration: float, named: Drivers) -> np.ndarray:
         with tempfile.TemporaryDirectory(prefix="jaxmfenkf-") as name:
-            folder, suffix = Path(name), _SUFFIXES[self.file_format]
-            values = {"input": folder / f"input{suffix}", "output": folder / f"output{suffix}"}
-            _save(values["input"], self.grid.as_argument(state) if suffix == ".npz" else state)
-            words = {**values, "duration": duration, **named}
-            for key, value in named.items():
-                if key == "key":
-                    words[key] = int(np.bitwise_xor.reduce(value)) >> 1
-                elif isinstance(value, np.ndarray):
-                    words[key] = _save(folder / f"input-{key}{'.txt' if suffix == '.txt' else '.npy'}", value)
-            command = [
-                _PLACEHOLDER.sub(lambda match: str(words.get(match[1], match[0])), word) for word in self.command
-            ]
-            with working_folder(folder / "mirror", alone=self.workers == 1) as place:
-                _execute(command, place, folder, self.timeout)
-            return self._load(values["output"], state)
+            scratch = Path(name)
+            suffix = _SUFFIXES[self.file_format]
+            output = scratch / f"output{suffix}"
+            content = self.grid.as_argument(state) if suffix == ".npz" else state
+            words = {"input": _save(scratch / f"input{suffix}", content), "output": output, "duration": duration}
+            words |= {name: self._word(name, value, scratch) for name, value in named.items()}
+            with working_folder(scratch / "mirror", alone=self.workers == 1) as folder:
+                _execute([fill(word, words) for word in self.command], folder, scratch, self.timeout)
+            result = self._load(output, state.shape)
+        try:
+            check_values(result, f"What {self.command[0]} wrote")
+        except InputError as error:  # It is this member's fault, and not the user's.
+            raise ProgramError(str(error)) from None
+        return result
 
-    def _load(self, path: Path, state: np.ndarray) -> np.ndarray:
+    def _word(self, name: str, value: float | np.ndarray, scratch: Path) -> float | Path:
+        if not isinstance(value, np.ndarray):
+            return value
+        if name == "key":
+            return int(np.bitwise_xor.reduce(value)) >> 1
+        suffix = ".txt" if self.file_format == "text" else ".npy"
+        return _save(scratch / f"input-{name}{suffix}", value)
+
+    def _load(self, path: Path, shape: tuple[int, ...]) -> np.ndarray:
         if not path.exists():
-            raise RuntimeError(f"{self.command[0]} ended without writing its {{output}} file.")
-        if path.suffix == ".txt":
-            numbers = np.array(path.read_text().lower().replace("d", "e").split(), float)
-            result = numbers.reshape(state.shape) if numbers.size == state.size else numbers
-        elif path.suffix == ".npz":
+            raise ProgramError(f"{self.command[0]} ended without writing its {{output}} file.")
+        if self.file_format == "npz":
             with np.load(path, allow_pickle=False) as stored:
                 return np.asarray(self.grid.as_state(dict(stored), type(self).__name__), float)
-        else:
+        if self.file_format == "npy":
             result = np.load(path, allow_pickle=False)
+        else:
+            result = np.array(with_plain_exponents(path.read_text()).split(), float)
+            if result.size == np.prod(shape):
+                result = result.reshape(shape)
         return np.asarray(Geometry.as_state(self.grid, result, type(self).__name__), float)
 
 
@@ -131,8 +141,10 @@ def _save(path: Path, content: np.ndarray | dict[str, np.ndarray]) -> Path:
     return path
 
 
-def _execute(command: list[str], place: Path, scratch: Path, timeout: float | None) -> None:
+def _execute(command: list[str], folder: Path, scratch: Path, timeout: float | None) -> None:
     with (scratch / "errors").open("w+", errors="replace") as errors:
-        if fault := execute(command, place, scratch.name, timeout, subprocess.DEVNULL, errors):
+        try:
+            execute(command, folder, scratch.name, timeout, subprocess.DEVNULL, errors)
+        except ProgramError as error:
             errors.seek(0)
-            raise RuntimeError(f"{fault} {errors.read().strip()[-500:]}")
+            raise ProgramError(f"{error} {errors.read().strip()[-500:]}") from None

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxmfenkf.core.processes import is_our_log
+
 # Set where other processes on the same files may run the program too, as on dask workers.
 SHARED_FOLDER = "JAXMFENKF_SHARED_FOLDER"
 
@@ -70,13 +72,6 @@ def _fill(home: Path, mirror: Path, own: Path) -> dict[Path, tuple[int, int]]:
                 copied += stamp[1]
             else:
                 twin.symlink_to(path)
-                if stamp is not None and not _is_our_output(path):
+                if stamp is not None and not is_our_log(path):
                     linked[path] = stamp
     return linked
-
-
-def _is_our_output(path: Path) -> bool:
-    """A log that this process writes to changes all the time."""
-    with contextlib.suppress(OSError):
-        return any(os.path.samestat(path.stat(), os.fstat(stream)) for stream in (1, 2))
-    return False

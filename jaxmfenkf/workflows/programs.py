@@ -1,256 +1,222 @@
-"""One run of an outside program in a copy of its folder, with retries. It is a dask task, and needs no JAX."""
+"""The programs of a configuration: checked before anything runs, known by their content, and made ready to run."""
 
 import dataclasses
-import hashlib
-import json
+import difflib
+import fnmatch
+import functools
+import logging
 import os
-import re
 import shutil
-import subprocess
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import filelock
-
+from jaxmfenkf.core.disk import file_digest
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.core.processes import end_programs, execute
+from jaxmfenkf.core.processes import is_our_log
 from jaxmfenkf.io.calendar import seconds_per_unit
-from jaxmfenkf.io.schema import ProgramConfig
-from jaxmfenkf.programs.pool import is_cancelled
+from jaxmfenkf.io.netcdf import is_netcdf
+from jaxmfenkf.io.schema import Config, ModelConfig, ProgramConfig
+from jaxmfenkf.programs.folders import Listing, Snapshot
+from jaxmfenkf.programs.runs import Program
+from jaxmfenkf.programs.templates import Template, Words, fill, placeholders_in, whole_placeholder
 
-# A shell's ${name} is the template's own.
-_PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_]\w*)(?::([^{}\n]*))?\}")
-_LONGEST_LOG = 2**20
-# Inputs get a date that no program would give them, so that it shows whether they were written again.
-_LONG_AGO = 10**9
+logger = logging.getLogger("jaxmfenkf")
 
-
-class Date(str):
-    """In ISO 8601, or as a `strftime` format says, in any calendar."""
-
-    calendar = "standard"
-
-    def __format__(self, form: str) -> str:
-        import cftime
-
-        year, month, day, *clock = map(int, re.findall(r"\d+", self))
-        moment = cftime.datetime(year, month, day, *clock, calendar=self.calendar)  # type: ignore[misc,arg-type]
-        return moment.strftime(form) if form else str(self)
+# Files that come and go in a folder, and are no part of its program.
+_INCIDENTAL = ("*.log", "*.pyc", "slurm-*.out", "nohup.out", "*~", ".*.sw?", ".DS_Store", ".git", ".ipynb_checkpoints")
+# A file of these kinds that a command names outside the folder is part of the program. Any other may be its output.
+_SCRIPTS = {".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".awk", ".jar"}
+_SETTINGS = {".nml", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml", ".in", ".inp"}
 
 
-def filled(text: str, words: Mapping[str, Any]) -> str:
-    """In one pass, so that a value stays text. Braces that are not ours stay as they are."""
-
-    def value(match: re.Match) -> str:
-        try:
-            return format(words[match[1]], match[2] or "") if match[1] in words else match[0]
-        except (ValueError, TypeError) as error:
-            raise InputError(f"{match[0]} cannot be filled in with {words[match[1]]} ({error}).") from None
-
-    return _PLACEHOLDER.sub(value, text)
+def is_incidental(name: Path) -> bool:
+    return any(fnmatch.fnmatch(part, pattern) for part in name.parts for pattern in _INCIDENTAL)
 
 
-def check_program(program: ProgramConfig, key: str, words: Mapping[str, Any]) -> None:
-    """All that can be refused before anything runs. `words` are a sample of the placeholders."""
-    folder = None if program.folder is None else Path(program.folder)
-    if folder is not None and not folder.is_dir():
-        raise InputError(f"{key}.folder: {folder} is not a folder.")
-    first = program.command[0]
-    inside = folder is not None and os.access(folder / first, os.X_OK) and (folder / first).is_file()
-    if not (inside and os.sep in first) and not (shutil.which(first) and (os.path.isabs(first) or os.sep not in first)):
-        advice = (
-            f' Write it as "./{first}".' if inside else " A relative path starts from its folder." * (os.sep in first)
-        )
-        raise InputError(f"{key}.command: the program {first!r} was not found, or is not executable.{advice}")
-    for name in filter(None, (program.restart, program.forecast, program.increment, *program.templates, *program.keep)):
-        if os.path.isabs(name) or ".." in Path(name).parts:
-            raise InputError(f"{key}: {name} must be a name inside the folder, which is copied for each member.")
-        filled(name, words)
-    for name in program.templates:
-        if folder is None or not (folder / name).is_file():
-            raise InputError(f"{key}.templates: {name} is not a file in {key}.folder.")
-        filled(_text_of(folder / name), words)
-    for word in program.command:
-        if (match := _PLACEHOLDER.fullmatch(word)) and match[1] not in words and "awk" not in first:
-            raise InputError(
-                f"{key}.command: {word} is not known. The placeholders are {', '.join(f'{{{x}}}' for x in words)}."
-            )
-        filled(word, words)
-    timeout_of(program)
+def predicted_files(config: Config, source: Path | None) -> dict[int, str]:
+    """By the source's number, the file in which a program leaves its predictions.
 
-
-def inside_folder(path: str, home: Path) -> str:
-    """A file that the program leaves is named from its own folder, though the configuration in `home` gave the name."""
-    return str(Path(path).relative_to(home)) if Path(path).is_relative_to(home) else path
-
-
-def timeout_of(program: ProgramConfig) -> float | None:
-    return seconds_per_unit(program.timeout, "timeout") if isinstance(program.timeout, str) else program.timeout
-
-
-def _text_of(path: Path) -> str:
-    return path.read_bytes().decode(errors="surrogateescape")
+    That is named from the program's own folder, though `load_settings` took it to lie beside the configuration.
+    """
+    home = source.absolute().parent if source else Path.cwd()
+    files = {}
+    for number, observed in enumerate(config.observations):
+        if observed.predicted:
+            path = Path(observed.predicted)
+            files[number] = str(path.relative_to(home) if path.is_relative_to(home) else path)
+    return files
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
-    """
-    Attributes:
-        label: what messages and logs call it.
-        place: its own folder, which every worker must see. What it leaves is in `done`.
-        inputs: the files to put in the copy, by their names there.
-        outputs: the files that it must write. Others that it may write are `extras`.
-        accept: gets the folder of what it left. It raises InputError at a fault, and may return notes.
-        avoid: a folder that is not copied, should it lie in the program's.
-    """
+class ProgramSetup:
+    """One program as the user gave it. `key` is its place in the configuration, such as "model.levels.0"."""
 
-    label: str
-    program: ProgramConfig
-    words: Mapping[str, Any]
-    place: Path
-    inputs: Mapping[str, Path]
-    outputs: Sequence[str]
-    accept: Callable[[Path], dict[str, Any]]
-    avoid: Path
-    extras: Sequence[str] = ()
+    key: str
+    config: ProgramConfig
+
+    @classmethod
+    def all_of(cls, model: ModelConfig) -> list["ProgramSetup"]:
+        """From fine to coarse."""
+        levels = [cls(f"model.levels.{index}", level) for index, level in enumerate(model.levels)]
+        return [cls("model", model), *levels]
+
+    def file(self, name: str) -> Path | None:
+        """One of its folder's, if it is there."""
+        if self.config.folder is None or not Path(self.config.folder, name).exists():
+            return None
+        return Path(self.config.folder, name)
+
+    @functools.cached_property
+    def templates(self) -> dict[str, Template]:
+        templates = {}
+        for name in self.config.templates:
+            path = self.file(name)
+            if path is None or not path.is_file():
+                raise InputError(f"{self.key}.templates: {name} is not a file in {self.key}.folder.")
+            templates[name] = Template.read(path)
+        return templates
 
     @property
-    def done(self) -> Path:
-        return self.place / "done"
+    def timeout(self) -> float | None:
+        timeout = self.config.timeout
+        return seconds_per_unit(timeout, "timeout") if isinstance(timeout, str) else timeout
 
+    def placeholders(self) -> set[str]:
+        """The names that reach the program, through its command or a template."""
+        texts = [*self.config.command, *(template.text for template in self.templates.values())]
+        return {name for text in texts for name in placeholders_in(text)}
 
-class Ending(NamedTuple):
-    """`faults` has the reason and the log of each attempt that failed. `notes` is None if the last did."""
+    def check(self, words: Words, predicted: Collection[str]) -> None:
+        """Refuse all that can be refused before it runs.
 
-    label: str
-    notes: dict[str, Any] | None
-    seconds: float
-    faults: list[tuple[str, Path]]
+        Args:
+            words: a sample of the placeholders' values.
+            predicted: the files in which it leaves its predictions.
+        """
+        if self.config.folder is not None and not Path(self.config.folder).is_dir():
+            raise InputError(f"{self.key}.folder: {self.config.folder} is not a folder.")
+        self._check_command(words)
+        self._check_names(words, predicted)
+        for name, template in self.templates.items():
+            self._check_template(name, template, words)
+        _ = self.timeout
 
+    def _check_command(self, words: Words) -> None:
+        first = self.config.command[0]
+        inside = self.file(first)
+        is_inside = inside is not None and inside.is_file() and os.access(inside, os.X_OK)
+        is_relative = os.sep in first and not os.path.isabs(first)
+        if not (is_inside if is_relative else shutil.which(first)):
+            advice = ""
+            if is_inside:
+                advice = f' Write it as "./{first}".'
+            elif is_relative:
+                advice = " A relative path starts from its folder."
+            raise InputError(f"{self.key}.command: the program {first!r} was not found, or is not executable.{advice}")
 
-def carry_out(run: Run) -> Ending:
-    """What has been done before, by a driver or a worker that was killed, is not done again."""
-    run.place.mkdir(parents=True, exist_ok=True)
-    faults: list[tuple[str, Path]] = []
-    seconds = 0.0
-    with filelock.FileLock(run.place / "lock"):
-        while len(faults) <= run.program.retries and not is_cancelled():
-            log = run.place / f"attempt-{len(faults) + 1}.log"
-            fault, spent = (
-                (None, json.loads((run.done / ".seconds").read_text())) if run.done.exists() else _attempt(run, log)
+        for word in self.config.command:
+            name = whole_placeholder(word)
+            if name is not None and name not in words and "awk" not in first:
+                raise InputError(f"{self.key}.command: {word} is not known. The placeholders are {_listed(words)}.")
+            fill(word, words)
+
+    def _check_names(self, words: Words, predicted: Collection[str]) -> None:
+        config = self.config
+        written = [*config.restarts, *config.forecasts, *config.templates]
+        if config.increment:
+            written.append(config.increment)
+        for name in (*written, *config.keep, *config.shared):
+            if os.path.isabs(name) or ".." in Path(name).parts or not Path(name).parts:
+                raise InputError(f"{self.key}: {name} must be a name inside the folder, which is copied for each run.")
+            fill(name, words)
+        for name in predicted:
+            if ".." in Path(name).parts:
+                raise InputError(f"predicted: {name} must be a name inside the program's folder.")
+        for shared in config.shared:
+            if self.file(shared) is None:
+                raise InputError(f"{self.key}.shared: {shared} is not in {self.key}.folder.")
+            for name in (*written, *predicted):
+                if Path(name).is_relative_to(shared):
+                    raise InputError(f"{self.key}.shared: each run has its own {name}, so {shared} cannot be shared.")
+
+        first = self.file(config.restarts[0]) if len(config.restarts) > 1 else None
+        if first is not None and first.is_file() and not is_netcdf(first):
+            raise InputError(f"{self.key}.restart: {first.name} is not NetCDF. List the file with the fields first.")
+
+    def _check_template(self, name: str, template: Template, words: Words) -> None:
+        found = placeholders_in(template.text)
+        if found.isdisjoint(words):
+            raise InputError(
+                f"{self.key}.templates: {name} has nothing to fill in. The placeholders are {_listed(words)}. "
+                "With a $ before it, or a space after its colon, a placeholder is left as it is."
             )
-            seconds += spent
-            try:
-                if fault is None:
-                    return Ending(run.label, run.accept(run.done), seconds, faults)
-            except InputError as error:
-                fault = str(error).replace(f"{run.done}{os.sep}", "")
-                shutil.rmtree(run.done.rename(run.place / "running"))
-            faults.append((fault, log))
-    return Ending(run.label, None, seconds, faults)
+        for unknown in sorted(found - set(words)):
+            for meant in difflib.get_close_matches(unknown.lower(), set(words) - found, n=1, cutoff=0.8):
+                logger.warning("%s: {%s} is left as it is. Did you mean {%s}?", name, unknown, meant)
+        template.filled(words)
+
+    def listing(self, out: Path) -> Listing:
+        """What its folder holds, without the restarts and forecasts, which are each run's own."""
+        if self.config.folder is None:
+            return Listing()
+        omitted = {Path(name) for name in (*self.config.restarts, *self.config.forecasts)}
+        return Listing.of(Path(self.config.folder), omitted, {Path(name) for name in self.config.shared}, out)
+
+    def contents(self, listing: Listing, others: Collection[Path]) -> dict[str, str]:
+        """What the program is made of: a digest for each file, by name.
+
+        Args:
+            others: files that may lie in its folder but are compared in their own way, such as the observations.
+        """
+        contents = {name.as_posix(): f"link to {target}" for name, target in listing.inner_links.items()}
+        shared = {Path(name) for name in self.config.shared}
+        for name, path in listing.outer_links.items():
+            if name in shared or not path.is_file():
+                continue
+            if os.access(path, os.X_OK):
+                contents[name.as_posix()] = file_digest(path)
+            else:  # Someone else's archive may be too large to read.
+                contents[name.as_posix()] = f"{path.stat().st_size} bytes of {path.stat().st_mtime_ns}"
+        for name, path in listing.files.items():
+            if not (is_incidental(name) or path in others or is_our_log(path)):
+                contents[name.as_posix()] = file_digest(path)
+        for path in self._outside_files():
+            contents[f"{path.name} in its command"] = file_digest(path)
+        return contents
+
+    def _outside_files(self) -> list[Path]:
+        first, *arguments = self.config.command
+        words = [shutil.which(first) or "", *(word.rpartition("=")[2] for word in arguments)]
+        paths = [Path(word) for word in words if os.path.isabs(word) and os.path.isfile(word)]
+        paths = [path for path in paths if os.access(path, os.R_OK)]
+        return [path for path in paths if os.access(path, os.X_OK) or path.suffix.lower() in _SCRIPTS | _SETTINGS]
 
 
-def _attempt(run: Run, log: Path) -> tuple[str | None, float]:
-    running, program = run.place / "running", run.program
-    folder, left = running / "folder", running / "left"
-    mark = hashlib.sha1(bytes(run.place)).hexdigest()
-    if running.exists():
-        end_programs(mark)
-        shutil.rmtree(running)
-    left.mkdir(parents=True)
-    _prepare(run, folder)
-    began = time.monotonic()
-    with log.open("wb") as stream:
-        command = [filled(word, run.words) for word in program.command]
-        try:
-            fault = execute(command, folder, mark, timeout_of(program), stream, subprocess.STDOUT, is_cancelled)
-        except KeyboardInterrupt:
-            fault = f"{command[0]} was interrupted."
-        except OSError as error:
-            fault = f"{command[0]} could not be started ({error.strerror})."
-    seconds = time.monotonic() - began
-    _shorten(log)
-    fault = fault or _collect(run, folder, left)
-    if fault is None:
-        (left / ".seconds").write_text(json.dumps(seconds))
-        left.rename(run.done)
-    else:
-        end_programs(mark)
-    shutil.rmtree(running, ignore_errors=True)
-    return fault, seconds
+def _listed(words: Words) -> str:
+    return ", ".join(f"{{{name}}}" for name in words)
 
 
-def _prepare(run: Run, folder: Path) -> None:
-    program = run.program
-    replaced = {Path(name) for name in (*run.inputs, *run.outputs, *run.extras)}
-    folder.mkdir()
-    if program.folder is not None:
-        _copy(
-            Path(program.folder).resolve(),
-            folder,
-            Path(),
-            replaced,
-            {*map(Path, program.templates), *replaced},
-            run.avoid.resolve(),
+def ready_programs(
+    setups: Sequence[ProgramSetup], listings: Sequence[Listing], editions: Sequence[int], store: Path
+) -> list[Program]:
+    """Bring the snapshots in `store` up to date. A file that an earlier call copied is not copied again."""
+    snapshots = [Snapshot.of(listing, store) for listing in listings]
+    files = [file for snapshot in snapshots for file in snapshot.files.values()]
+    wanted = {file.copy.name for file in files}
+    for path in store.glob("*"):
+        if path.stem not in wanted:
+            path.unlink()
+    for file in files:
+        file.store()
+    return [
+        Program(
+            command=setup.config.command,
+            snapshot=snapshot,
+            templates=setup.templates,
+            keep=setup.config.keep,
+            timeout=setup.timeout,
+            retries=setup.config.retries,
+            edition=edition,
         )
-    for name in program.templates:
-        (folder / name).write_bytes(filled(_text_of(folder / name), run.words).encode(errors="surrogateescape"))
-    for path in replaced:
-        (folder / path).parent.mkdir(parents=True, exist_ok=True)
-    for name, path in run.inputs.items():
-        shutil.copytree(path, folder / name) if path.is_dir() else shutil.copyfile(path, folder / name)
-        for file in _files_of(folder / name):
-            os.utime(file, (_LONG_AGO, _LONG_AGO))
-
-
-def _copy(home: Path, copy: Path, inside: Path, skipped: set[Path], written: set[Path], avoid: Path) -> None:
-    """Links stay links, unless something is to be written through them."""
-    for path in (home / inside).iterdir():
-        name = inside / path.name
-        if name in skipped or path.resolve() == avoid or path.name == ".jaxmfenkf" or (path / ".jaxmfenkf").is_dir():
-            continue
-        if path.is_symlink() and not any(name == own or name in own.parents for own in written):
-            target = path.resolve()
-            (copy / name).symlink_to(copy / target.relative_to(home) if target.is_relative_to(home) else target)
-        elif path.is_dir():
-            (copy / name).mkdir()
-            _copy(home, copy, name, skipped, written, avoid)
-        elif path.is_file():
-            shutil.copy2(path, copy / name)
-            (copy / name).chmod(path.stat().st_mode | 0o200)
-
-
-def _files_of(path: Path) -> list[Path]:
-    return [x for x in path.rglob("*") if x.is_file()] if path.is_dir() else [path] * path.is_file()
-
-
-def _collect(run: Run, folder: Path, left: Path) -> str | None:
-    for name in run.outputs:
-        if not any(file.stat().st_mtime != _LONG_AGO for file in _files_of(folder / name)):
-            verb = "left its input in" if (folder / name).exists() else "did not write"
-            return f"{run.program.command[0]} ended with status 0, but {verb} {name}."
-    kept = [x for pattern in run.program.keep for x in folder.glob(filled(pattern, run.words)) if x.is_file()]
-    for path in kept:
-        (target := left / ".kept" / path.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, target)
-    for name in (name for name in dict.fromkeys([*run.outputs, *run.extras]) if (folder / name).exists()):
-        (left / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(folder / name, left / name) if (folder / name).is_symlink() else (folder / name).rename(
-            left / name
-        )
-    return None
-
-
-def _shorten(log: Path) -> None:
-    if log.stat().st_size > _LONGEST_LOG:
-        with log.open("rb") as stream:
-            stream.seek(-_LONGEST_LOG, os.SEEK_END)
-            tail = stream.read()
-        log.write_bytes(b"[The start of this log is cut.]\n" + tail)
-
-
-def last_words(log: Path) -> str:
-    lines = log.read_text(errors="replace").strip().splitlines() if log.is_file() else []
-    return "".join(x for x in lines[-1][:200] if x.isprintable()) if lines else ""
+        for setup, snapshot, edition in zip(setups, snapshots, editions, strict=True)
+    ]

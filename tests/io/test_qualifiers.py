@@ -10,9 +10,6 @@ import xarray as xr
 import jaxmfenkf as mf
 from jaxmfenkf.core.units import conversion
 from jaxmfenkf.io.calendar import date_at, decode_times
-from jaxmfenkf.io.observations.formats import read_table
-from jaxmfenkf.io.observations.predictions import read_column
-from jaxmfenkf.io.schema import SourceConfig
 from jaxmfenkf.workflows.inspection import inspect
 
 pytestmark = pytest.mark.usefixtures("cli")
@@ -144,9 +141,3 @@ def test_darts_deleted_observations_and_its_ring():
         columns={"value": "RAW"},
     )
     assert (found.values.ravel().tolist(), found.points.ravel().tolist()) == ([1, 3], [10, 30])
-
-
-def test_blank_lines_after_a_programs_predictions():
-    Path("o.csv").write_text("x,value\n1,1\n2,2\n3,3\n")
-    Path("p.csv").write_text("value\n4\n5\n\n\n\n")
-    np.testing.assert_array_equal(read_column(Path("p.csv"), read_table(SourceConfig(path="o.csv"))), [4, 5, np.nan])

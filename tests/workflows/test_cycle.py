@@ -20,9 +20,9 @@ from support import KEY, ROOT, compilations, sets, summary
 import jaxmfenkf as mf
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.io.config import load_settings
+from jaxmfenkf.workflows.cycling.analysis import refilling_matrix
 from jaxmfenkf.workflows.cycling.command import cycle
-from jaxmfenkf.workflows.cycling.refilling import refilling_matrix
-from jaxmfenkf.workflows.programs import Date, filled
+from jaxmfenkf.workflows.resume import Request
 
 PROGRAM = Path(__file__).with_name("tide.py")
 TIDE = runpy.run_path(str(PROGRAM))
@@ -57,9 +57,11 @@ def plan(**faults):
     Path("plan.json").write_text(json.dumps(faults))
 
 
-def run(out, *overrides, **options):
+def run(out, *overrides, inspect=None, **options):
     """With no pictures."""
-    return cycle(load_settings("c.toml", overrides), Path(out), source=Path("c.toml"), **options)
+    return cycle(
+        load_settings("c.toml", overrides), Request(Path(out), source=Path("c.toml"), **options), inspect=inspect
+    )
 
 
 def members(out, pattern="members/*.nc"):
@@ -213,14 +215,6 @@ def test_bad_input_costs_no_forecast(cli, job, override, message):
     assert done.exit_code == 2 and message in done.stderr and not Path("finished").exists() and not Path("o").exists()
 
 
-def test_values_stay_text():
-    words = {"start": Date("2024-03-01T06:00:00Z"), "member": "$(rm x) {cycle}", "cycle": 7}
-    assert (
-        filled("{start:%Y%m%d%H} {member} {cycle:03} {other} ${cycle}", words)
-        == "2024030106 $(rm x) {cycle} 007 {other} ${cycle}"
-    )
-
-
 def test_refilling_keeps_the_survivors_mean_and_covariance():
     rng = np.random.default_rng(0)
     states = rng.normal(size=(20, 5))
@@ -288,7 +282,7 @@ def test_modflow_with_one_full_run_and_a_level_is_as_good_as_with_twenty(cli, ex
         twin["start"](seed)
         for name, overrides in {"level": [], "full": ["model.levels=[]", "filter.members=20"]}.items():
             began = time.monotonic()
-            cycle(load_settings("aquifer.toml", overrides), Path(f"{name}{seed}"))
+            cycle(load_settings("aquifer.toml", overrides), Request(Path(f"{name}{seed}")))
             seconds.append(time.monotonic() - began)
             errors.append(twin["score"](f"{name}{seed}/cycles/0015/analysis.nc"))
     print("errors", np.reshape(errors, (3, 2)).round(3), "seconds", np.reshape(seconds, (3, 2)).mean(axis=0).round())

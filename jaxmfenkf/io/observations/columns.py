@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, suggest
+from jaxmfenkf.core.fills import with_plain_exponents
 from jaxmfenkf.io.observations.names import CLOCK, ERROR, FLAG, ROLES, VARIANCE, companions, plain, roles_named
 from jaxmfenkf.io.observations.table import Table, chosen_quantity, matching
 from jaxmfenkf.io.observations.times import from_digits, holds_numbers
@@ -95,10 +96,16 @@ def _sample(table: Table, name: str) -> np.ndarray | None:
     numbers, words = [], 0
     for cell in cells:
         try:
-            numbers.append(float(cell.replace(",", "." if "." not in cell else "").replace("−", "-")))
+            numbers.append(
+                float(with_plain_exponents(cell.replace(",", "." if "." not in cell else "").replace("−", "-")))
+            )
         except ValueError:
             words += bool(re.search(r"\d|\w{4}", cell)) or not numbers
     return np.array(numbers) if len(numbers) > words or not any(cells) else None
+
+
+def holds_words(table: Table, name: str) -> bool:
+    return table.is_text(name) and _sample(table, name) is None
 
 
 def _by_content(table: Table, names: list[str]) -> dict[str, str]:

@@ -9,7 +9,8 @@ from jaxmfenkf.io.observations.names import bracketed, plain, role_named, roles_
 from jaxmfenkf.io.observations.table import BLANKS
 
 _VALUE = re.compile(
-    r"[+-]?(\d[\d.,]*|\.\d+)([ed][+-]?\d+)?|\d{1,4}[-/. ]\w{1,9}[-/. ]\d.*|\d{1,2}:\d\d.*|\d{8}t\d.*|\d{4}[-/]\d\d"
+    r"[+-]?(\d[\d.,]*|\.\d+)([ed][+-]?\d+)?|[+-]?\d*\.\d*[+-]\d{3}"
+    r"|\d{1,4}[-/. ]\w{1,9}[-/. ]\d.*|\d{1,2}:\d\d.*|\d{8}t\d.*|\d{4}[-/]\d\d"
     r"|[a-z]{3,9}\.? \d{1,2},? \d{4}.*|[a-z]{3},? .*\d\d:\d\d.*",
     re.I,
 )
@@ -17,6 +18,7 @@ _TYPE = re.compile(
     r"\d+[sdn]|(u?int|float|bool)\d*|double|real|string|str|text|number|numeric|integer|date(time)?|", re.I
 )
 _RULE = re.compile(r"[-=_+|:*#~]*")
+_OVERFLOW = re.compile(r"[+-]?inf(inity)?|\*+", re.I)
 _NO_UNIT = {"", "-", "none", "n/a", "na", "unitless"}
 _HEADER_ROWS = 5
 
@@ -51,6 +53,17 @@ def _is_data(row: Row) -> bool:
     return not row.commented and not named and count_values(row) > 0
 
 
+def _lacks_its_values(row: Row, data: Row) -> bool:
+    """Whether a row such as `well-1,NaN` is one of `data`'s kind, and not a line of units."""
+    if row.commented or len(row.cells) != len(data.cells):
+        return False
+    pairs = list(zip(row.cells, data.cells, strict=True))
+    values = [own for own, usual in pairs if _VALUE.fullmatch(usual)]
+    labels = [own for own, usual in pairs if usual and not _VALUE.fullmatch(usual)]
+    are_blank = all(cell.lower() in BLANKS or _OVERFLOW.fullmatch(cell) for cell in values)
+    return are_blank and any(cell.lower() not in BLANKS and not _TYPE.fullmatch(cell) for cell in labels)
+
+
 def find_header(rows: Sequence[Row], wanted: str | None) -> Header | None:
     """Each stretch of rows with numbers may be the data, as a preamble has numbers too. The best headed is."""
     rows, found = [row for row in rows if row.width], []
@@ -59,9 +72,13 @@ def find_header(rows: Sequence[Row], wanted: str | None) -> Header | None:
         if _is_data(row):
             stretch.append(index)
         elif stretch and not row.commented:
-            found.append(
-                _heading([rows[i] for i in stretch], rows[max(0, stretch[0] - _HEADER_ROWS) : stretch[0]], wanted)
-            )
+            start = stretch[0]
+            while start > 1 and _lacks_its_values(rows[start - 1], rows[stretch[0]]):
+                start -= 1
+            header = _heading([rows[i] for i in stretch], rows[max(0, start - _HEADER_ROWS) : start], wanted)
+            if start < stretch[0]:
+                header = header._replace(first=header.first._replace(line=rows[start].line))
+            found.append(header)
             stretch = []
     # A header that is repeated further down starts the same table.
     best = max(found, key=lambda header: header.score, default=None)

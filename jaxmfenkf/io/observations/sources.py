@@ -19,8 +19,10 @@ from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.readings import Readings, readings_of
 from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_times
+from jaxmfenkf.io.observations.windows import assign_cycles
 from jaxmfenkf.io.schema import SourceConfig
 from jaxmfenkf.observations.records import Observations
+from jaxmfenkf.problem import MOST_CYCLES
 
 Space = Geometry | Domain
 
@@ -103,29 +105,36 @@ def gather(
     timed = np.concatenate([x.rows["time"][(x.rows["status"] == Status.USED) & (x.rows["time"] >= 0)] for x in sources])
     beats = distinct_times(timed)[0][:cycles] if timeline.interval is None and len(timed) else None
     for source in sources:
-        times, window = source.rows["time"].to_numpy(), timeline.window(source.readings)
         if beats is None:
-            interval = timeline.interval or 1.0
-            reach = interval * (1 if timeline.slots > 1 else 0.5)
-            cycle = np.maximum(np.ceil((times + reach) / interval - 1 - 1e-9), 1)
-            source.rows["age"] = cycle * interval - times
-            gap, window = np.abs(times - cycle * interval), reach if window is None else window
-            if window > reach * (1 + 1e-9):
-                source.readings.table.warn(
-                    "its window reaches past the next cycle's. Each row is used once, in the nearest."
-                )
+            _place_in_intervals(source, timeline, cycles)
         else:
-            cycle = np.searchsorted((beats[1:] + beats[:-1]) / 2, times) + 1.0
-            gap, window = np.abs(times - beats[cycle.astype(int) - 1]), 0
-        within = (gap <= window + 1e-9 * (timeline.interval or 0) + 2e-7 * np.abs(times) * (window == 0)) & (
-            cycle <= (cycles or np.inf)
-        )
-        source.rows["cycle"] = np.where(within, cycle, 0)
-        check_cycles(source.readings, np.where(source.rows["status"] == Status.USED, source.rows["cycle"], 0))
+            source.rows["cycle"] = assign_cycles(source.rows["time"].to_numpy(), np.append(-np.inf, beats), 0)
     observations, feedback = assemble(sources, domain, cycles if beats is None else len(beats), beats)
     if observations is None:
         raise nothing_left(sources)
     return observations, feedback
+
+
+def _place_in_intervals(source: Source, timeline: Timeline, cycles: int | None) -> None:
+    """Give each row its `cycle`, and its `age` at the end of that. With no count of `cycles`, there are enough."""
+    times = source.rows["time"].to_numpy()
+    interval = timeline.interval or 1.0
+    window = timeline.window(source.readings)
+    with_slots = timeline.slots > 1
+    if cycles is None:
+        check_cycles(source.readings, np.where(source.rows["status"] == Status.USED, np.round(times / interval), 0))
+        cycles = int(min(np.nanmax(times, initial=0) / interval + 2, MOST_CYCLES))
+    warn_of_overlap(source, window, interval, with_slots)
+    # One cycle more, so that the last takes no row which a longer run would give to the next.
+    found = assign_cycles(times, interval * np.arange(cycles + 2), window, with_slots=with_slots)
+    source.rows["cycle"] = np.where(found <= cycles, found, 0)
+    source.rows["age"] = found * interval - times
+
+
+def warn_of_overlap(source: Source, window: float | None, interval: float, with_slots: bool) -> None:
+    reach = interval if with_slots else interval / 2
+    if window is not None and window > reach * (1 + 1e-9):
+        source.readings.table.warn("its window reaches past the next cycle's. Each row is used once, in the nearest.")
 
 
 def _check_online(source: Source, space: Domain | PlainGeometry) -> None:

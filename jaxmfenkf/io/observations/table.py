@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmfenkf.core.errors import InputError, suggest
+from jaxmfenkf.core.fills import with_plain_exponents
 from jaxmfenkf.io.observations.names import plain
 from jaxmfenkf.io.schema import SourceConfig
 
@@ -124,10 +125,6 @@ class Table:
         self.numbering = (count, numbers[kept])
         self.columns, self.rows = {name: x[kept] for name, x in self.columns.items()}, self.rows[kept]
 
-    def outline(self) -> "Table":
-        """Without its cells."""
-        return dataclasses.replace(self, columns={})
-
     def is_text(self, name: str) -> bool:
         return self.columns[name].dtype.kind not in "fiuM"
 
@@ -185,7 +182,7 @@ class Table:
             text = re.sub(f"[{other} '’]", "", text)
         elif other in text and _NUMBER.fullmatch(text.replace(other, ".")):
             raise ValueError(f"is not a number with this file's decimal mark, {mark!r}.")
-        if not _NUMBER.fullmatch(text := text.replace(mark, ".").replace("d", "e")):
+        if not _NUMBER.fullmatch(text := with_plain_exponents(text.replace(mark, "."))):
             raise ValueError(f"is not a number. Correct it, or list it in {self.keys}missing.")
         return float(text)
 

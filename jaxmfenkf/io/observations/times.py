@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
+from jaxmfenkf.core.fills import with_plain_exponents
 from jaxmfenkf.io.calendar import calendar_named, date_at, decode_times, seconds_per_unit, time_units
 from jaxmfenkf.io.observations.dates import clock_times, seconds_of, text_dates, warn_of_shared_name
 from jaxmfenkf.io.observations.names import bracketed, plain
@@ -42,6 +43,7 @@ def holds_numbers(table: Table, name: str) -> bool:
     if not table.is_text(name):
         return table.columns[name].dtype.kind != "M"
     cell = next((str(x) for x in table.columns[name][:1000] if str(x).strip().lower() not in BLANKS), "")
+    cell = with_plain_exponents(cell) if re.fullmatch(r"\s*[+-]?\d*\.\d*[+-]\d{3}\s*", cell) else cell
     return not re.search(r"\d[-/:T]\d|\d\.\d+\.\d|[A-Za-z]{3}.*\d|\d.*[A-Za-z]{3}", cell[:80])
 
 

@@ -1,184 +1,335 @@
-"""Whether what a program left is a forecast, and the next restart in it. This runs on the workers."""
+"""One cycle's forecasts by the programs: how each is run, and which are rejected beside the others."""
 
+import collections
 import dataclasses
-import hashlib
+import logging
+import re
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.io.netcdf import MOST_DRY, Packing, attributes, marks_dry, open_raw
-from jaxmfenkf.io.stores import is_zarr, open_store
+from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.io.restarts import Restarts
+from jaxmfenkf.programs.acceptance import wild_members
+from jaxmfenkf.programs.runs import Accepted, Run
+from jaxmfenkf.programs.templates import MemberName, fill
+from jaxmfenkf.workflows.cycling.folder import CycleFolder, Progress
+from jaxmfenkf.workflows.cycling.forecast_files import ForecastCheck, ForecastFacts
+from jaxmfenkf.workflows.cycling.job import CycleJob, label_of
+from jaxmfenkf.workflows.cycling.observations import ScheduledSource
+from jaxmfenkf.workflows.ensemble_runs import EnsembleRuns, Runner, wild_predictions
+from jaxmfenkf.workflows.programs import is_incidental
 
-STATE = ".state.nc"
-# No sound forecast grows this many times larger than all that it started from.
-_BLOWN_UP = 1e8
+logger = logging.getLogger("jaxmfenkf")
+
+# Reasons for rejection, by label.
+Reasons = dict[str, str]
+
+_LIKE_A_RESTART = re.compile(r"restart|rst|\.res(\b|_)|pickup|checkpoint", re.I)
+_LIKE_A_LISTING = re.compile(r"\.(out|err|lst|list)$", re.I)
+# A field that is nowhere negative and mostly near 0, as rain is, may be this much larger in one member alone.
+_SKEWED = 100.0
+
+
+class EnsembleMember(NamedTuple):
+    """`name` is its file in the output folder, and `number` counts from 1 within its own ensemble."""
+
+    name: str
+    depth: int
+    number: int
+
+    @property
+    def label(self) -> str:
+        return label_of(self.name)
 
 
 @dataclasses.dataclass(frozen=True)
-class Expected:
-    """
+class Forecast:
+    """One member's sound forecast.
+
     Attributes:
-        name, restart: the forecast's file, and the one that it started from.
-        fields: those that must be sound; by default all that the two files share.
-        end: its time, if the files' times can be compared with the cycle's.
-        keeps_time: whether the program is known to advance the time in its file.
-        stale: the digest of this member's last forecast, if the analysis changed that.
-        clock: the variable that has the time, if the user names it.
-        whole: the file is the restart itself, and so must keep all of its fields.
-        columns: the files of predicted values.
+        start: the restart that it began from.
+        output, state: the file that the program wrote, and the next restart. They may be one.
+        carried: its further restart files, by the names under which the next run reads them.
+        kept: the folder of the files that the user keeps, if there are any.
+        predictions: by the source's number, what the program predicted for this cycle's rows.
+        digest, dried: as in `ForecastFacts`.
     """
 
-    name: str
-    restart: Path
-    fields: list[str] | None
-    end: Any
-    keeps_time: bool
-    stale: str | None
-    clock: str | None
-    may_be_dry: bool
-    whole: bool
-    columns: list[str]
-
-    def __call__(self, done: Path) -> dict[str, Any]:
-        from jaxmfenkf.io.records import is_same, members_in
-
-        path = done / self.name
-        (before,), started = members_in(self.restart, None, False, self.clock)
-        (after, *_), clock = members_in(path, None, False, self.clock)
-        if clock.dim and self.end is not None and type(clock.time) is type(self.end):
-            (after, *_), clock = (
-                members_in(path, self.end, False, self.clock)
-                if any(is_same(x, self.end) for x in clock.times)
-                else ([after], clock)
-            )
-        behind = clock.time is not None and is_same(clock.time, started.time)
-        if behind and self.keeps_time:
-            raise InputError(
-                f"{self.name} is still of {clock.time}, when the forecast began. Is it the last cycle's file?"
-            )
-        if (
-            not behind
-            and self.end is not None
-            and type(clock.time) is type(self.end)
-            and not is_same(clock.time, self.end)
-        ):
-            raise InputError(
-                f"{self.name} is of {clock.time}, and should be of {self.end}. "
-                "Did the program stop early, or leave an old file?"
-            )
-        with open_store(self.restart) as old, open_store(path) as new:
-            digest = self._check_values(old.isel(before.slot), new.isel(after.slot))
-            alike = all(name in new.variables and new[name].sizes == x.sizes for name, x in old.variables.items())
-        if digest["after"] == self.stale and digest["before"] != self.stale:
-            raise InputError(f"{self.name} has the very values of the last cycle's forecast. Is it an old file?")
-        for name in self.columns:
-            self._check_column(done / name)
-        if not alike:
-            _write_state(self.restart, path, after.slot, done / STATE)
-        return {"behind": behind, "timed": clock.time is not None, "digest": digest["after"], "own_state": not alike}
-
-    def _check_values(self, old: Any, new: Any) -> dict[str, str]:
-        digests = {"before": hashlib.sha1(), "after": hashlib.sha1()}
-        names = self.fields or [x for x in new.data_vars if x in old.variables and new[x].dtype.kind == "f"]
-        if not set(names) & set(new.variables):
-            raise InputError(f"{self.name} has none of the fields of the restart.")
-        for name in names:
-            if name not in new.variables:
-                if name in old.variables and not self.whole:
-                    continue  # A parameter, which the program does not write again.
-                raise InputError(f"{self.name} has no variable {name}.")
-            raw = new.variables[name].load()
-            packing = Packing(raw.dtype, raw.attrs)
-            values = packing.unpack(raw.values)
-            digests["after"].update(np.ascontiguousarray(np.nan_to_num(values, posinf=0)).data)
-            if name not in old.variables:
-                continue
-            if dict(raw.sizes) != dict(old.variables[name].sizes):
-                raise InputError(
-                    f"{self.name} has {name} with the shape {dict(raw.sizes)}, and the restart has "
-                    f"{dict(old[name].sizes)}."
-                )
-            start = Packing(old[name].dtype, old[name].attrs).unpack(old[name].transpose(*raw.dims).values)
-            digests["before"].update(np.ascontiguousarray(np.nan_to_num(start, posinf=0)).data)
-            lost = np.isnan(values) & ~np.isnan(start)
-            if lost.any() and (
-                lost.sum() == np.sum(~np.isnan(start))
-                or not (
-                    self.may_be_dry
-                    or (
-                        marks_dry(raw.values[lost], packing).all()
-                        and lost.sum() <= MOST_DRY * np.sum(~np.isnan(values))
-                    )
-                )
-            ):
-                raise InputError(f"{self.name} has NaN or no value in {lost.sum()} cells of {name}.")
-            sizes = [np.fmax.reduce(np.abs(x), axis=None, initial=0) for x in (start, values)]
-            if sizes[1] > _BLOWN_UP * max(sizes[0], 1) and sizes[0] > 0:
-                raise InputError(f"{self.name} has blown up: {name} reaches {sizes[1]:.3g}.")
-        return {name: digest.hexdigest() for name, digest in digests.items()}
-
-    def _check_column(self, path: Path) -> None:
-        from jaxmfenkf.io.observations.predictions import read_column
-
-        if not np.isfinite(read_column(path)).any():
-            raise InputError(f"{path.name} has no predicted value.")
+    start: Path
+    output: Path
+    state: Path
+    carried: Mapping[str, Path]
+    kept: Path | None
+    predictions: Mapping[int, pd.Series]
+    digest: str | None
+    dried: Sequence[str]
 
 
-def _write_state(restart: Path, forecast: Path, slot: dict[str, int], target: Path) -> None:
-    """The restart, with each variable that the forecast also has taken from the forecast's one record."""
-    import netCDF4
+class Tally(NamedTuple):
+    """What one program did in a cycle."""
 
-    if is_zarr(restart) or is_zarr(forecast):
-        raise InputError(
-            f"{forecast.name} must have the variables and shapes of the restart, since it is a Zarr store."
+    forecasts: int
+    failed: int
+    retried: int
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecaster:
+    """What the forecasts of every cycle have in common.
+
+    Attributes:
+        predicted_sources: by number, the sources that programs predict. It gets a forecast, to place them on.
+    """
+
+    job: CycleJob
+    folder: CycleFolder
+    progress: Progress
+    runner: Runner
+    predicted_sources: Callable[[Restarts], Mapping[int, ScheduledSource]]
+
+    def members(self) -> list[EnsembleMember]:
+        return [
+            EnsembleMember(name, depth, number)
+            for names, depth in zip(self.progress.names, self.job.depths, strict=True)
+            for number, name in enumerate(names, start=1)
+        ]
+
+    def run_of(self, member: EnsembleMember, cycle: int) -> Run[ForecastFacts]:
+        setup = self.job.setups[member.depth]
+        words = self.job.timetable.words(cycle, MemberName(Path(member.name).stem, member.number))
+        restart, *further = (fill(name, words) for name in setup.config.restarts)
+        forecasts = [fill(name, words) for name in setup.config.forecasts]
+
+        last = self.folder.state(cycle - 1)
+        inputs = {restart: last / member.name}
+        if setup.config.increment:
+            inputs[restart] = last / "forecasts" / member.name
+            inputs[fill(setup.config.increment, words)] = last / "increments" / member.name
+        for name in further:
+            carried = self.folder.carried(cycle - 1, member.name) / name
+            # Until a member has its own, it takes the folder's. With none there, the program starts it afresh.
+            if source := carried if carried.exists() else setup.file(name):
+                inputs[name] = source
+
+        state = self.job.config.state
+        check = ForecastCheck(
+            name=forecasts[0],
+            restart=inputs[restart],
+            is_in_place=forecasts[0] == restart,
+            fields=self.progress.fields or state.fields or [],
+            end=self.job.expected_time(cycle, member.depth),
+            keeps_time=self.progress.keeps_time.get(str(member.depth), False) and "time" not in state.ignore,
+            last_digest=self.progress.digests.get(member.name),
+            clock_name=self.job.description(member.depth).coordinates.get("time"),
+            options=state,
         )
-    with (
-        open_raw(restart) as old,
-        open_raw(forecast) as new,
-        netCDF4.Dataset(target, "w", format=old.data_model) as file,
+        predicted = [fill(name, words) for name in self.job.predicted_files.values()]
+        outputs = list(dict.fromkeys([*forecasts, *(name for name in predicted if not Path(name).is_absolute())]))
+        place = self.folder.runs(cycle) / member.name
+        return Run(member.label, self.runner.programs[member.depth], words, place, inputs, outputs, check)
+
+
+class ProgramForecasts:
+    """The runs of some members in one cycle. They are made at once.
+
+    Args:
+        finished: gets a member's depth whenever its run ends.
+    """
+
+    def __init__(
+        self, forecaster: Forecaster, cycle: int, members: Sequence[EnsembleMember], finished: Callable[[int], object]
     ):
-        _merge(old, new, slot, file)
+        self.forecaster = forecaster
+        self.job = forecaster.job
+        self.cycle = cycle
+        self.members = {member.label: member for member in members}
+        # By label, with the facts of the attempt that they were read from.
+        self._predictions: dict[str, tuple[ForecastFacts, dict[int, pd.Series]]] = {}
 
-
-def _merge(old: Any, new: Any, slot: dict[str, int], file: Any) -> None:
-    file.setncatts(attributes(old))
-    theirs = {} if new is None else new.variables
-    for name, dimension in old.dimensions.items():
-        file.createDimension(name, None if dimension.isunlimited() else 1 if name in slot else len(dimension))
-    for name in dict.fromkeys([*old.variables, *theirs]):
-        source = theirs.get(name, old.variables.get(name))
-        if name not in old.variables and set(source.dimensions) & set(slot) and not set(source.dimensions) - set(slot):
-            continue  # A restart that has no time gets none.
-        dims = (
-            old.variables[name].dimensions
-            if name in old.variables
-            else tuple(x for x in source.dimensions if x not in slot)
+        runs = [forecaster.run_of(member, cycle) for member in members]
+        self.runs = EnsembleRuns(
+            forecaster.runner, f"cycle-{cycle:04}", runs, self._judge, lambda label: finished(self.members[label].depth)
         )
-        for dim in (
-            x
-            for x in source.get_dims()
-            if x.name in dims and x.name not in file.dimensions and x.group().path == file.path
-        ):
-            file.createDimension(dim.name, len(dim))
-        notes = attributes(source)
-        variable = file.createVariable(name, source.dtype, dims, fill_value=notes.pop("_FillValue", None))
-        variable.set_auto_maskandscale(False)
-        variable.set_auto_chartostring(False)
-        variable.setncatts(notes)
-        values = np.asarray(
-            source[
-                tuple(
-                    slot[x] if x in slot and name in theirs else -1 if x in slot else slice(None)
-                    for x in source.dimensions
+        self.runs.complete([_far_apart(self._labels_at(depth)) for depth in range(len(self.job.setups))])
+        self._warn_of_lost_files()
+
+    def survivors(self) -> dict[str, Forecast]:
+        """By the members' names."""
+        accepted = self.runs.accepted.items()
+        return {self.members[label].name: self._forecast(label, outcome.facts) for label, outcome in accepted}
+
+    def reject(self, reasons: Mapping[str, str]) -> None:
+        """By the members' names."""
+        self.runs.reject({label_of(name): reason for name, reason in reasons.items()})
+
+    def first_failure(self) -> str:
+        return self.runs.first_failure()
+
+    def tally(self, depth: int) -> Tally:
+        outcomes = [self.runs.outcomes[label] for label in self._labels_at(depth)]
+        failed = sum(not isinstance(outcome, Accepted) for outcome in outcomes)
+        return Tally(
+            forecasts=len(outcomes),
+            failed=failed,
+            retried=sum(len(outcome.faults) for outcome in outcomes) - failed,
+            seconds=sum(outcome.seconds for outcome in outcomes),
+        )
+
+    def _labels_at(self, depth: int) -> list[str]:
+        return [label for label, member in self.members.items() if member.depth == depth]
+
+    def _forecast(self, label: str, facts: ForecastFacts) -> Forecast:
+        run = self.runs.runs[label]
+        member = self.members[label]
+        program = self.job.setups[member.depth].config
+        pairs = zip(program.restarts[1:], program.forecasts[1:], strict=True)
+        return Forecast(
+            start=run.inputs[fill(program.restarts[0], run.words)],
+            output=run.done / run.outputs[0],
+            state=run.done / facts.state,
+            carried={read: run.done / fill(written, run.words) for read, written in pairs},
+            kept=run.kept if run.kept.exists() else None,
+            predictions=self._predictions[label][1] if label in self._predictions else {},
+            digest=facts.digest,
+            dried=facts.dried,
+        )
+
+    def _judge(self, accepted: Mapping[str, ForecastFacts]) -> Reasons:
+        """Each program's runs are held against each other. A later check sees only those that passed the earlier."""
+        reasons: Reasons = {}
+        for depth in range(len(self.job.setups)):
+            for check in (self._off_time, self._wild, self._unpredicted):
+                labels = [label for label in self._labels_at(depth) if label in accepted and label not in reasons]
+                if labels:
+                    reasons |= check({label: accepted[label] for label in labels}, depth)
+        return reasons
+
+    def _off_time(self, facts: Mapping[str, ForecastFacts], depth: int) -> Reasons:
+        """Only the other runs show whether a file with its old time is stale, or one with few records cut short."""
+        clocks = {label: own.clock for label, own in facts.items()}
+        advanced = [clocks[label].time for label, own in facts.items() if not own.is_behind]
+        counts = collections.Counter(time for time in advanced if time is not None)
+        if not counts:
+            return {}
+        self.forecaster.progress.keeps_time[str(depth)] = True
+        if "time" in self.job.config.state.ignore:
+            return {}
+
+        usual = max(counts, key=lambda time: (counts[time], time))
+        fullest = max((set(clock.times) for clock in clocks.values() if usual.matches(clock.time)), key=len)
+        reasons = {}
+        for label, clock in clocks.items():
+            name = self.runs.runs[label].outputs[0]
+            if facts[label].is_behind:
+                reasons[label] = (
+                    f"{name} is still of {clock.time}, when the forecast began. Is it the last cycle's file?"
                 )
-                or ...
-            ]
-        )
-        own = [x for x in source.dimensions if x not in slot]
-        values = values.transpose([own.index(x) for x in dims if x in own]) if set(own) <= set(dims) else values
-        shape = old.variables[name].shape if name in old.variables else values.shape
-        variable[...] = values.reshape([1 if dim in slot else size for dim, size in zip(dims, shape, strict=True)])
-    for name, group in old.groups.items():
-        _merge(group, None if new is None else new.groups.get(name), slot, file.createGroup(name))
+            elif not usual.matches(clock.time):
+                reasons[label] = f"{name} is of {clock.time}, and the others of {usual}. Did the program stop early?"
+            elif set(clock.times) < fullest:
+                reasons[label] = f"{name} has only {len(clock.times)} of the {len(fullest)} records that others have."
+        return reasons
+
+    def _wild(self, facts: Mapping[str, ForecastFacts], depth: int) -> Reasons:
+        """By each field's least and greatest value. The survey before the analysis looks at every cell."""
+        if "wild" in self.job.config.state.ignore:
+            return {}
+        labels = list(facts)
+        reasons = {}
+        for field in set.intersection(*(set(own.extents) for own in facts.values())):
+            extents = np.array([own.extents[field] for own in facts.values()])
+            ends, starts = extents[:, :2], extents[:, 2:]
+            scale = max(np.ptp(starts), np.median(np.ptp(ends, axis=1)))
+            is_skewed = 0 <= np.median(ends[:, 0]) <= 0.01 * scale
+            for index, side in wild_members(ends, scale * np.array([1, _SKEWED if is_skewed else 1])).items():
+                reasons[labels[index]] = (
+                    f"{field} reaches {ends[index, side]:.4g}, and in most members {np.median(ends[:, side]):.4g}. "
+                    'If that is sound, set state.ignore = ["wild"].'
+                )
+        return reasons
+
+    def _unpredicted(self, facts: Mapping[str, ForecastFacts], depth: int) -> Reasons:
+        """Those whose own predictions cannot be read, lack a value that others have, or are wild."""
+        label, first = next(iter(facts.items()))
+        progress = self.forecaster.progress
+        if progress.with_slots is None and depth == 0:
+            progress.with_slots = first.clock.offsets(self.job.timetable.is_dated) is not None
+        if not self.job.predicted_files or progress.with_slots is None:
+            return {}
+        sample = self.runs.runs[label].done / first.state
+        sources = self.forecaster.predicted_sources(Restarts.of([sample], None, self.job.description(depth)))
+
+        reasons = {}
+        for label, own in facts.items():
+            try:
+                if label not in self._predictions or self._predictions[label][0] is not own:
+                    self._predictions[label] = (own, self._read_predictions(label, sources))
+            except InputError as error:
+                reasons[label] = str(error)
+        for number, scheduled in sources.items():
+            predicted = {label: self._predictions[label][1][number] for label in facts if label not in reasons}
+            if predicted and scheduled.source.config.use:
+                reasons |= self._odd_predictions(pd.DataFrame(predicted), scheduled)
+        return reasons
+
+    def _read_predictions(self, label: str, sources: Mapping[int, ScheduledSource]) -> dict[int, pd.Series]:
+        run = self.runs.runs[label]
+        predictions = {}
+        for number, scheduled in sources.items():
+            rows = scheduled.rows(self.cycle)
+            path = run.done / fill(self.job.predicted_files[number], run.words)
+            is_used = scheduled.source.rows["status"].to_numpy()[rows] == Status.USED
+            if not is_used.any():
+                predictions[number] = pd.Series(np.nan, rows)
+                continue
+            predictions[number] = scheduled.reader.read(path, rows, self.job.timetable.time(self.cycle))
+            if predictions[number][is_used].isna().all() and "dry" not in self.job.config.state.ignore:
+                raise InputError(f"{path.name} has NaN or no value for {scheduled.reader.describe(rows[is_used][0])}.")
+        return predictions
+
+    def _odd_predictions(self, predicted: pd.DataFrame, scheduled: ScheduledSource) -> Reasons:
+        """`predicted` has a column for each run. A row that no run can predict is left out by the analysis."""
+        ignored = self.job.config.state.ignore
+        rows = scheduled.source.rows.loc[predicted.index]
+        predicted = predicted[(rows["status"] == Status.USED) & predicted.notna().any(axis=1)]
+        reasons = {}
+        for label in predicted.columns[predicted.isna().any()] if "dry" not in ignored else ():
+            row = scheduled.reader.describe(predicted[label].isna().idxmax())
+            reasons[label] = (
+                f"It predicts NaN or no value for {row}, and others have one. "
+                'To leave such rows out instead, set state.ignore = ["dry"].'
+            )
+        if reasons or "wild" in ignored:
+            return reasons
+        predicted = predicted.dropna()
+        return wild_predictions(predicted, rows.loc[predicted.index], scheduled.reader.describe)
+
+    def _warn_of_lost_files(self) -> None:
+        """A file that the program changes is as it was in the next cycle, unless it is listed as a restart."""
+        if "restart" in self.job.config.state.ignore:
+            return
+        for depth, setup in enumerate(self.job.setups):
+            outcomes = [own for label, own in self.runs.accepted.items() if self.members[label].depth == depth]
+            changed = {name for outcome in outcomes for name in outcome.changed}
+            created = {name for outcome in outcomes for name in outcome.created if _LIKE_A_RESTART.search(name)}
+            names = [x for x in sorted(changed | created) if not (is_incidental(Path(x)) or _LIKE_A_LISTING.search(x))]
+            if names:
+                logger.warning(
+                    "%s: the program writes %s, and no cycle gets that from the one before. If the model restarts from "
+                    'such a file, list it in %s.restart. If not, set state.ignore = ["restart"].',
+                    setup.key,
+                    ", ".join(names[:5]),
+                    setup.key,
+                )
+
+
+def _far_apart(labels: list[str]) -> list[str]:
+    """The first, the last and the middle one go first, since neighbours may well fail for one reason."""
+    picks = [labels[0], labels[-1], labels[len(labels) // 2]] if labels else []
+    return list(dict.fromkeys([*picks, *labels]))

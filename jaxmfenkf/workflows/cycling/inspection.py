@@ -1,17 +1,16 @@
-"""What can be known of a cycle before any program has run."""
+"""What can be known of a cycled run before any program has run."""
 
 import dataclasses
-from typing import Any
 
-from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.readings import readings_of
 from jaxmfenkf.io.observations.sources import Source, assemble, nothing_left
-from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config
-from jaxmfenkf.workflows.cycling.first_members import first_fields
-from jaxmfenkf.workflows.cycling.timetable import Timetable
+from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.stores import open_store, store_size
+from jaxmfenkf.workflows.cycling.emulator import check_emulation
+from jaxmfenkf.workflows.cycling.job import CycleJob
+from jaxmfenkf.workflows.cycling.observations import cycles_of, survey_for_sources
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.inspection import Shown, facts_of, field_lines, filter_lines, heading, source_line
 from jaxmfenkf.workflows.offline.job import partners_of
@@ -19,87 +18,125 @@ from jaxmfenkf.workflows.offline.predicting import arguments_of
 from jaxmfenkf.workflows.offline.survey import Survey
 
 _SAMPLE = 2000
+# As a cycle ends there are its start, its forecast and its analysis, and the published members, old and new.
+_COPIES_ON_DISK = 5
+# The arrays of the ensemble's size that are held while the first members are made.
+_COPIES_IN_MEMORY = 4
 
 
-def look_ahead(config: Config, given: Restarts, timetable: Timetable) -> tuple[Survey, list[Source]]:
-    """The sources against the first restarts, so that a mistake costs no forecast.
+def runs_by_depth(job: CycleJob) -> list[int]:
+    """How often each program runs in a cycle."""
+    sizes = [job.config.filter.members, *(level.members for level in job.model.levels)]
+    levels = [sizes[depth] + sizes[partner] for depth, partner in enumerate(partners_of(job.config), start=1)]
+    return [sizes[0], *levels]
 
-    One that observes what only a forecast holds is merely read.
-    """
-    candidates = given.candidates()
-    early = []
-    for source in config.observations:
-        needed = (
-            [x for x in arguments_of(source) if x in candidates] if source.operator else [source.field or candidates[0]]
-        )
-        if (
-            needed
-            and set(needed) <= set(candidates)
-            and (source.field or source.operator or source.predicted or len(candidates) == 1)
-        ):
-            early.append(source)
-        else:
-            readings_of(read_table(source), dated=bool(timetable.calendar)).refuse_doubt()
-    fields = first_fields(config, given)
-    known = {
-        name: {x: y for x, y in (getattr(config.state, name) or {}).items() if x in fields}
-        for name in ("bounds", "transforms")
+
+def _state_size(job: CycleJob) -> int:
+    with open_store(job.given.files[0]) as dataset:
+        record = dataset.isel(job.given.members[0].slot)
+        return sum(record[name].size for name in job.first_fields() if name in record)
+
+
+def memory_needs(job: CycleJob) -> dict[str, float]:
+    """Roughly, in bytes. A large state is analysed tile by tile, and so does not count there."""
+    runs = sum(runs_by_depth(job))
+    needs: dict[str, float] = {f"the analysis of {runs:,} members": 4 * 8 * runs**2}
+    if job.config.state.perturb or job.model.levels:
+        largest = max([job.config.filter.members, *(level.members for level in job.model.levels)])
+        needs[f"making {largest:,} first members"] = _COPIES_IN_MEMORY * 8 * largest * _state_size(job)
+    return needs
+
+
+def disk_needs(job: CycleJob) -> dict[str, float]:
+    """Roughly, in bytes."""
+    ensemble = 0
+    for setup, template, runs in zip(job.setups, job.templates, runs_by_depth(job), strict=True):
+        further = [path for name in setup.config.restarts[1:] if (path := setup.file(name))]
+        ensemble += runs * sum(map(store_size, [template.files[0], *further]))
+    cycles = job.timetable.cycles
+    kept = cycles // job.options.keep_every if job.options.keep_every else 0
+    return {
+        "the members and their working copies": _COPIES_ON_DISK * ensemble,
+        f"the members of {kept:,} kept cycles": kept * ensemble,
+        f"the mean, spread and increment of {cycles:,} cycles": cycles * 3 * 4 * _state_size(job),
     }
-    ignored = [*config.state.ignore, *["duplicates"] * bool(config.state.perturb)]
-    state = config.state.model_copy(update=known | {"fields": fields, "ignore": ignored})
-    first = Restarts(given.members, given.clock, given.description)
-    survey = Survey.of(config.model_copy(update={"observations": early, "state": state}), Ensembles(first))
-    sources = survey.read_sources(dated=bool(timetable.calendar))
-    for read in sources:
-        read.rows["cycle"] = timetable.cycles_of(read, with_slots=True)
+
+
+def _look_ahead(job: CycleJob) -> tuple[Survey, list[Source]]:
+    """The sources, placed on the first restarts. One that observes what only a forecast holds is merely read."""
+    candidates = job.given.candidates()
+    placeable = []
+    for source in job.config.observations:
+        if _can_be_placed(source, candidates):
+            placeable.append(source)
+        else:
+            readings_of(read_table(source), dated=job.timetable.is_dated).refuse_doubt()
+    survey = survey_for_sources(job.config, job.given, job.first_fields(), placeable)
+    sources = survey.read_sources(dated=job.timetable.is_dated)
+    for placed in sources:
+        placed.rows["cycle"] = cycles_of(placed, job.timetable, with_slots=True)
     return survey, sources
 
 
-def check_ahead(config: Config, given: Restarts, timetable: Timetable) -> None:
-    survey, sources = look_ahead(config, given, timetable)
+def _can_be_placed(source: SourceConfig, fields: list[str]) -> bool:
+    if source.operator:
+        return any(name in fields for name in arguments_of(source))
+    if source.field:
+        return source.field in fields
+    return bool(source.predicted) or len(fields) == 1
+
+
+def check_ahead(job: CycleJob) -> None:
+    """So that a mistake in a source costs no forecast."""
+    _check_sources(job, *_look_ahead(job))
+
+
+def _check_sources(job: CycleJob, survey: Survey, sources: list[Source]) -> None:
     samples = []
     for source in sources:
         rows = source.rows[(source.rows["status"] == Status.USED) & (source.rows["cycle"] > 0)]
         samples.append(dataclasses.replace(source, rows=rows.iloc[:: 1 + len(rows) // _SAMPLE].copy()))
-    if not samples or any(x.rows.empty for x in samples):
+    if not samples or any(sample.rows.empty for sample in samples):
         return
-    if assemble(samples, survey.domain, None, None)[0] is None and len(samples) == len(config.observations):
+    observations, _ = assemble(samples, survey.domain, None, None)
+    if observations is None and len(samples) == len(job.config.observations):
         raise nothing_left(samples)
-    guards.check_zeros(config, survey.watch, samples, survey.domain)
-    guards.check_radii(config, samples, survey.domain)
+    guards.check_zeros(job.config, survey.watch, samples, survey.domain)
+    guards.check_radii(job.config, samples, survey.domain)
 
 
-def inspect_cycle(config: Config, given: Restarts, timetable: Timetable) -> Shown:
-    check_ahead(config, given, timetable)
-    survey, sources = look_ahead(config, given, timetable)
+def inspect_cycle(job: CycleJob) -> Shown:
+    check_emulation(job)
+    survey, sources = _look_ahead(job)
+    _check_sources(job, survey, sources)
+    timetable = job.timetable
     fields = {name: facts_of(layout) for name, layout in survey.domain.layouts.items()}
-    levels = [level.members for level in config.model.levels]  # type: ignore[union-attr]
-    sizes = [config.filter.members, *levels]
-    forecasts = [
-        sizes[0],
-        *(sizes[depth] + sizes[partner] for depth, partner in enumerate(partners_of(config), start=1)),
-    ]
-    counted = (
-        assemble(sources, survey.domain, timetable.cycles, None)[1].settled({}, timetable.cycles).by_source()
-        if sources
-        else []
-    )
-    summary: dict[str, Any] = {
+    forecasts = [runs * timetable.cycles for runs in runs_by_depth(job)]
+    disk = sum(disk_needs(job).values())
+    counted = []
+    if sources:
+        _, feedback = assemble(sources, survey.domain, timetable.cycles, None)
+        counted = feedback.settled({}, timetable.cycles).by_source()
+
+    summary = {
         "status": "ok",
         "family": survey.parts.principal.family,
-        "time": timetable.time(0),
+        "time": timetable.start.stored,
         "cycles": timetable.cycles,
-    }
-    summary |= {
-        "members": sizes[0],
-        "levels": levels,
-        "forecasts": [x * timetable.cycles for x in forecasts],
+        "members": job.config.filter.members,
+        "levels": [level.members for level in job.model.levels],
+        "forecasts": forecasts,
+        "disk": disk,
         "fields": fields,
         "sources": counted,
     }
-    lines = [*heading(survey.parts.principal, timetable.time(0), sizes[0]), *filter_lines(config)]
-    lines.append(
-        f"Cycles:  {timetable.cycles}, up to {timetable.time(timetable.cycles)}, with "
-        f"{' + '.join(map(str, summary['forecasts']))} forecasts"
-    )
-    return summary, [*lines, *field_lines(fields), *map(source_line, counted)]
+    runs = " + ".join(map(str, forecasts))
+    lines = [
+        *heading(survey.parts.principal, timetable.start, job.config.filter.members),
+        *filter_lines(job.config),
+        f"Cycles:  {timetable.cycles}, up to {timetable.time(timetable.cycles)}, with {runs} forecasts",
+        f"Disk:    about {disk / 1e6:,.1f} MB, and one copy of the programs' folders",
+        *field_lines(fields),
+        *map(source_line, counted),
+    ]
+    return summary, lines

@@ -1,105 +1,112 @@
-"""The times of the cycles, and the rows of each source that belong to each."""
+"""The times of the cycles."""
 
 import dataclasses
+import functools
 import logging
 import math
-from typing import Any
+import re
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.calendar import date_at, seconds_at, seconds_per_unit
-from jaxmfenkf.io.observations.sources import Source
-from jaxmfenkf.io.records import Moment
 from jaxmfenkf.io.schema import CycleConfig
-from jaxmfenkf.workflows.offline.survey import window_of, within
-from jaxmfenkf.workflows.programs import Date
+from jaxmfenkf.io.time import Time
+from jaxmfenkf.programs.templates import MemberName, Words
 
 logger = logging.getLogger("jaxmfenkf")
 
 _MOST_CYCLES = 10**6
+_MONTHS = re.compile(r"\s*([\d.]*)\s*(month|year|yr)s?\s*", re.I)
+_SHORTEST_MONTH = 28 * 86400
 
 
 @dataclasses.dataclass(frozen=True)
 class Timetable:
-    """In seconds since 1970 of the `calendar`, or with none in the model's own time."""
+    """
+    Attributes:
+        step: one cycle's length, in seconds or the model's own time. With `months`, it is not used.
+        months: one cycle's length in the calendar's months, or 0.
+    """
 
-    start: float
-    interval: float
+    start: Time
+    step: float
+    months: int
     cycles: int
-    calendar: str | None
 
     @classmethod
     def of(cls, config: CycleConfig, calendar: str) -> "Timetable":
-        given: list[Any] = [config.start, config.end, config.interval]
-        if len({type(x) for x in given}) > 1:
+        if isinstance(config.start, str) and isinstance(config.end, str) and isinstance(config.interval, str):
+            start = Time(round(seconds_at(config.start, calendar)), calendar)
+            end = seconds_at(config.end, calendar)
+            step, months = _length_of(config.interval)
+        elif isinstance(config.start, float) and isinstance(config.end, float) and isinstance(config.interval, float):
+            start, end = Time(config.start), config.end
+            step, months = config.interval, 0
+        else:
             raise InputError(
                 'cycle: give start and end as dates with an interval such as "1 day", or all three as numbers.'
             )
-        dated = isinstance(config.start, str)
-        start, end = (seconds_at(x, calendar) if dated else x for x in given[:2])
-        interval = seconds_per_unit(given[2], "cycle.interval") if dated else given[2]
-        if dated and interval % 1:
-            raise InputError("cycle.interval must be a whole number of seconds. For less, give the times as numbers.")
-        cycles = math.floor((end - start) / interval + 1e-6)
+
+        table = cls(start, step, months, cycles=0)
+        cycles = math.floor((end - start.number) / step + 1e-6)
+        while months and cycles > 0 and table.time(cycles).number > end + 0.5:
+            cycles -= 1
         if not 1 <= cycles <= _MOST_CYCLES:
             raise InputError(
                 f"From cycle.start to cycle.end there are {max(cycles, 0):,} intervals. "
                 f"A run has from 1 to {_MOST_CYCLES:,}."
             )
-        table = cls(start, interval, cycles, calendar if dated else None)
-        if end - table.number(cycles) > 1e-6 * interval:
+        if end - table.time(cycles).number > 1e-6 * step:
             logger.warning("cycle.end falls inside an interval, so the last cycle ends at %s.", table.time(cycles))
-        return table
-
-    def number(self, cycle: int) -> float:
-        return float(f"{self.start + cycle * self.interval:.15g}")
-
-    def time(self, cycle: int) -> Moment:
-        """At the end of a cycle that is counted from 1."""
-        return date_at(self.number(cycle), self.calendar) if self.calendar else self.number(cycle)
+        return dataclasses.replace(table, cycles=cycles)
 
     @property
-    def clock(self) -> dict[str, str]:
-        if self.calendar is None:
-            return {"long_name": "model time", "units": "1"}
-        return {"standard_name": "time", "units": "seconds since 1970-01-01", "calendar": self.calendar}
+    def is_dated(self) -> bool:
+        return self.start.is_date
 
-    def words(self, cycle: int, member: str) -> dict[str, Any]:
+    def time(self, cycle: int) -> Time:
+        """At the end of a cycle that is counted from 1. From 31 January, months end on their last days."""
+        calendar = self.start.calendar
+        if not self.months or calendar is None:
+            return Time(float(f"{self.start.number + cycle * self.step:.15g}"), calendar)
+        year, month, rest = date_at(self.start.number, calendar).split("-", 2)
+        years, months = divmod(12 * int(year) + int(month) - 1 + cycle * self.months, 12)
+        return Time(seconds_at(f"{min(years, 9999)}-{months + 1}-{rest}", calendar), calendar)
+
+    @functools.cached_property
+    def times(self) -> list[Time]:
+        """The start, the end of each cycle, and that of the next, with which a longer run would share its rows."""
+        return [self.time(cycle) for cycle in range(self.cycles + 2)]
+
+    def ends(self, calendar: str) -> Float[np.ndarray, " cycles+2"]:
+        """The `times`, as a table with this calendar counts them."""
+        return np.array([time.number_in(calendar) for time in self.times], float)
+
+    def words(self, cycle: int, member: MemberName) -> Words:
         """The placeholders of one forecast."""
-        ends: list[Any] = [self.time(cycle - 1), self.time(cycle)]
-        ends = [Date(x) if self.calendar else _plain(x) for x in ends]
-        for date in ends if self.calendar else ():
-            date.calendar = self.calendar
-        return {"start": ends[0], "end": ends[1], "seconds": _plain(self.interval), "member": member, "cycle": cycle}
+        start, end = self.time(cycle - 1), self.time(cycle)
+        seconds = end.number - start.number if self.months else self.step
+        return {"start": _word(start), "end": _word(end), "seconds": _plain(seconds), "member": member, "cycle": cycle}
 
-    def cycles_of(self, source: Source, with_slots: bool) -> np.ndarray:
-        """For each row the nearest cycle, or `with_slots` the one whose forecast it falls in; 0 for none."""
-        times, table = source.readings.times, source.readings.table
-        if times is None:
-            table.refuse("no column of times was found. It needs `time`, or `cycle` (from 1).")
-        if times.kind == "cycle":
-            source.rows["time"] = self.start + times.numbers * self.interval
-            return np.where((times.numbers >= 1) & (times.numbers <= self.cycles), times.numbers, 0).astype(int)
-        if times.kind == "elapsed" and self.calendar:
-            times = source.readings.times = times._replace(
-                numbers=self.start + times.numbers, kind="date", calendar=self.calendar
-            )
-            source.rows["time"] = times.numbers
-        reach = self.interval * (1 if with_slots else 0.5)
-        window = window_of(source, self.time(0), reach)[1]  # type: ignore[index]
-        ends = np.array([self.number(cycle) for cycle in range(self.cycles + 1)])
-        if self.calendar and not {times.calendar, self.calendar} <= {"standard", "gregorian", "proleptic_gregorian"}:
-            ends = np.array([seconds_at(date_at(x, self.calendar), times.calendar) for x in ends])
-        borders = ends if with_slots else np.append((ends[1:] + ends[:-1]) / 2, ends[-1] + reach)
-        if window > reach and not with_slots:
-            table.warn("its window reaches past the next cycle's. Each row is used once, in the nearest.")
-            borders[0] = max(ends[0], ends[1] - window)
-        cycle = np.searchsorted(
-            borders + (0.5 if self.calendar else 1e-7 * self.interval), np.nan_to_num(times.numbers, nan=-np.inf)
-        )
-        cycle = np.where(cycle <= self.cycles, cycle, 0)
-        return np.where(within(times.numbers, ends[cycle], window, window, bool(self.calendar)), cycle, 0)
+
+def _length_of(interval: str) -> tuple[float, int]:
+    """In seconds and in months. For months, the seconds are the fewest that they can have."""
+    if match := _MONTHS.fullmatch(interval):
+        count = match[1] or "1"
+        if not count.isdigit() or not int(count):
+            raise InputError(f"cycle.interval = {interval!r}: months and years must be whole. Give days instead.")
+        months = int(count) * (1 if match[2].lower() == "month" else 12)
+        return months * _SHORTEST_MONTH, months
+    seconds = seconds_per_unit(interval, "cycle.interval")
+    if seconds % 1:
+        raise InputError("cycle.interval must be a whole number of seconds. For less, give the times as numbers.")
+    return seconds, 0
+
+
+def _word(time: Time) -> Time | float:
+    return time if time.is_date else _plain(time.number)
 
 
 def _plain(number: float) -> float:

@@ -1,6 +1,5 @@
 """`jaxmfenkf invert`. Each round's predictions are stored, so a later call replays the updates and runs the rest."""
 
-import dataclasses
 import json
 import logging
 import shutil
@@ -11,306 +10,206 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from tqdm.auto import tqdm
 
-from jaxmfenkf.core.disk import atomic, write_text
-from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.inversion.rounds import Smoother, TooManyFailures, alphas_of
-from jaxmfenkf.io.config import Settings, first_difference, validate
+from jaxmfenkf.inversion.update import Solved
+from jaxmfenkf.io.config import Settings
 from jaxmfenkf.io.files import check_stamp, stamp
-from jaxmfenkf.io.inputs import input_digests, input_files
 from jaxmfenkf.io.inversions import write_ensemble, write_posterior
 from jaxmfenkf.io.observations.sources import names_of
-from jaxmfenkf.io.outputs import Outputs, claim, may_replace
-from jaxmfenkf.io.schema import Config
-from jaxmfenkf.io.stores import remove_store
+from jaxmfenkf.io.time import clock_attributes
 from jaxmfenkf.observations.records import Observation
-from jaxmfenkf.programs.pool import open_pool
 from jaxmfenkf.stages.correlation import Correlation
-from jaxmfenkf.workflows.inverting.priors import Priors
-from jaxmfenkf.workflows.inverting.record import Left, Record
-from jaxmfenkf.workflows.programs import Run, check_program, filled, inside_folder
-from jaxmfenkf.workflows.running import Runner, free_keys, linked, warning_once
+from jaxmfenkf.workflows.ensemble_runs import PROGRESS_BAR, Runner, Stopped
+from jaxmfenkf.workflows.inverting.diagnosis import Casualties, warn_of_a_poor_fit
+from jaxmfenkf.workflows.inverting.inspection import disk_needs, memory_needs
+from jaxmfenkf.workflows.inverting.job import InvertJob
+from jaxmfenkf.workflows.inverting.predictions import Predictions, Predictor
+from jaxmfenkf.workflows.inverting.priors import Rows
+from jaxmfenkf.workflows.inverting.targets import Targets
+from jaxmfenkf.workflows.resume import EarlierRun, Provenance, Request
+from jaxmfenkf.workflows.workplace import Workplace, check_host_memory, open_workplace
 
 logger = logging.getLogger("jaxmfenkf")
 
+# Sets the prior's random draws apart from the rounds'.
+_STREAM = 0x9107
 
-def _configured(settings: Settings) -> tuple[Config, Priors]:
-    config = validate(settings)
-    if config.model is None or config.invert is None or not config.observations:
-        lacking = "[model]" if config.model is None else "[invert]" if config.invert is None else "[[observations]]"
-        raise InputError(
-            f"{lacking} is missing. `invert` needs a program in [model], priors in [invert], and observations."
+
+def invert(settings: Settings, request: Request, draw: Callable[[Path, Path], None] | None = None) -> dict[str, Any]:
+    """Write each round's ensemble and `posterior.nc` to the output folder, and return the summary."""
+    job = InvertJob.of(settings, request.source)
+    targets = Targets.of(job.config, None)
+    targets.check_use()
+    check_host_memory(memory_needs(job, targets), "Use fewer members.")
+    with open_workplace("invert", job.config, job.setups, request) as workplace:
+        provenance = _resumed_or_begun(job, targets, workplace)
+        with workplace.runner(provenance) as runner:
+            rounds = _Rounds(job, runner, targets)
+            rounds.save_status("running")
+            summary: dict[str, Any]
+            try:
+                rounds.run()
+            except Stopped as stop:
+                logger.error("%s", stop)
+                summary = {"status": "failed", "reason": str(stop)}
+            else:
+                summary = {"status": "ok", "parameters": rounds.write_posterior()}
+            rounds.casualties.warn()
+            rounds.save_status(str(summary["status"]))
+        if summary["status"] == "ok":
+            shutil.rmtree(workplace.work / "snapshot", ignore_errors=True)  # No round is left to need it.
+            if draw is not None:
+                draw(request.out / "posterior.nc", workplace.outputs.stage / "posterior.png")
+    return summary | rounds.tally() | {"changes": provenance.changes, "out": str(request.out)}
+
+
+def _resumed_or_begun(job: InvertJob, targets: Targets, workplace: Workplace) -> Provenance:
+    path = workplace.work / "progress.json"
+    earlier = None
+    if path.exists() and not workplace.request.overwrite:
+        stored = json.loads(path.read_text())
+        check_stamp(path, stored["stamp"], "inversion")
+        earlier = EarlierRun(
+            settings=json.loads(stored["stamp"]["configuration"]),
+            steps=len(list(workplace.work.glob("round-*.npz"))),
+            step_name="round",
+            is_finished=stored.get("status") == "ok",
+            is_stopped=stored.get("status") == "failed",
         )
-    for name in {"filter", "problem", "cycle"} & set(settings):
-        raise InputError(f"[{name}] does not apply to `invert`. Remove it.")
-    if config.model.emulator:
-        raise InputError("An emulator learns from cycles, and `invert` has none. Give a cheaper program, or no level.")
-    if len(config.model.levels) > 1:
-        raise InputError("`invert` takes one cheaper program. Keep one of [[model.levels]].")
-    priors = Priors.of(config)
-    programs = [config.model, *config.model.levels]
-    for depth, program in enumerate(programs):
-        key = "model.levels.0" if depth else "model"
-        check_program(program, key, {"member": 1, "round": 1, **dict.fromkeys(priors.scalars, 1.0)})
-        if not all(x.predicted for x in config.observations) and not (program.forecast or program.restart):
-            raise InputError(
-                f"Say what the program predicts: each source needs `predicted`, or a `field` of {key}.forecast."
-            )
-    texts = [
-        *config.model.command,
-        *((Path(str(config.model.folder), x)).read_text(errors="replace") for x in config.model.templates),
-    ]
-    for name in priors.scalars:
-        if name in ("member", "round") or not any(f"{{{name}}}" in text or f"{{{name}:" in text for text in texts):
-            raise InputError(
-                f"The program never gets {name}. Put {{{name}}} in model.command or in one of model.templates, or "
-                "give it a length to make it a field."
-            )
-    if isinstance(config.invert.localization, float) and priors.domain is None:
-        raise InputError('invert.localization is a radius, and no prior is a field. Use "adaptive", or none.')
-    return config, priors
+    if earlier is None or not earlier.steps:
+        workplace.check_disk(disk_needs(job, targets), "use fewer members")
+
+    # The replay depends on the observations, and on the grid of the prior's fields.
+    fixed = workplace.other_inputs()
+    changeable = {}
+    for setup in job.setups:
+        restarts = [file for name in setup.config.restarts if (file := setup.file(name))]
+        if job.priors.templates:
+            fixed[f"{setup.key}.restart.0"] = [restarts.pop(0)]
+        if restarts:
+            changeable[f"{setup.key}.restart"] = restarts
+    now = workplace.ingredients(["state.ignore"], fixed=fixed, changeable=changeable, initial={})
+    provenance = workplace.resumed(earlier, now)
+    if provenance is not None:
+        return provenance
+    workplace.outputs.reserve(["posterior.nc", "posterior.png", "rounds"])
+    workplace.clear()
+    return Provenance.of(now)
 
 
-@dataclasses.dataclass
-class _Job:
-    config: Config
-    priors: Priors
-    runner: Runner
-    home: Path
-    record: Record
+class _Rounds:
+    """ES-MDA over a program. `fits` has the full model's sound predictions in each finished round."""
+
+    def __init__(self, job: InvertJob, runner: Runner, targets: Targets):
+        self.job = job
+        self.runner = runner
+        self.outputs = runner.outputs
+        self.predictor = Predictor(job, runner, targets)
+        self.stamp = stamp("inversion", job.config.dump())
+        seed = job.config.run.seeds[0]
+        self.prior = job.priors.draw(job.members, np.random.default_rng([seed, _STREAM]))
+        self.smoother = Smoother(jnp.array(self.prior), jax.random.key(seed), job.full_runs, None)
+        self.casualties = Casualties(job.priors)
+        self.fits: list[Float[np.ndarray, "runs values"]] = []
 
     @property
-    def work(self) -> Path:
-        return self.runner.outputs.work
+    def living(self) -> Rows:
+        return np.asarray(self.smoother.members)[np.asarray(self.smoother.alive)]
 
-    def _run(self, number: int, depth: int, member: int, row: np.ndarray) -> tuple[Run, list[str | None]]:
-        program: Any = [self.config.model, *self.config.model.levels][depth]  # type: ignore[union-attr]
-        label = f"{'level-1/' * depth}member-{member + 1:03}"
-        place, words = (
-            self.work / f"runs-{number}" / label,
-            {"member": member + 1, "round": number, **self.priors.words(row)},
-        )
-        inputs = {}
-        if self.priors.templates:
-            inputs = {program.restart: place / f"input{Path(program.restart).suffix}"}
-            if not (place / "done").exists():
-                remove_store(inputs[program.restart])
-                self.priors.write_fields(depth, row, inputs[program.restart])
-        sources = self.record.sources
-        columns = [x.config.predicted and filled(inside_folder(x.config.predicted, self.home), words) for x in sources]
-        forecast = None if all(columns) else filled(program.forecast or program.restart, words)
-        needed = [
-            (name, x.readings.table.outline(), x.rows["status"].to_numpy() == Status.USED)
-            for name, x in zip(columns, sources, strict=True)
-            if name
-        ]
-        left = Left(forecast, [x.config.field for x in sources if x.config.field and not x.config.predicted], needed)
-        outputs = [name for name in (forecast, *columns) if name]
-        return Run(label, program, words, place, inputs, outputs, left, self.runner.outputs.folder.absolute()), columns
+    def save_status(self, status: str) -> None:
+        write_text(self.outputs.work / "progress.json", json.dumps({"stamp": self.stamp, "status": status}))
 
-    def predictions(self, number: int, smoother: Smoother, bar: tqdm) -> dict[str, Any]:
-        """The chosen members' by the full model, all members' by the cheap one, and the first reason for a failure."""
-        rows, alive = np.asarray(smoother.members), np.asarray(smoother.alive)
-        members = [np.asarray(smoother.chosen()), np.arange(len(rows))][: len(smoother.runs)]
-        wanted = [
-            (depth, slot, int(member))
-            for depth, own in enumerate(members)
-            for slot, member in enumerate(own)
-            if alive[member]
-        ]
-        runs = [self._run(number, depth, member, rows[member]) for depth, _, member in wanted]
-        endings = self.runner.run(
-            [run for run, _ in runs], f"round-{number}", lambda _: bar.update(min(1 / len(runs), number - bar.n))
-        )
-        found: dict[str, Any] = {
-            "reason": next((f"{x.label}: {x.faults[-1][0]}" for x in endings if x.notes is None and x.faults), "")
-        }
-        predicted = [np.full((len(own), len(self.record.rows)), np.nan) for own in members]
-        for (depth, slot, _), (run, columns), ending in zip(wanted, runs, endings, strict=True):
-            forecast = None if all(columns) else run.done / run.outputs[0]
-            if ending.notes is None or (depth and not (self.work / "forecast").exists() and forecast):
-                continue
-            if forecast and not (self.work / "forecast").exists():
-                self.record = Record.of(self.config, forecast)
-                linked(forecast, self.work / "forecast")
-            predicted[depth][slot] = self.record.predictions(
-                depth, forecast, [run.done / name if name else None for name in columns]
-            )
-            if (run.done / ".kept").exists():
-                linked(run.done / ".kept", self.runner.outputs.stage / "kept" / f"round-{number}" / run.label)
-        return found | dict(zip(("full", "cheap"), predicted, strict=False))
+    def run(self) -> None:
+        alphas = alphas_of(self.job.options.rounds)
+        with tqdm(total=len(alphas) + 1, bar_format=PROGRESS_BAR, smoothing=0) as bar:
+            for number, alpha in enumerate(alphas, start=1):
+                bar.set_description_str(f"round {number} of {len(alphas)}")
+                solved = self._round(number, alpha, bar)
+                if number == 1:
+                    self.smoother.taper = self._taper()
+                self.smoother.apply(solved)
+            bar.set_description_str("the posterior's fit")
+            self._round(len(alphas) + 1, 1.0, bar)
+        self.smoother.warn_of_collapse()
+        warn_of_a_poor_fit(self.job.priors, self.living, float(self.smoother.misfits[-1]))
 
+    def _round(self, number: int, alpha: float, bar: tqdm) -> Solved:
+        """It counts from the moment that its predictions are stored."""
+        smoother = self.smoother
+        priors = self.job.priors
+        members = np.array(smoother.members)
+        alive = np.array(smoother.alive)
+        ensemble = self.outputs.stage / "rounds" / f"{number - 1:04}.nc"
+        write_ensemble(ensemble, priors.domain, priors.named(members[alive]), np.flatnonzero(alive) + 1, self.stamp)
+        self.outputs.publish()
 
-def invert(
-    settings: Settings,
-    out: Path,
-    *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    source: Path | None = None,
-    draw: Callable[[Path, Path], None] | None = None,
-) -> dict[str, Any]:
-    """Write each round's ensemble and `posterior.nc` to `out`, and return the summary."""
-    replacing = may_replace(resume, overwrite)
-    config, priors = _configured(settings)
-    record = Record.of(config, None)
-    with (
-        claim(
-            out, "invert", overwrite=replacing, inputs=input_files(config, source), settings=config.dump()
-        ) as outputs,
-        warning_once(),
-    ):
-        notes = _begin(outputs, config, resume, overwrite)
-        if (outputs.work / "forecast").exists():
-            record = Record.of(config, outputs.work / "forecast")
-        with open_pool(scheduler, config.cluster, workers, outputs.work) as pool:
-            job = _Job(
-                config,
-                priors,
-                Runner(outputs, pool),
-                source.absolute().parent if source else Path.cwd(),
-                record,
-            )
-            summary = _rounds(job, notes["stamp"])
-        write_text(outputs.work / "progress.json", json.dumps(notes | {"status": summary["status"]}))
-        outputs.publish()
-        if draw and summary["status"] == "ok":
-            draw(out / "posterior.nc", outputs.stage / "posterior.png")
-    return summary | {"out": str(out)}
-
-
-def _begin(outputs: Outputs, config: Config, resume: bool, overwrite: bool) -> dict[str, Any]:
-    path, notes = (
-        outputs.work / "progress.json",
-        {"stamp": stamp("inversion", config.dump()), "inputs": input_digests(config)},
-    )
-    stored = json.loads(path.read_text()) if path.exists() and not overwrite else None
-    if stored is not None:
-        check_stamp(path, stored["stamp"], "inversion")
-        if stored.get("status") == "ok" and not resume:
-            raise InputError(
-                f"{outputs.folder} already holds a finished run. Choose another --out, or pass --overwrite."
-            )
-        free = ["cluster", *free_keys(config, stopped=stored.get("status") == "failed")]
-        difference = first_difference(json.loads(stored["stamp"]["configuration"]), config.dump(), free)
-        difference = difference or (
-            "a file of observations has changed" if stored["inputs"] != notes["inputs"] else None
-        )
-        if difference and any(outputs.work.glob("round-*.npz")):
-            raise InputError(
-                f"{outputs.folder} holds a different run: {difference}. Choose another --out, or --overwrite it."
-            )
-        outputs.overwrite, stored = True, None if difference else stored
-    outputs.reserve(["posterior.nc", "posterior.png", "rounds"])
-    if stored is None:
-        outputs.supersede()
-        shutil.rmtree(outputs.work, ignore_errors=True)
-        outputs.publish()
-    outputs.overwrite = True
-    write_text(path, json.dumps(notes))
-    return notes
-
-
-def _rounds(job: _Job, attributes: dict[str, Any]) -> dict[str, Any]:
-    """After the last update the members run once more, to show their fit."""
-    config, priors, outputs = job.config, job.priors, job.runner.outputs
-    options: Any = config.invert
-    levels, seed = config.model.levels, config.run.seeds[0]  # type: ignore[union-attr]
-    count = options.members or (levels[0].members if levels and "members" in levels[0].model_fields_set else 100)
-    first = priors.draw(count, np.random.default_rng([seed, 0x9107]))
-    smoother = Smoother(jnp.array(first), jax.random.key(seed), min(options.full_runs, count) if levels else None, None)
-    alphas, fits, status = alphas_of(options.rounds), [], {"status": "ok"}
-    with tqdm(
-        total=len(alphas) + 1,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left",
-        smoothing=0,
-    ) as bar:
-        for number, alpha in enumerate([*alphas, 1.0], start=1):
-            bar.set_description_str(
-                f"round {number} of {len(alphas)}" if number <= len(alphas) else "the posterior's fit"
-            )
-            bar.n = number - 1
-            members = np.array(smoother.members)[np.asarray(smoother.alive)]
-            write_ensemble(
-                outputs.stage / "rounds" / f"{number - 1:04}.nc",
-                priors.domain,
-                priors.named(members),
-                np.flatnonzero(smoother.alive) + 1,
-                attributes,
-            )
-            outputs.publish()
-            stored = job.work / f"round-{number}.npz"
-            found = (
-                dict(np.load(stored, allow_pickle=False)) if stored.exists() else job.predictions(number, smoother, bar)
-            )
-            rows = job.record.rows
-            used = rows["status"].to_numpy() == Status.USED
-            observation = Observation(np.where(used, rows["value"], np.nan), error=np.where(used, rows["error"], 1))
-            try:
-                solved = smoother.solve(
-                    found["full"],
-                    found.get("cheap"),
-                    observation,
-                    alpha,
-                    lambda found=found: str(found["reason"]) or "a prediction is NaN.",  # type: ignore[misc]
-                )
-            except TooManyFailures as error:
-                status = {
-                    "status": "failed",
-                    "reason": f"{error} The logs are in {outputs.folder / 'logs'}. "
-                    "Mend the cause, and go on with --resume.",
-                }
-                logger.error("%s", status["reason"])
-                break
-            with atomic(stored) as temporary:
-                np.savez(temporary, **found)
-            shutil.rmtree(job.work / f"runs-{number}", ignore_errors=True)
-            fits.append(_fit(found))
-            if number == 1:
-                smoother.taper = _taper(job)
-            if number <= len(alphas):
-                smoother.apply(solved)
+        stored = self.outputs.work / f"round-{number}.npz"
+        if stored.exists():
+            predictions = Predictions.load(stored)
         else:
-            smoother.warn_of_collapse()
-            posterior = priors.named(np.asarray(smoother.members)[np.asarray(smoother.alive)])
-            sources = [
-                {"name": name, "units": x.units}
-                for name, x in zip(names_of(job.record.sources), job.record.sources, strict=True)
-            ]
-            write_posterior(
-                outputs.stage / "posterior.nc",
-                priors.domain,
-                priors.named(first),
-                posterior,
-                np.array(smoother.misfits),
-                rows,
-                (fits[0], fits[-1]),
-                attributes | {"sources": json.dumps(sources)},
+            chosen = np.asarray(smoother.chosen())
+            predictions = self.predictor.predict(
+                number, members, alive, chosen, lambda share: bar.update(min(share, number - bar.n))
             )
-            status["parameters"] = {
-                x: {"mean": float(posterior[x].mean()), "spread": float(posterior[x].std(ddof=1))}
-                for x in priors.scalars
-            }  # type: ignore[assignment]
-            bar.n = bar.total
-    tally = {
-        "runs": [int(x) for x in smoother.runs],
-        "failed": int(smoother.failed),
-        "misfits": [float(x) for x in smoother.misfits],
-    }
-    return status | {"rounds": min(len(fits), len(alphas)), "members": int(np.sum(smoother.alive))} | tally
 
+        targets = self.predictor.targets
+        values = np.where(targets.is_used, targets.rows["value"], np.nan)
+        observation = Observation(values, error=np.where(targets.is_used, targets.rows["error"], 1))
+        try:
+            solved = smoother.solve(predictions.full, predictions.cheap, observation, alpha, lambda: predictions.reason)
+        except TooManyFailures as error:
+            self.runner.stop(str(error))
+        finally:
+            self.casualties.note(members, alive, np.asarray(smoother.alive))
 
-def _fit(found: dict[str, Any]) -> np.ndarray:
-    """The predictions of the full model's runs that did not fail."""
-    return found["full"][np.isfinite(found["full"]).any(axis=1)]
+        if not stored.exists():
+            predictions.save(stored)
+        shutil.rmtree(self.outputs.work / f"runs-{number}", ignore_errors=True)
+        self.fits.append(predictions.full[np.isfinite(predictions.full).any(axis=1)])
+        bar.update(number - bar.n)
+        return solved
 
+    def _taper(self) -> Float[np.ndarray, "parameters values"] | Correlation | None:
+        localization = self.job.options.localization
+        priors = self.job.priors
+        if isinstance(localization, float) and priors.domain is not None:
+            return self.predictor.targets.taper(priors.domain, localization, len(priors.scalars))
+        return Correlation() if localization else None
 
-def _taper(job: _Job) -> Any:
-    localization = job.config.invert.localization  # type: ignore[union-attr]
-    if isinstance(localization, float):
-        return job.record.taper(job.priors.domain, localization, len(job.priors.scalars))  # type: ignore[arg-type]
-    return Correlation() if localization else None
+    def write_posterior(self) -> dict[str, dict[str, float]]:
+        """Returns each scalar's mean and spread."""
+        priors = self.job.priors
+        targets = self.predictor.targets
+        posterior = priors.named(self.living)
+        names = names_of(targets.sources)
+        sources = [{"name": name, "units": source.units} for name, source in zip(names, targets.sources, strict=True)]
+        write_posterior(
+            self.outputs.stage / "posterior.nc",
+            priors.domain,
+            priors.named(self.prior),
+            posterior,
+            np.array(self.smoother.misfits),
+            targets.rows,
+            clock_attributes(targets.calendar),
+            (self.fits[0], self.fits[-1]),
+            self.stamp | {"sources": json.dumps(sources), "changes": json.dumps(self.runner.provenance.changes)},
+        )
+        self.outputs.publish()
+        return {
+            name: {"mean": float(posterior[name].mean()), "spread": float(posterior[name].std(ddof=1))}
+            for name in priors.scalars
+        }
+
+    def tally(self) -> dict[str, Any]:
+        smoother = self.smoother
+        return {
+            "rounds": min(len(self.fits), self.job.rounds),
+            "members": int(np.sum(smoother.alive)),
+            "runs": [int(count) for count in smoother.runs],
+            "failed": int(smoother.failed),
+            "misfits": [float(misfit) for misfit in smoother.misfits],
+        }

@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import itertools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,70 +14,101 @@ from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.random_fields import random_fields
 from jaxmfenkf.io.describing import Description
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config, PriorConfig
+from jaxmfenkf.io.schema import PriorConfig
 from jaxmfenkf.workflows.offline.job import cached_maps
-from jaxmfenkf.workflows.offline.settings import description_of
+from jaxmfenkf.workflows.programs import ProgramSetup
 
 Rows = Float[np.ndarray, "members parameters"]
+Row = Float[np.ndarray, " parameters"]
+
+# Beyond this, a normal number's quantile rounds to 0 or 1.
+_FARTHEST = 8
 
 
-def own_values(prior: PriorConfig, normal: np.ndarray) -> np.ndarray:
-    """By their quantiles, so that no bound is ever passed."""
-    scale: Any = np.log if prior.distribution.startswith("log") else np.asarray
-    back: Any = np.exp if prior.distribution.startswith("log") else np.asarray
-    with np.errstate(divide="ignore"):
-        low, high = (unset if x is None else scale(x) for x, unset in ((prior.low, -np.inf), (prior.high, np.inf)))
-    if prior.distribution.endswith("uniform"):
-        return back(low + (high - low) * special.ndtr(normal))
-    middle = scale(prior.median if prior.distribution == "lognormal" else prior.mean)
-    if np.isfinite([low, high]).any():
-        ends = [(x - middle) / prior.deviation for x in (low, high)]
-        normal = stats.truncnorm.ppf(special.ndtr(np.clip(normal, -8, 8)), *ends)
-    return back(middle + prior.deviation * normal)
+def bounds_of(prior: PriorConfig) -> tuple[float, float]:
+    low = -np.inf if prior.low is None else prior.low
+    high = np.inf if prior.high is None else prior.high
+    return low, high
+
+
+def own_values(prior: PriorConfig, normal: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """The values at the quantiles of these standard normal numbers, so that no bound is ever passed."""
+    low, high = bounds_of(prior)
+    if not prior.distribution.startswith("log"):
+        return _at_quantiles(normal, low, high, prior.mean, prior.deviation)
+    low = np.log(low) if low > 0 else -np.inf
+    middle = None if prior.median is None else np.log(prior.median)
+    return np.exp(_at_quantiles(normal, low, np.log(high), middle, prior.deviation))
+
+
+def _at_quantiles(
+    normal: np.ndarray, low: float, high: float, mean: float | None, deviation: float | None
+) -> np.ndarray:
+    """Of a normal distribution that is cut off at `low` and `high`, or with no `mean` of a uniform one."""
+    if mean is None or deviation is None:
+        return low + (high - low) * special.ndtr(normal)
+    if np.isfinite(low) or np.isfinite(high):
+        quantiles = special.ndtr(np.clip(normal, -_FARTHEST, _FARTHEST))
+        normal = stats.truncnorm.ppf(quantiles, (low - mean) / deviation, (high - mean) / deviation)
+    return mean + deviation * normal
 
 
 @dataclasses.dataclass
 class Priors:
-    """`templates` has, for each program, the file that its fields go into, if there are any."""
+    """`templates` has, for each program, the file that its fields go into, if any prior is a field."""
 
-    priors: dict[str, PriorConfig]
+    by_name: dict[str, PriorConfig]
     templates: list[Restarts]
 
     @classmethod
-    def of(cls, config: Config) -> "Priors":
-        model: Any = config.model
-        priors = config.invert.priors  # type: ignore[union-attr]
-        fields, templates = [name for name, x in priors.items() if x.length is not None], []
-        for depth, program in enumerate([model, *model.levels] if fields else []):
-            path = Path(program.folder or "", program.restart or "")
-            if not (program.folder and program.restart and path.exists()):
-                key = f"model.levels.{depth - 1}" if depth else "model"
+    def of(
+        cls, by_name: dict[str, PriorConfig], setups: Sequence[ProgramSetup], descriptions: Sequence[Description]
+    ) -> "Priors":
+        fields = [name for name, prior in by_name.items() if prior.length is not None]
+        if not fields:
+            return cls(by_name, [])
+        templates = []
+        for setup, description in zip(setups, descriptions, strict=True):
+            path = setup.file(setup.config.restarts[0]) if setup.config.restarts else None
+            if path is None:
                 raise InputError(
-                    f"{fields[0]} is a field, so {key}.restart must name a NetCDF file in {key}.folder that has it."
+                    f"{fields[0]} is a field, so {setup.key}.restart must name a NetCDF file in {setup.key}.folder "
+                    "that has it."
                 )
-            templates.append(Restarts.of([path], None, description_at(config, depth)))
-            templates[-1].layouts = templates[-1].survey(fields)
-        return cls(priors, templates)
+            template = Restarts.of([path], None, description)
+            template.layouts = template.survey(fields)
+            templates.append(template)
+        return cls(by_name, templates)
 
     @functools.cached_property
+    def domains(self) -> list[Domain]:
+        """Of the fields, on each program's grid."""
+        return [Domain(template.layouts) for template in self.templates]
+
+    @property
     def domain(self) -> Domain | None:
-        return Domain(self.templates[0].layouts) if self.templates else None
+        return self.domains[0] if self.domains else None
 
     @property
     def scalars(self) -> list[str]:
-        return [name for name, x in self.priors.items() if x.length is None]
+        return [name for name, prior in self.by_name.items() if prior.length is None]
+
+    @functools.cached_property
+    def slices(self) -> dict[str, slice]:
+        """Each prior's columns: the fields first, as their domain packs them."""
+        slices = dict(self.domain.slices) if self.domain else {}
+        for column, name in enumerate(self.scalars, start=self.domain.size if self.domain else 0):
+            slices[name] = slice(column, column + 1)
+        return slices
 
     @property
-    def slices(self) -> dict[str, slice]:
-        """The fields first, as their domain packs them."""
-        fields = dict(self.domain.slices) if self.domain else {}
-        starts = itertools.count(self.domain.size if self.domain else 0)
-        return fields | {name: slice(start, start + 1) for name, start in zip(self.scalars, starts, strict=False)}
+    def size(self) -> int:
+        return max(columns.stop for columns in self.slices.values())
 
     def draw(self, count: int, generator: np.random.Generator) -> Rows:
         parts = []
         for name in self.slices:
-            prior = self.priors[name]
+            prior = self.by_name[name]
             if self.domain is None or prior.length is None:
                 parts.append(generator.standard_normal((count, 1)))
             else:
@@ -86,28 +116,21 @@ class Priors:
         rows = np.concatenate(parts, axis=1)
         return rows - rows.mean(axis=0)
 
-    def named(self, rows: Rows) -> dict[str, np.ndarray]:
-        return {name: own_values(self.priors[name], rows[:, own]) for name, own in self.slices.items()}
+    def named(self, rows: Rows) -> dict[str, Float[np.ndarray, "members size"]]:
+        return {name: own_values(self.by_name[name], rows[:, columns]) for name, columns in self.slices.items()}
 
-    def words(self, row: np.ndarray) -> dict[str, float]:
-        return {name: float(own_values(self.priors[name], row[self.slices[name]])[0]) for name in self.scalars}
+    def words(self, row: Row) -> dict[str, float]:
+        """The scalars, as placeholders."""
+        return {name: float(own_values(self.by_name[name], row[self.slices[name]])[0]) for name in self.scalars}
 
-    def write_fields(self, depth: int, row: np.ndarray, target: Path) -> None:
-        template, fine = self.templates[depth], self.domain
-        domain, normal = Domain(template.layouts), row[: fine.size]  # type: ignore[union-attr]
-        normal = np.asarray(cached_maps(fine, domain)[0](normal)) if depth else normal
-        bounds = {
-            name: (-np.inf if x.low is None else x.low, np.inf if x.high is None else x.high)
-            for name, x in self.priors.items()
-        }
-        template.copy_with(
-            template.files[0],
-            target,
-            lambda _, name: own_values(self.priors[name], normal[domain.slices[name]]),
-            list(domain.layouts),
-            bounds,
-        )
-
-
-def description_at(config: Config, depth: int) -> Description:
-    return description_of(config.model.levels[depth - 1], config.state) if depth else description_of(config.state)  # type: ignore[union-attr]
+    def write_fields(self, depth: int, row: Row, target: Path) -> None:
+        """A copy of one program's restart, with this member's fields."""
+        fine, domain = self.domains[0], self.domains[depth]
+        normal = row[: fine.size]
+        if depth:
+            project, _ = cached_maps(fine, domain)
+            normal = np.asarray(project(normal))
+        fields = {name: own_values(self.by_name[name], normal[columns]) for name, columns in domain.slices.items()}
+        bounds = {name: bounds_of(self.by_name[name]) for name in fields}
+        template = self.templates[depth]
+        template.copy_with_fields(template.files[0], target, fields, bounds)

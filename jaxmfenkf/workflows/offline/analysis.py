@@ -17,13 +17,13 @@ from jaxmfenkf.io.analysis import ESTIMATES, read_inflation, write_fields
 from jaxmfenkf.io.feedback import FeedbackTable, entries_of
 from jaxmfenkf.io.files import stamp
 from jaxmfenkf.io.observations.sources import Source
-from jaxmfenkf.io.records import Moment
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.time import Time, clock_attributes
 from jaxmfenkf.programs.pool import Cluster
 from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.job import Job, Outcome
-from jaxmfenkf.workflows.offline.predicting import Finder, beside_members, needs_predicting, record_of
+from jaxmfenkf.workflows.offline.predicting import Predictions, beside_members, needs_predicting, record_of
 from jaxmfenkf.workflows.offline.survey import Record, Survey
 from jaxmfenkf.workflows.offline.tiles import analyse_in_tiles
 from jaxmfenkf.workflows.offline.whole import analyse_whole
@@ -41,6 +41,7 @@ class Analysis:
     Attributes:
         targets: where each file's analysed copy goes.
         inflation: the last analysis's `inflation.nc`.
+        predictions: gives what a member's own model predicted for a source.
         mixing, sizes: as for `Job` and `analyse_whole`.
     """
 
@@ -48,10 +49,10 @@ class Analysis:
     sources: list[Source]
     partners: list[str | None]
     record: Record
-    time: Moment
+    time: Time | None
     targets: dict[Path, Path]
     inflation: Path | None = None
-    find: Finder = beside_members
+    predictions: Predictions = beside_members
     mixing: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     sizes: dict[str, int] = dataclasses.field(default_factory=dict)
 
@@ -78,7 +79,7 @@ class Analysis:
             return job
         shares = [share for share in self.record.shares if any(share.source is source for source in special)]
         beyond = job.refilled(
-            Ensembles.of_parts(record_of(parts.parts, shares, observation.count, self.time, self.find))
+            Ensembles.of_parts(record_of(parts.parts, shares, observation.count, self.time, self.predictions))
         )
         where = np.any([np.any(x != 0, axis=0) for x in beyond.parts], axis=0)
         return dataclasses.replace(job, observation=replace(observation, given=(where, beyond)))
@@ -99,7 +100,7 @@ class Analysis:
         self.feedback = self.record.feedback.settled(entries_of(outcome.feedback), 1)
         guards.check_misfits(config, self.feedback.rows, self.sources, job.domain)
         _report(folder, job, outcome, self.feedback, self.sources, self.time)
-        summary = {"status": "ok", "members": members, "fields": job.updated, "time": self.time}
+        summary = {"status": "ok", "members": members, "fields": job.updated, "time": self.time and self.time.stored}
         return summary | {"counts": self.feedback.counts(), "sources": self.feedback.by_source(), "tiled": tiled}
 
 
@@ -115,10 +116,10 @@ def is_tiled(config: Config, entries: int, on_scheduler: bool) -> bool:
 
 
 def _report(
-    stage: Path, job: Job, outcome: Outcome, feedback: FeedbackTable, sources: list[Source], time: Moment
+    stage: Path, job: Job, outcome: Outcome, feedback: FeedbackTable, sources: list[Source], time: Time | None
 ) -> None:
     settings = {name: x for name, x in job.config.dump().items() if name in ("state", "observations", "filter", "run")}
-    when = {} if time is None else {"analysis_time": time}
+    when = {} if time is None else {"analysis_time": time.stored}
     updated = Domain({name: job.domain.layouts[name] for name in job.updated})
     write_fields(stage / "analysis.nc", updated, ESTIMATES, outcome.estimate, stamp("analysis", settings) | when)
     if job.config.filter.adaptive or job.config.filter.calibrate:
@@ -128,8 +129,7 @@ def _report(
             stage / "inflation.nc", job.domain, kinds, outcome.estimate, stamp("inflation", settings) | memory | when
         )
     calendars = [x.readings.times.calendar for x in sources if x.readings.times and x.readings.times.kind == "date"]
-    clock = {"standard_name": "time", "units": "seconds since 1970-01-01", "calendar": "".join(calendars[:1])}
-    stored = (feedback.rows["time"].to_numpy(), clock if calendars else {"long_name": "model time", "units": "1"})
+    stored = (feedback.rows["time"].to_numpy(), clock_attributes(next(iter(calendars), None)))
     feedback.write(stage / "observations.nc", stored, stamp("observations", settings))
     for name, count in sum(map(collections.Counter, outcome.clipped), collections.Counter()).items():
         logger.warning(

@@ -17,17 +17,18 @@ from jaxmfenkf.io.config import Settings
 from jaxmfenkf.io.files import is_stamped
 from jaxmfenkf.io.inputs import input_files
 from jaxmfenkf.io.observations.sources import Source, nothing_left
+from jaxmfenkf.io.observations.windows import assign_cycles
 from jaxmfenkf.io.outputs import Outputs, claim
-from jaxmfenkf.io.records import Moment, is_same
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.time import Time, is_same
 from jaxmfenkf.programs.pool import Cluster, open_pool
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.analysis import REPORTS, Analysis
 from jaxmfenkf.workflows.offline.job import partners_of
-from jaxmfenkf.workflows.offline.predicting import beside_members
+from jaxmfenkf.workflows.offline.predicting import predicted_file
 from jaxmfenkf.workflows.offline.settings import description_of, with_defaults
-from jaxmfenkf.workflows.offline.survey import Survey, record_for, window_of, within
+from jaxmfenkf.workflows.offline.survey import Survey, record_for, window_of
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -83,8 +84,8 @@ def planned(settings: Settings) -> Analysis:
     resolve_dtype(config.run.precision)
     guards.check_time(config, parts.principal)
     survey = Survey.of(config, parts)
-    time = parts.principal.time if config.state.time is None else config.state.time
-    sources = survey.read_sources(dated=not isinstance(time, float))
+    time = Time.of(config.state.time) or parts.principal.time
+    sources = survey.read_sources(dated=time is None or time.is_date)
     for source in sources:
         _choose_rows(source, time)
     timely = all(np.all(x.rows["cycle"][x.rows["status"] == Status.USED] == 1) for x in sources)
@@ -109,7 +110,7 @@ def _reserve(outputs: Outputs, analysis: Analysis, names: list[Path]) -> None:
     computed = [x for x in analysis.survey.config.observations if x.predicted]
     outputs.inputs |= {path.resolve() for part in parts for path in part.files}
     outputs.inputs |= {
-        beside_members(member, x).resolve() for part in parts for member in part.members for x in computed
+        predicted_file(member, x).resolve() for part in parts for member in part.members for x in computed
     }
     outputs.reserve(REPORTS)
     outputs.reserve((name.as_posix() for name in names), ours=lambda _: unrecorded)
@@ -121,7 +122,7 @@ def _parts(config: Config) -> Ensembles[Restarts]:
 
     def find(pattern: str, key: str, section: Any) -> Restarts:
         description = description_of(section, None if section is state else state)
-        return Restarts.of(matching_files(pattern, key), state.time, description)
+        return Restarts.of(matching_files(pattern, key), Time.of(state.time), description)
 
     controls, ancillaries = (
         tuple(
@@ -178,12 +179,14 @@ def _names(parts: Ensembles[Restarts]) -> dict[Path, Path]:
     return names
 
 
-def _choose_rows(source: Source, time: Moment) -> None:
+def _choose_rows(source: Source, time: Time | None) -> None:
     """Those within the source's window of `time`; with no window, those at that very time."""
-    source.rows["cycle"] = 1
-    if (window := window_of(source, time)) is None:
+    window = window_of(source, time)
+    times = source.readings.times
+    if times is None or time is None:
+        source.rows["cycle"] = 1
         return
-    now, reach = window
-    source.rows["cycle"] = 1 * within(source.rows["time"].to_numpy(), now, reach, reach, isinstance(time, str))
-    if source.config.window is None and not np.any(source.rows["cycle"][source.rows["status"] == Status.USED]):
+    ends = np.array([-np.inf, time.number_in(times.calendar)])
+    source.rows["cycle"] = assign_cycles(times.numbers, ends, window or 0, are_dates=time.is_date)
+    if window is None and not np.any(source.rows["cycle"][source.rows["status"] == Status.USED]):
         source.readings.table.warn(f'no row is at {time} itself. Set window, such as "3 hours", or state.time.')

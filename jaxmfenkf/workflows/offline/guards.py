@@ -16,15 +16,24 @@ from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.metric import EARTH_RADIUS
 from jaxmfenkf.io.analysis import origin_of_inflation
 from jaxmfenkf.io.observations.sources import Source
-from jaxmfenkf.io.records import Moment, as_date, is_same
+from jaxmfenkf.io.records import Member
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.time import Time
 
 logger = logging.getLogger("jaxmfenkf")
 
 # Where a warning starts, and where a refusal does: in the widest range among the other members, and in deviations.
 WILD, _FAR = (30, 1000), (10, 30)
 _SAMPLE = 2000
+
+
+class UnsoundMember(Exception):
+    """A forecast that is to be treated as failed."""
+
+    def __init__(self, member: Member, reason: str):
+        super().__init__(reason)
+        self.member = member
 
 
 def alarm(ignored: Collection[str], kind: str, message: str, *, refuse: bool) -> None:
@@ -69,10 +78,19 @@ class Extremes:
 
 
 class Watch:
-    """Looks at each member of one ensemble as it is surveyed. `zeros` marks what looks like unmasked land."""
+    """Looks at each member of one ensemble as it is surveyed.
 
-    def __init__(self, restarts: Restarts, config: Config, copies: Collection[int] = ()):
-        self.restarts, self.state, self.copies = restarts, config.state, copies
+    Attributes:
+        copies: the members that only stand in for lost ones.
+        may_reject: the members are our own forecasts, so a wild one raises UnsoundMember, and the rest can go on.
+        zeros: marks what looks like unmasked land.
+    """
+
+    def __init__(self, restarts: Restarts, config: Config, copies: Collection[int] = (), may_reject: bool = False):
+        self.restarts = restarts
+        self.state = config.state
+        self.copies = copies
+        self.may_reject = may_reject
         self.extremes: dict[str, Extremes] = {}
         self.digests = [hashlib.sha1() for _ in restarts.members]
         self.zeros: dict[str, np.ndarray] = {}
@@ -101,10 +119,11 @@ class Watch:
                     continue
             place = ", ".join(f"{dim} = {i}" for dim, i in zip(layout.dims, at, strict=True))
             others = extremes.high[at] if value == extremes.highest[at] else extremes.low[at]
+            fault = f"{name} is {value:.4g} at index {place or 0}, where the nearest other member has {others:.4g}."
+            if self.may_reject:
+                raise UnsoundMember(member, f'{fault} If that is sound, set state.ignore = ["wild"].')
             message = (
-                f"{member}: {name} is {value:.4g} at index {place or 0}, where the nearest other member has "
-                f"{others:.4g}. "
-                "The analysis would spread that to all. "
+                f"{member}: {fault} The analysis would spread that to all. "
                 "Did its forecast blow up, or is it a fill value that is not declared?"
             )
             return alarm(self.state.ignore, "wild", message, refuse=ratio > WILD[1])
@@ -250,13 +269,14 @@ def _cause(value: float, forecast: float) -> str:
 
 
 def check_time(config: Config, principal: Restarts) -> None:
-    stated, own = config.state.time, principal.time
-    if stated is not None and type(stated) is type(own) and not is_same(stated, own):
+    stated = Time.of(config.state.time)
+    own = principal.time
+    if stated is not None and stated.is_comparable(own) and not stated.matches(own):
         message = f"state.time is {stated}, but {principal.files[0]} is of {own}. Are these an earlier cycle's members?"
         alarm(config.state.ignore, "time", message, refuse=False)
 
 
-def check_inflation(config: Config, path: Path, domain: Domain, time: Moment) -> None:
+def check_inflation(config: Config, path: Path, domain: Domain, time: Time | None) -> None:
     written, differing = origin_of_inflation(path, domain)
     if differing:
         message = (
@@ -264,8 +284,8 @@ def check_inflation(config: Config, path: Path, domain: Domain, time: Moment) ->
             "Leave state.inflation out to start anew."
         )
         alarm(config.state.ignore, "region", message, refuse=config.filter.adaptive == "local")
-    comparable = written is not None and time is not None and isinstance(written, str) == isinstance(time, str)
-    if comparable and (as_date(str(written)) > as_date(time) if isinstance(time, str) else written > time):  # type: ignore[operator]
+    origin = Time.of(written)
+    if origin is not None and time is not None and origin.is_comparable(time) and time < origin:
         message = f"The inflation in {path} is of {written}, later than this analysis at {time}. Is it another run's?"
         alarm(config.state.ignore, "time", message, refuse=False)
 

@@ -12,10 +12,10 @@ from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.config import Settings, load_settings, relative_to, validate
 from jaxmfenkf.io.feedback import FeedbackTable
-from jaxmfenkf.io.records import Moment
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.stores import open_store
+from jaxmfenkf.io.time import Time
 from jaxmfenkf.workflows.inspection import inline
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.analysis import Analysis, is_tiled
@@ -30,7 +30,7 @@ def inspect_state(path: Path, overrides: list[str]) -> Shown:
     """`overrides` set the keys of [state]."""
     given = load_settings(None, [x if x.startswith("state.") else f"state.{x}" for x in overrides]).get("state", {})
     state = validate({"state": given}).state
-    restarts = Restarts.of(matching_files(str(path.absolute()), "FILE"), state.time, description_of(state))
+    restarts = Restarts.of(matching_files(str(path.absolute()), "FILE"), Time.of(state.time), description_of(state))
     with open_store(restarts.files[0]) as dataset:
         dims = {name: set(dataset[name].dims) for name in restarts.candidates()}
     stacked = set(restarts.members[0].slot)
@@ -65,7 +65,7 @@ def inspect_state(path: Path, overrides: list[str]) -> Shown:
         lines.append('# grid = ["FILE"]  # no cell is masked: name the grid file, if there is land')
     summary: dict[str, Any] = {
         "family": restarts.family,
-        "time": restarts.time,
+        "time": restarts.time and restarts.time.stored,
         "records": len(restarts.clock.times),
         "members": len(restarts.members),
     }
@@ -99,7 +99,7 @@ def facts_of(layout: Layout) -> dict[str, Any]:
     }
 
 
-def heading(restarts: Restarts, time: Moment, members: int | None = None) -> list[str]:
+def heading(restarts: Restarts, time: Time | None, members: int | None = None) -> list[str]:
     records = f", of {len(restarts.clock.times)} records" * bool(restarts.clock.dim)
     return [
         f"Model:   {restarts.family or 'plain CF'}",
@@ -129,7 +129,8 @@ def inspect_job(settings: Settings) -> Shown:
     """With the guards of the real run."""
     if "state" not in settings:
         raise InputError(
-            "There is no [state]. `inspect` shows the jobs of `analyse` and `cycle`, and files of observations."
+            "There is no [state]. "
+            "`inspect` shows the jobs of `analyse`, `cycle` and `invert`, and files of observations."
         )
     analysis = planned(settings)
     analysis.check()
@@ -141,7 +142,7 @@ def inspect_job(settings: Settings) -> Shown:
     summary: dict[str, Any] = {
         "status": "ok",
         "family": survey.parts.principal.family,
-        "time": analysis.time,
+        "time": analysis.time and analysis.time.stored,
         "members": members[0],
         "levels": members[1:],
     }
@@ -171,7 +172,7 @@ def _forecasts(analysis: Analysis) -> FeedbackTable:
     feedback, principal = analysis.record.feedback, analysis.survey.parts.principal
     predicted = np.full((len(principal.members), analysis.record.observation.count), np.nan)
     for share in analysis.record.shares:
-        predicted[:, share.columns] = [own for own, _ in predict(principal, share, analysis.time, analysis.find)]
+        predicted[:, share.columns] = [own for own, _ in predict(principal, share, analysis.time, analysis.predictions)]
     status = np.asarray(analysis.record.observation.status)
     given = status != Status.MISSING
     spread = predicted.std(axis=0, ddof=len(predicted) > 1)

@@ -22,18 +22,18 @@ from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.roles import role_of
 from jaxmfenkf.geometry.turning import angles, is_turned
-from jaxmfenkf.io.calendar import seconds_at
-from jaxmfenkf.io.observations.predictions import read_column
+from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.sources import Source
 from jaxmfenkf.io.observations.table import matching
-from jaxmfenkf.io.records import Member, Moment
+from jaxmfenkf.io.records import Member
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.time import Time
 from jaxmfenkf.workflows.factories import load_reference
 
 Points = dict[str, np.ndarray]
-# Where a member's own predictions for a source are.
-Finder = Callable[[Member, SourceConfig], Path]
+# Gives what a member's own model predicted for a source at the time of an analysis, by the source's rows.
+Predictions = Callable[[Member, Source, Time | None], pd.Series]
 
 
 def arguments_of(source: SourceConfig) -> list[str]:
@@ -101,7 +101,7 @@ class Asked:
         """Whether plain interpolation has no part in it."""
         return bool(self.source.config.operator or self.source.config.predicted)
 
-    def mean_of(self, values: np.ndarray) -> np.ndarray:
+    def mean_of(self, values: np.ndarray | pd.Series) -> np.ndarray:
         """From a number for each row of the source's file."""
         return np.bincount(self.rows, values[self.rows.index]) / np.bincount(self.rows)
 
@@ -173,14 +173,13 @@ class _Probe:
         return np.where(np.isnan(found), self.at(values), found)
 
 
-def _records(part: Restarts, asked: Asked, time: Moment) -> tuple[Restarts, np.ndarray]:
+def _records(part: Restarts, asked: Asked, time: Time | None) -> tuple[Restarts, np.ndarray]:
     """The files with the records, and for each value the nearest; −1 for the one that is analysed."""
     files, times = part.histories or part, asked.source.readings.times
     times = None if times and times.kind == "cycle" else times
-    offsets = files.clock.offsets(dated=isinstance(time, str)) if times and time is not None else None
-    if offsets is None or times is None:
+    if times is None or time is None or (offsets := files.clock.offsets(time.is_date)) is None:
         return files, np.full(len(asked.columns), -1)
-    now = seconds_at(time, times.calendar) if isinstance(time, str) else time
+    now = time.number_in(times.calendar)
     order = np.argsort(offsets)
     nearest = order[np.searchsorted((offsets[order][1:] + offsets[order][:-1]) / 2, asked.times - now, side="right")]
     return files, np.where((nearest == files.clock.chosen) | np.isnan(asked.times), -1, nearest)
@@ -192,15 +191,13 @@ def needs_predicting(part: Restarts, source: Source, partner: str | None) -> boo
 
 
 def predict(
-    part: Restarts, asked: Asked, time: Moment, find: Finder
+    part: Restarts, asked: Asked, time: Time | None, predictions: Predictions | None = None
 ) -> Iterator[tuple[Float[np.ndarray, " values"], Any]]:
     """For each member: its prediction, and the part of that which is plain interpolation."""
     source = asked.source
-    if source.config.predicted:
-        yield from (
-            (asked.mean_of(read_column(find(member, source.config), source.readings.table, source.rows.index)), 0)
-            for member in part.members
-        )
+    if source.config.predicted and predictions is not None:
+        for member in part.members:
+            yield asked.mean_of(predictions(member, source, time)), 0
         return
     layouts = part.layouts | part.aids
     names = (
@@ -266,20 +263,26 @@ def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
     return result
 
 
-def beside_members(member: Member, source: SourceConfig) -> Path:
+def beside_members(member: Member, source: Source, time: Time | None) -> pd.Series:
+    """The predictions under `analyse`, where each member's file is named by the source."""
+    rows = source.rows.index[source.rows["cycle"] == 1].to_numpy()
+    return PredictionReader(source.readings).read(predicted_file(member, source.config), rows, time)
+
+
+def predicted_file(member: Member, source: SourceConfig) -> Path:
     stem = member.path.stem + "".join(f"_{i}" for dim, i in member.slot.items() if role_of(dim) == "member" and i)
     return Path(str(source.predicted).replace("{member}", stem))
 
 
 def record_of(
-    parts: Sequence[Restarts], shares: Sequence[Asked], count: int, time: Moment, find: Finder
+    parts: Sequence[Restarts], shares: Sequence[Asked], count: int, time: Time | None, predictions: Predictions
 ) -> list[np.ndarray]:
     """For each ensemble, (members, count) to add to the plain interpolation."""
     beyond = [np.zeros((len(part.members), count)) for part in parts]
     for part, array in zip(parts, beyond, strict=True):
         for asked in shares:
             period = asked.source.period * (not asked.is_computed)
-            for row, (own, plain) in zip(array, predict(part, asked, time, find), strict=True):
+            for row, (own, plain) in zip(array, predict(part, asked, time, predictions), strict=True):
                 gap = own - plain if asked.is_computed else np.nan_to_num(own - plain)
                 row[asked.columns] = gap - period * np.round(gap / period) if period else gap
     return beyond

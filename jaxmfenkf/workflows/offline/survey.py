@@ -16,13 +16,13 @@ from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.locations import Locations, Status
 from jaxmfenkf.geometry.packing import same_points
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.io.calendar import seconds_at, seconds_per_unit
+from jaxmfenkf.io.calendar import seconds_per_unit
 from jaxmfenkf.io.feedback import FeedbackTable
 from jaxmfenkf.io.observations.sources import Source, assemble, read_source
 from jaxmfenkf.io.observations.table import matching
-from jaxmfenkf.io.records import Moment
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config, SourceConfig
+from jaxmfenkf.io.time import Time
 from jaxmfenkf.observations.locating import in_fields
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.workflows.offline import guards
@@ -53,8 +53,13 @@ class Survey:
         parts: Ensembles[Restarts],
         copies: Sequence[Collection[int]] = (),
         known: Sequence[str] = (),
+        may_reject: bool = False,
     ) -> "Survey":
-        """`copies` has, for each part, the members that only stand in for lost ones. `known` fields are updated."""
+        """
+        Args:
+            copies, may_reject: as for `guards.Watch`, with `copies` for each part.
+            known: fields that are updated, even if the members do not differ in them.
+        """
         state, principal = config.state, parts.principal
         updated = state.fields or max(parts.independent, key=lambda part: len(part.members) > 1).differing()
         updated = list(dict.fromkeys([*known, *updated]))
@@ -73,7 +78,7 @@ class Survey:
             full = batches[-1] and sum(sizes.get(x, 0) for x in (*batches[-1], name)) > _TOGETHER
             batches = [*batches, [name]] if full else [*batches[:-1], [*batches[-1], name]]
         watches = [
-            guards.Watch(part, config, own)
+            guards.Watch(part, config, own, may_reject)
             for part, own in zip(parts.parts, [*copies, *[()] * len(parts.parts)], strict=False)
         ]
         for part, watch in zip(parts.parts, watches, strict=True):
@@ -158,26 +163,22 @@ def _join(control: Restarts, ancillary: Restarts) -> None:
         control.layouts[name] = ancillary.layouts[name] = dataclasses.replace(layout, wet=layout.wet & own.wet)
 
 
-def window_of(source: Source, time: Moment, default: float = 0.0) -> tuple[float, float] | None:
-    """The time on the source's own clock, and its window's half width. None if every row is of this time."""
-    times, window, table = source.readings.times, source.config.window, source.readings.table
-    if window is not None and (times is None or time is None):
-        table.warn(f"window is not used, since {'it has no times' if times is None else 'state.time is not set'}.")
+def window_of(source: Source, time: Time | None) -> float | None:
+    """The half width of a source's window, if it has one that applies. Its times must be of the same kind as `time`."""
+    times = source.readings.times
+    window = source.config.window
+    table = source.readings.table
     if times is None or time is None:
+        if window is not None:
+            lack = "it has no times" if times is None else "state.time is not set"
+            table.warn(f"window is not used, since {lack}.")
         return None
-    if (times.kind == "date") != isinstance(time, str) or (window and isinstance(window, str) != isinstance(time, str)):
+    if (times.kind == "date") != time.is_date or (window and isinstance(window, str) != time.is_date):
         table.refuse(
             f"the analysis is at {time}.{times.span} Make state.time, the file's times and window alike: "
             'dates with a window such as "3 hours", or all numbers in the model\'s time.'
         )
-    now = seconds_at(time, times.calendar) if isinstance(time, str) else time
-    return now, default if window is None else seconds_per_unit(window, "window") if isinstance(window, str) else window
-
-
-def within(times: np.ndarray, now: Any, before: float, after: float, dated: bool) -> np.ndarray:
-    """Half open, so that successive windows share no row: one at the border belongs to the earlier."""
-    slack = 0.5 if dated else 2e-7 * np.abs(now)
-    return (times > now - before + (slack if before else -slack - 1e-300)) & (times <= now + after + slack)
+    return seconds_per_unit(window, "window") if isinstance(window, str) else window
 
 
 class Record(NamedTuple):
@@ -193,7 +194,7 @@ def record_for(
     survey: Survey,
     sources: Sequence[Source],
     partners: Sequence[str | None],
-    time: Moment,
+    time: Time | None,
     shape: tuple[int, int] | None = None,
 ) -> Record:
     """From sources whose rows have their `cycle`, 1 or 0. With a `shape`, of values and nodes, all records agree."""
