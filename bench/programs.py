@@ -1,5 +1,6 @@
 """What `jaxmfenkf cycle` adds to the time of the programs that it runs."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -18,12 +19,16 @@ PROGRAM = (
 )
 
 
-def run(members, cycles, seconds):
-    """From the end of the first cycle to the end of the command, and the programs' own time in that."""
+def run(members, cycles, seconds, megabytes=0):
+    """The seconds of the whole command and of all but its first cycle, and the programs' own time in each cycle."""
     with tempfile.TemporaryDirectory() as name:
         folder, rng = Path(name), np.random.default_rng(0)
         (folder / "run").mkdir()
         (folder / "run/model.py").write_text(PROGRAM)
+        with (folder / "run/forcing.bin").open("wb") as forcing:
+            for _ in range(megabytes):
+                forcing.write(rng.bytes(10**6))
+        os.sync()
         axes = {"y": np.arange(SIDE), "x": np.arange(SIDE)}
         xr.Dataset({"h": (("y", "x"), np.full((SIDE, SIDE), 10.0))}, axes).to_netcdf(folder / "start.nc")
         count = 100 * cycles
@@ -39,6 +44,7 @@ def run(members, cycles, seconds):
             f"filter = {{ members = {members}, localization = 8 }}\n"
         )
         words = ["cycle", "c.toml", "--out", "out", "--workers", str(WORKERS)]
+        launched = time.perf_counter()
         process = subprocess.Popen(
             [sys.executable, "-m", "jaxmfenkf", *words],
             cwd=folder,
@@ -49,27 +55,31 @@ def run(members, cycles, seconds):
             time.sleep(0.02)
         began = time.perf_counter()
         assert process.wait() == 0
-        spent = time.perf_counter() - began
-        return spent, float(xr.load_dataset(folder / "out/summary.nc")["program_seconds"][1:].sum()) / WORKERS
+        ended = time.perf_counter()
+        own = xr.load_dataset(folder / "out/summary.nc")["program_seconds"].values.ravel() / WORKERS
+        return ended - launched, ended - began, own
 
 
-def share(members, cycles):
-    spent, own = run(members, cycles, 0.1)
-    return (spent - own) / (members * (cycles - 1))
+def drivers_seconds(members, cycles):
+    whole, _, own = run(members, cycles, 0.1)
+    return whole - own.sum()
 
 
 def measure():
-    spent, own = run(8, 10, 2)
+    whole, later, own = run(8, 10, 2, megabytes=1000)
     yield row(
-        "`cycle` over its programs' own time: 8 members of 2 s, 2 workers",
-        spent / own,
-        detail=f"{spent:.0f} s against {own:.0f}",
+        "`cycle` over its programs' own time: a 1 GB input, 8 members of 2 s, 2 workers",
+        later / own[1:].sum(),
+        at_most=1.1,
+        detail=f"{later:.0f} s against {own[1:].sum():.0f} in cycles 2 to 10; "
+        f"{whole / own.sum():.2f}× with the start-up and the one copy",
     )
-    usual = share(8, 5)
+    usual = drivers_seconds(8, 5)
     for name, size in {"members": (80, 5), "cycles": (8, 50)}.items():
-        larger = share(*size)
+        larger = drivers_seconds(*size)
         yield row(
-            f"The driver's time for each forecast, at ten times the {name}",
+            f"The driver's own time at ten times the {name}",
             larger / usual,
-            detail=f"{1e3 * larger:.0f} ms against {1e3 * usual:.0f}, pictures included",
+            at_most=12,
+            detail=f"{larger:.0f} s against {usual:.0f}, pictures included",
         )

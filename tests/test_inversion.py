@@ -120,6 +120,24 @@ def test_gradients():
     assert jax.grad(loss)(0.5) == pytest.approx(float(loss(0.5 + 1e-6) - loss(0.5 - 1e-6)) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.parametrize("cheap", [None, in_jax])
+def test_the_gradient_outlives_a_dropped_member(cheap):
+    edge = np.sort(PRIOR[:5, 0])[:2].mean()  # Of the first five, one lies beyond it.
+    prior = PRIOR[(PRIOR[:, 0] > edge) | (np.arange(40) < 5)]
+
+    def fit(scale):
+        def forward(x):
+            return scale * in_jax(x) + 0.1 * jnp.sqrt(scale * (x[0] - edge))
+
+        return mf.invert(forward, prior, VALUES, KEY, error=3.0, rounds=1, cheap=cheap, full_runs=12)
+
+    def loss(scale):
+        return jnp.sum(fit(scale).mean ** 2)
+
+    assert fit(0.5).failed == 1
+    assert jax.grad(loss)(0.5) == pytest.approx(float(loss(0.5 + 1e-6) - loss(0.5 - 1e-6)) / 2e-6, rel=1e-5)
+
+
 def test_failures_are_dropped_and_counted_and_too_many_stop_the_run():
     calls = []
 

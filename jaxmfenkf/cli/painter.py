@@ -13,11 +13,8 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def painter(*, low_priority: bool = False) -> Iterator[Callable[[Path, Path], None]]:
-    """A function that draws a result file to an image. The process ends with this block, or with its parent.
-
-    With `low_priority` it yields the processor to everything else.
-    """
+def painter() -> Iterator[Callable[[Path, Path], None]]:
+    """A function that draws a result file to an image. The process ends with this block, or with its parent."""
     process = None
     if "matplotlib.figure" not in sys.modules:
         with contextlib.suppress(OSError):
@@ -27,8 +24,6 @@ def painter(*, low_priority: bool = False) -> Iterator[Callable[[Path, Path], No
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
             )
-            if low_priority and hasattr(os, "setpriority"):
-                os.setpriority(os.PRIO_PROCESS, process.pid, 10)
 
     def draw(source: Path, image: Path) -> None:
         done = False

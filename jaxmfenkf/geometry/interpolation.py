@@ -43,7 +43,13 @@ def columns_around(layout: Layout, points: Mapping[str, Column], count: int, ext
     """The stencil along everything but the vertical."""
     stencil = Stencil(np.zeros((count, 1), int), np.ones((count, 1)), np.ones(count, bool))
     if layout.horizontal_dims:
-        stencil = _horizontal(layout, points, extend)
+        # Along an axis with one node, as in a file of one station, points need no place.
+        only_places = {
+            name: np.full(count, layout.numbers(name).item())
+            for name in layout.horizontal.values()
+            if layout.coordinates[name].values.size == 1
+        }
+        stencil = _horizontal(layout, {**only_places, **points}, extend)
     for dim in layout.other_dims:
         if dim in points:
             stencil = _product(stencil, _along(layout, dim, points[dim], extend))

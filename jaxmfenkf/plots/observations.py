@@ -37,18 +37,24 @@ def plot_observations(dataset: Any) -> Figure:
     return figure
 
 
-def _draw_places(axes: Axes, own: Any, units: str) -> None:
-    """A map; or for one station, its values over time."""
+def _axes_of(own: Any) -> list[str]:
+    """Two coordinates in which the rows differ. Failing that, one and the cycle, or the values along one or in time."""
     varied = [name for name in json.loads(own.attrs["places"]) if own[name].max() > own[name].min()]
     varied.sort(key=lambda name: {"lon": 0, "x": 0, "lat": 1, "y": 1}.get(str(role_of(name)), 2))
-    timed = "cycle" if own["cycle"].max() > 1 or own["time"].isnull().all() else "time"
-    names = (
-        varied[:2]
-        if len(varied) > 1
-        else [timed, *varied]
-        if varied and timed == "cycle" and own["cycle"].max() > 1
-        else [next(iter(varied), timed), "value"]
-    )
+    has_cycles = own["cycle"].max() > 1
+    if len(varied) > 1:
+        return varied[:2]
+    if varied:
+        return ["cycle", varied[0]] if has_cycles else [varied[0], "value"]
+    return ["cycle" if has_cycles or own["time"].isnull().all() else "time", "value"]
+
+
+def _draw_places(axes: Axes, own: Any, units: str) -> None:
+    """A map; or for one station, its values over time."""
+    if not own.sizes["observation"]:
+        axes.set_axis_off()
+        return
+    names = _axes_of(own)
     x, y = (own[name].values for name in names)
     x = one_sided(x) if role_of(names[0]) == "lon" else x
     for status, (colour, marker) in _STYLES.items():

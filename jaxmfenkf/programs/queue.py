@@ -10,6 +10,7 @@ import functools
 import logging
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import time
@@ -151,6 +152,7 @@ class BatchQueue:
 @contextlib.contextmanager
 def open_queue(settings: QueueSettings, jobs: int, folder: Path) -> Iterator[BatchQueue]:
     """Its jobs are submitted when it is first tended. Its keys lie in `folder`, where only the user can read them."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         import cryptography  # noqa: F401
         import dask
@@ -159,6 +161,8 @@ def open_queue(settings: QueueSettings, jobs: int, folder: Path) -> Iterator[Bat
         raise InputError(
             '[cluster] needs dask-jobqueue and cryptography. Install the extra: pip install ".[jobqueue]".'
         ) from None
+    if signal.getsignal(signal.SIGINT) is not on_interrupt:  # Importing it makes Ctrl-C exit with 0.
+        signal.signal(signal.SIGINT, on_interrupt)
 
     with contextlib.ExitStack() as stack:
         folder.mkdir(parents=True, exist_ok=True)

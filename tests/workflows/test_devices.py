@@ -83,7 +83,7 @@ def set_up_and_report(*arguments, set_up=commands.set_up_jax, **options):
 commands.set_up_jax = set_up_and_report
 sys.argv[1:] = {words}
 commands.main()"""
-    (tmp_path / "job.toml").write_text("")
+    (tmp_path / "job.toml").write_text("[model]")
     environment = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
     done = subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path, capture_output=True, text=True)
     assert done.stderr.split() == ["false", platforms, "False"]
