@@ -246,7 +246,7 @@ def cycle(
     overwrite: Overwrite = False,
 ) -> None:
     """Run every member's program, analyse, and go on. Write members/, cycles/, summary.nc and summary.png."""
-    with reported(), painter() as draw:
+    with reported(), painter(low_priority=True) as draw:
         folder = output_folder(out, "cycle", reuse=overwrite or resume)
         settings = _settings(config, overrides)
         from jaxmfenkf.workflows.cycling.command import cycle

@@ -13,8 +13,11 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def painter() -> Iterator[Callable[[Path, Path], None]]:
-    """A function that draws a result file to an image. The process ends with this block, or with its parent."""
+def painter(*, low_priority: bool = False) -> Iterator[Callable[[Path, Path], None]]:
+    """A function that draws a result file to an image. The process ends with this block, or with its parent.
+
+    With `low_priority` it takes a smaller part of a busy processor.
+    """
     process = None
     if "matplotlib.figure" not in sys.modules:
         with contextlib.suppress(OSError):
@@ -24,6 +27,8 @@ def painter() -> Iterator[Callable[[Path, Path], None]]:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
             )
+            if low_priority and hasattr(os, "setpriority"):
+                os.setpriority(os.PRIO_PROCESS, process.pid, 5)
 
     def draw(source: Path, image: Path) -> None:
         done = False

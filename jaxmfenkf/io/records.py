@@ -73,7 +73,7 @@ class Clock:
 
 def members_in(path: Path, time: Time | None, alone: bool, named: str | None = None) -> tuple[list[Member], Clock]:
     """Of several records, the one at `time` is chosen, or else the latest. The variable `named` has the times."""
-    with open_store(path) as dataset:
+    with open_store(path, indexed=False) as dataset:
         stacked = {dim: dataset.sizes[dim] for x in dataset.data_vars.values() for dim in stacking_dims(x)}
         roles = {dim: role_of(dim, dataset[dim].attrs) for dim in stacked}
         if 0 in stacked.values():

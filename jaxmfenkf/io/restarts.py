@@ -91,9 +91,9 @@ class Restarts:
         return list(dict.fromkeys(member.path for member in self.members))
 
     @contextlib.contextmanager
-    def opened(self, member: Member) -> Iterator["xr.Dataset"]:
+    def opened(self, member: Member, *, indexed: bool = True) -> Iterator["xr.Dataset"]:
         """Its numbers as they are stored."""
-        with open_store(member.path) as dataset:
+        with open_store(member.path, indexed=indexed) as dataset:
             yield dataset.isel(member.slot, missing_dims="ignore")
 
     @contextlib.contextmanager
@@ -116,7 +116,7 @@ class Restarts:
             return [x for x in names if role_of(x, state[x].attrs) != "time" or state[x].ndim]
 
     def digests(self, member: Member, names: Collection[str]) -> dict[str, bytes]:
-        with self.opened(member) as state:
+        with self.opened(member, indexed=False) as state:
             stored = {name: _variable(member, state, name).values for name in names}
             return {
                 name: hashlib.sha1(np.ascontiguousarray(np.where(np.isnan(x), np.nan, x)).data).digest()
@@ -158,7 +158,7 @@ class Restarts:
         marked = {name: layout.wet for name, layout in layouts.items()}
         gaps = {name: _Gaps(name, layout) for name, layout in layouts.items()}
         for number, member in enumerate(self.members):
-            with self.opened(member) as state:
+            with self.opened(member, indexed=False) as state:
                 for name, layout in layouts.items():
                     _check_field(member, first, state, name, layout)
                 _check_anchors(member, first, state, anchors)
@@ -190,13 +190,13 @@ class Restarts:
         return Packing(variable.dtype, variable.attrs).unpack(variable.values)
 
     def packed(self, member: Member) -> np.ndarray:
-        with self.opened(member) as state:
+        with self.opened(member, indexed=False) as state:
             return np.concatenate([self.values(member, state, name)[x.wet] for name, x in self.layouts.items()])
 
     def check_layouts(self) -> None:
         """That the first member has the fields of `layouts`, which may be another file's, in their shapes."""
         member = self.members[0]
-        with self.opened(member) as state:
+        with self.opened(member, indexed=False) as state:
             for name, layout in self.layouts.items():
                 sizes = dict(_variable(member, state, name).sizes)
                 if sizes != dict(zip(layout.dims, layout.shape, strict=True)):
@@ -220,7 +220,7 @@ class Restarts:
         copy_store(path, target)
         clipped = dict.fromkeys(names, 0)
         own = [(number, member) for number, member in enumerate(self.members) if member.path == path]
-        with open_store(path) as dataset:
+        with open_store(path, indexed=False) as dataset:
             stored = {
                 name: (dataset[name].dims, Packing(dataset[name].dtype, dataset[name].attrs), dataset[name].nbytes)
                 for name in names

@@ -40,8 +40,11 @@ def _zarr() -> Any:
 
 
 @contextlib.contextmanager
-def open_store(path: Path) -> Iterator["xr.Dataset"]:
-    """Not yet loaded, with numbers as they are stored. A group's variables are named as in "ice/thickness"."""
+def open_store(path: Path, *, indexed: bool = True) -> Iterator["xr.Dataset"]:
+    """Not yet loaded, with numbers as they are stored. A group's variables are named as in "ice/thickness".
+
+    Two thirds of the time goes into its indexes, so leave them out unless it is to be aligned with other data.
+    """
     import xarray as xr
 
     with warnings.catch_warnings():
@@ -54,7 +57,8 @@ def open_store(path: Path) -> Iterator["xr.Dataset"]:
             return
         with open_raw(path) as file:
             stores = {name: xr.backends.NetCDF4DataStore(file, group=name) for name in _groups(file)}
-            yield _flattened({name: xr.open_dataset(store, **_UNDECODED) for name, store in stores.items()})
+            options = _UNDECODED | {"create_default_indexes": indexed or len(stores) > 1}
+            yield _flattened({name: xr.open_dataset(store, **options) for name, store in stores.items()})
 
 
 def _groups(group: Any) -> list[str]:

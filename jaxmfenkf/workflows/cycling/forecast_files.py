@@ -91,7 +91,7 @@ class ForecastCheck:
         digest = hashlib.sha1()
         extents = {}
         dried = []
-        with open_store(self.restart) as whole_start, open_store(path) as whole_end:
+        with open_store(self.restart, indexed=False) as whole_start, open_store(path, indexed=False) as whole_end:
             start, end = whole_start.isel(before.slot), whole_end.isel(after.slot)
             for field in self._fields_in(start, end):
                 raw = end.variables[field].load()
