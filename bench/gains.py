@@ -13,7 +13,7 @@ from timing import in_new_process, row, side_by_side
 
 import jaxmfenkf as mf
 from jaxmfenkf.core.numerics import matmul, on_device
-from jaxmfenkf.filters.preparation import prepared
+from jaxmfenkf.filters.specialization import specialized
 
 KEY, MEMBERS, NEIGHBOURS = jax.random.key(0), 20, 32
 SIZES = ((32, 128), (64, 256), (96, 512), (100, 500), (128, 1024))  # the grid's side, and the observations
@@ -75,7 +75,7 @@ def timed():
         cycles = 400 if name == "ensemble" else 40 if side < 96 else 20
         problem = problem_of(side, count, cycles, "moving" in name)
         filter = mf.EnKF(members=MEMBERS, inflation=1.02, **({"update": "deterministic"} | options))
-        band = prepared(filter, problem.model, problem.observations)._band
+        band = specialized(filter, problem.model, problem.observations)._band
         if name == "banded" and band is None:
             continue
         cell = on_device((filter, problem))

@@ -39,8 +39,8 @@ def steps_of_tuning():
             tuning._Descent(cell, found, "rmse", 25, 1, 1, None),
             np.concatenate([x.start(cell) for x in found]),
         )
-        way = descent.modes[0] if with_slopes else tuning._with_no_slope
-        return lambda: descent._call(way, point, states, key[None])
+        way = descent.modes[0] if with_slopes else tuning._Objective.with_no_slope
+        return lambda: descent.window(point, tuning._Runs(states, key[None]), way)
 
     times = side_by_side({"run": window(1, False)} | {count: window(count) for count in (1, 2, 3)}, 3)
     for count, (numbers, target) in enumerate(

@@ -15,7 +15,9 @@ from .experiments.planning.planner import plan as plan
 from .experiments.tuning import tune as tune
 from .experiments.twin import observe as observe
 from .experiments.twin import trajectory as trajectory
+from .experiments.verification import verify as verify
 from .filters.base import Filter as Filter
+from .filters.iterative import IEnKS as IEnKS
 from .filters.kinds import AnchoredEnKF as AnchoredEnKF
 from .filters.kinds import EnKF as EnKF
 from .filters.kinds import EnOI as EnOI

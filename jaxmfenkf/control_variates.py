@@ -1,4 +1,4 @@
-"""Linear control variates (section 2 of Popov, Mou, Iliescu and Sandu 2021).
+"""Linear control variates (section 2 of Popov, Mou, Sandu and Iliescu 2021).
 
 The principal variate χ has n components. Its control υ̂ has r and is correlated with it. The ancillary υ has
 the control's mean and is independent of both. The total variate is ζ = χ − S(υ̂ − υ), for a gain S of shape

@@ -29,12 +29,13 @@ class Problem(Frozen):
     """What a filter is run on. With `Fields`, states may be a dict, a Dataset or packed arrays.
 
     Args:
+        model: the dynamics, with the grid of its states, whose shape is `shape` below.
         observations: may be left out if you pass each record to the filter yourself.
         interval: the time between cycles, unless the observations have their own `times`.
-        initial: states from which each ensemble draws its first members; by default the snapshots.
-        snapshots: states that show the model's usual behaviour, for POD and climatological covariances.
+        initial: (count, *shape), states from which each ensemble draws its first members; by default the snapshots.
+        snapshots: (count, *shape), states that show the model's usual behaviour, for POD and a climatology.
         truth: (cycles + 1, *shape), frame 0 at the start. It is only used for scoring.
-        inputs: arrays with one row per cycle, such as rainfall, by the names that the model takes them under.
+        inputs: (cycles, ...) arrays, such as rainfall, by the names that the model takes them under.
             Row 0 drives the forecast from the start to the first cycle.
         spinup: the first cycles, which scores leave out.
         model_noise: added to each forecast, per square root of time: a standard deviation (one number, one per
@@ -166,6 +167,13 @@ class Problem(Frozen):
         return 0 if self.observations is None else self.observations.cycles
 
     @property
+    def observed(self) -> Observations:
+        """The observations, of a problem that must have them."""
+        if self.observations is None:
+            raise InputError("The problem has no observations. Add them, or step through it with filter.step.")
+        return self.observations
+
+    @property
     def pool(self) -> Float[Array, "count ..."]:
         """The states that ensembles start from."""
         return self.snapshots if self.initial is None else self.initial  # type: ignore[return-value]
@@ -178,7 +186,11 @@ class Problem(Frozen):
         return (self.interval or 1.0) * np.arange(1.0, self.cycles + 1)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A checked copy with other arguments."""
+        """A checked copy.
+
+        Args:
+            **changes: other values of the problem's arguments.
+        """
         return Problem(**(vars(self) | changes))
 
     def __repr__(self) -> str:
@@ -228,6 +240,7 @@ def estimate_parameters(
     not apply to them.
 
     Args:
+        problem: its model has the parameters, each a single number.
         priors: each parameter's mean and standard deviation.
         bounds: for some of them, `(lower, upper)`, with None for no bound.
         seed: draws the first values.

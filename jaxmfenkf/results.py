@@ -1,6 +1,6 @@
 """What an assimilation returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxmfenkf.analysis.report import Feedback
 from jaxmfenkf.core.errors import is_traced
-from jaxmfenkf.core.numerics import Frozen, safe_sqrt
+from jaxmfenkf.core.numerics import Frozen, replace, safe_sqrt
 from jaxmfenkf.filters.state import FilterState
 
 Series = Float[Array, " cycles"]
@@ -18,7 +18,10 @@ Counts = Int[Array, " cycles"]
 
 def ensemble_names(count: int) -> list[str]:
     """For X, Û₁, U₁, Û₂, ..., with levels numbered from 0 as in a configuration."""
-    return ["principal", *(f"{('ancillary', 'control')[part % 2]}_{(part - 1) // 2}" for part in range(1, count))]
+    names = ["principal"]
+    for level in range(count // 2):
+        names += [f"control_{level}", f"ancillary_{level}"]
+    return names
 
 
 class History(NamedTuple):
@@ -29,7 +32,7 @@ class History(NamedTuple):
         smoothed_error: the RMSE of the smoothed estimate for `lag` cycles earlier.
         spread: the root mean square of the uncertainty.
         principal_spread: that of the full model's ensemble alone.
-        crps: of the principal forecast ensemble, at the observed points.
+        crps: of the forecast, at the observed points.
         ranks: the truth's rank histogram at those points for each forecast ensemble, X, Û₁, U₁, ...
         outside, masked: of the `missing` values, those that lie outside the domain, and on masked points.
         largest_spread: the most that any variable's spread is, in units of its spread in the problem's states.
@@ -40,9 +43,6 @@ class History(NamedTuple):
 
     cycle: Counts
     finite: Bool[Array, " cycles"]
-    error: Series | None
-    forecast_error: Series | None
-    smoothed_error: Series | None
     spread: Series
     principal_spread: Series
     misfit: Series
@@ -53,8 +53,11 @@ class History(NamedTuple):
     rejected: Counts
     inflation: Series
     failed_member: Counts
-    crps: Series | None
-    ranks: tuple[Int[Array, "cycles bins"], ...] | None
+    error: Series | None = None
+    forecast_error: Series | None = None
+    smoothed_error: Series | None = None
+    crps: Series | None = None
+    ranks: tuple[Int[Array, "cycles bins"], ...] | None = None
     outside: Counts | None = None
     masked: Counts | None = None
     undefined: Counts | None = None
@@ -67,16 +70,29 @@ class History(NamedTuple):
     fell_back: Bool[Array, " cycles"] | None = None
 
 
+class Records(NamedTuple):
+    """The parts of a `Result` that have a row for each cycle."""
+
+    mean: Float[Array, "cycles ..."] | None
+    uncertainty: Float[Array, "cycles ..."] | None
+    ensembles: Float[Array, "cycles members ..."] | None
+    lagged: Float[Array, "cycles ..."] | None
+    history: History
+    observations: Feedback | None
+
+
 class Result(Frozen):
     """Row i of each array belongs to `history.cycle[i]`. Scores leave out the spin-up, and are NaN after a blow-up.
 
     Attributes:
-        mean: the analysis.
-        uncertainty: the standard deviation of its error, at each variable.
-        ensembles: the principal analysis ensembles, if they were asked for.
+        mean: (cycles, *shape), the analysis.
+        uncertainty: (cycles, *shape), the standard deviation of its error.
+        ensembles: (cycles, members, *shape), the principal analysis ensembles, if they were asked for.
         lagged: the smoother's estimate for `lag` cycles earlier; `smoothed` is the same, aligned with `mean`.
+        history: each cycle's scores, such as `error`, `spread` and `misfit`, each (cycles,).
         state: the filter's last state, from which a run can continue.
-        observations: each value's `forecast`, `spread`, `analysis` and `status`, if they were asked for.
+        spinup, lag: the problem's and the filter's.
+        observations: each value's `forecast`, `spread`, `analysis` and `status`, each (cycles, count), if asked for.
     """
 
     mean: Float[Array, "cycles ..."] | None
@@ -89,12 +105,19 @@ class Result(Frozen):
     lag: int = eqx.field(static=True)
     observations: Feedback | None = None
 
+    def first(self, cycles: int) -> "Result":
+        """With no more than that many rows. The state stays."""
+        rows = jax.tree.map(lambda x: x[:cycles], replace(self, state=None))
+        return replace(rows, state=self.state)
+
     def _average(self, series: Series, delay: int = 0) -> Scalar:
         scored = self.history.cycle > self.spinup + delay
         return jnp.sum(jnp.where(scored, series, 0), axis=-1) / scored.sum(axis=-1).astype(series.dtype)
 
-    def _root_mean_square(self, series: Series | None, delay: int = 0) -> Any:
-        return None if series is None else safe_sqrt(self._average(series**2, delay))
+    def _root_mean_square(self, series: Series | None, delay: int = 0) -> Scalar | None:
+        if series is None:
+            return None
+        return safe_sqrt(self._average(series**2, delay))
 
     @property
     def rmse(self) -> Scalar | None:
@@ -122,7 +145,8 @@ class Result(Frozen):
 
     @property
     def spread(self) -> Scalar:
-        return self._root_mean_square(self.history.spread)
+        """The root mean square of `uncertainty`."""
+        return safe_sqrt(self._average(self.history.spread**2))
 
     @property
     def spread_over_error(self) -> Scalar | None:
@@ -148,12 +172,10 @@ class Result(Frozen):
     @property
     def withheld_misfit(self) -> Scalar | None:
         """The mean of ((value − analysis) / error)² over the values that the filter never saw."""
-        misfit, count = self.history.withheld_misfit, self.history.withheld
-        return (
-            None
-            if misfit is None or count is None
-            else self._average(misfit) / self._average(count.astype(misfit.dtype))
-        )
+        misfit = self.history.withheld_misfit
+        if misfit is None or self.history.withheld is None:
+            return None
+        return self._average(misfit) / self._average(self.history.withheld.astype(misfit.dtype))
 
     @property
     def log_likelihood(self) -> Scalar:
@@ -168,9 +190,10 @@ class Result(Frozen):
     @property
     def rank_histograms(self) -> tuple[Int[Array, " bins"], ...] | None:
         """Of X, Û₁, U₁, ..., if ranks were kept."""
+        if self.history.ranks is None:
+            return None
         scored = (self.history.cycle > self.spinup)[..., None]
-        ranks = self.history.ranks
-        return None if ranks is None else tuple(jnp.sum(jnp.where(scored, x, 0), axis=-2) for x in ranks)
+        return tuple(jnp.sum(jnp.where(scored, counts, 0), axis=-2) for counts in self.history.ranks)
 
     @property
     def diverged(self) -> Bool[Array, ""]:
@@ -187,9 +210,10 @@ class Result(Frozen):
         """The last `lag` rows have seen fewer later observations than the others."""
         if self.lagged is None:
             return None
-        axis, lag = self.history.cycle.ndim - 1, self.lag
-        pending = self.state.lagged_means.reshape(*self.lagged.shape[:axis], lag, *self.lagged.shape[axis + 1 :])
-        return jnp.concatenate([self.lagged, pending], axis)[(slice(None),) * axis + (slice(lag, None),)]
+        axis = self.history.cycle.ndim - 1  # Under `vmap`, the cycles come after the batch.
+        shape = (*self.lagged.shape[:axis], self.lag, *self.lagged.shape[axis + 1 :])
+        everything = jnp.concatenate([self.lagged, self.state.lagged_means.reshape(shape)], axis)
+        return jax.lax.slice_in_dim(everything, self.lag, None, axis=axis)
 
     def __repr__(self) -> str:
         shape = self.history.cycle.shape

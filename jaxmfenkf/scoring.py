@@ -1,17 +1,16 @@
 """One cycle's scores, and what a run's scores say of its health. Only here is the truth looked at."""
 
-import logging
-from collections.abc import Callable
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int, Scalar
 
 from jaxmfenkf import diagnostics
 from jaxmfenkf.analysis.report import StepInfo
-from jaxmfenkf.core.numerics import Ensemble, flatten, safe_sqrt
-from jaxmfenkf.filters.checks import warn_of_fallbacks, warn_of_losses
+from jaxmfenkf.core.numerics import Ensemble, State, flatten, ratio_or, safe_sqrt
+from jaxmfenkf.filters.health import warn_of_fallbacks, warn_of_idle_values, warn_of_runaway_inflation
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.observations.angles import near
@@ -19,110 +18,124 @@ from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import History
 
-logger = logging.getLogger("jaxmfenkf")
+Cycle = Int[Array, ""]
 
-_RUNAWAY = 3
-
-
-def usual_precision(problem: Problem) -> Float[Array, " state"]:
-    """One over each variable's variance in the problem's states, or 0."""
-    stacks = [flatten(x[:: max(1, len(x) // 16)]) for x in (problem.initial, problem.snapshots) if x is not None]
-    variance = jnp.stack([jnp.var(x, axis=0) for x in stacks]).max(axis=0)
-    return jnp.where(variance > 0, 1 / jnp.where(variance > 0, variance, 1), 0)
+_USUAL_SAMPLES = 16
 
 
-def score(
-    problem: Problem,
-    ensemble: Ensemble,
-    info: StepInfo,
-    observation: Observation,
-    cycle: Int[Array, ""],
-    lag: int,
-    ranked: bool,
-    precision: Float[Array, " state"],
-) -> History:
-    grid, variance = problem.model.grid, info.variance.reshape(-1)
-    whole = slice(grid.field_size)
+@dataclasses.dataclass(frozen=True)
+class Scorer:
+    """`usual_precision` is one over each variable's variance in the problem's states, or 0."""
 
-    def by_field(function: Callable[[slice], Any]) -> dict[str, Array] | None:
-        own = grid.own
-        return {name: function(part) for name, part in own.domain.slices.items()} if isinstance(own, Fields) else None
+    problem: Problem
+    lag: int
+    with_ranks: bool
+    usual_precision: Float[Array, " state"]
 
-    def error(estimate: Array, frame: Array, part: slice = whole) -> Array | None:
-        if problem.truth is None:
-            return None
-        return diagnostics.rmse(estimate.reshape(-1)[part], problem.truth[frame].reshape(-1)[part])
+    @classmethod
+    def of(cls, problem: Problem, lag: int, with_ranks: bool) -> "Scorer":
+        stacks = [states for states in (problem.initial, problem.snapshots) if states is not None]
+        samples = [flatten(states[:: max(1, len(states) // _USUAL_SAMPLES)]) for states in stacks]
+        variance = jnp.stack([jnp.var(states, axis=0) for states in samples]).max(axis=0)
+        return cls(problem, lag, with_ranks, lax.stop_gradient(ratio_or(0, 1, variance)))
 
-    def count(status: Status) -> Array | None:
-        return (
-            None
-            if observation.locations is None and observation.given_status is None
-            else jnp.sum(info.feedback.status == status, dtype=jnp.int32)
+    def __call__(self, ensemble: Ensemble, info: StepInfo, cycle: Cycle) -> History:
+        """Estimated parameters lie beyond the model's own variables, and are not scored."""
+        grid = self.problem.model.grid
+        observation = self.problem.observed.record(cycle)
+        own = slice(grid.field_size)
+        variance = info.variance.reshape(-1)
+        spread = safe_sqrt(variance[own].mean())
+        history = History(
+            cycle=cycle,
+            finite=jnp.isfinite(spread + info.mean.sum()),
+            spread=spread,
+            principal_spread=diagnostics.spread(flatten(ensemble)[:, own]),
+            misfit=info.misfit,
+            expected_misfit=info.expected_misfit,
+            log_likelihood=info.log_likelihood,
+            used=info.used,
+            missing=info.missing,
+            rejected=info.rejected,
+            inflation=info.inflation,
+            failed_member=info.failed_member,
+            undefined=info.undefined,
+            blind=info.blind,
+            fell_back=info.fell_back,
+            largest_spread=safe_sqrt(jnp.max(variance * self.usual_precision)),
         )
+        if self._fields:
+            spreads = {name: safe_sqrt(variance[part].mean()) for name, part in self._fields.items()}
+            history = history._replace(field_spreads=spreads)
+        if observation.locations is not None or observation.given_status is not None:
+            history = history._replace(outside=_count(info, Status.OUTSIDE), masked=_count(info, Status.MASKED))
+        if observation.given_status is not None and observation.error is not None:
+            misfit = _withheld_misfit(info, observation)
+            history = history._replace(withheld=_count(info, Status.WITHHELD), withheld_misfit=misfit)
+        if self.problem.truth is not None:
+            history = self._with_errors(history, info, self.problem.truth)
+        if self.problem.truth is not None and self.with_ranks:
+            history = self._with_ranks(history, info, observation, self.problem.truth[cycle])
+        return history
 
-    crps, ranks = None, None
-    if ranked and problem.truth is not None:
-        truth = jnp.pad(problem.truth[cycle].reshape(-1), (0, grid.size - grid.field_size)).reshape(1, *grid.shape)
-        exact, present = observation.predict(truth, grid)[0], jnp.asarray(observation.present)
-        offset = cycle * observation.count
+    @property
+    def _fields(self) -> dict[str, slice]:
+        own = self.problem.model.grid.own
+        return dict(own.domain.slices) if isinstance(own, Fields) else {}
+
+    def _with_errors(self, history: History, info: StepInfo, truth: Float[Array, "frames ..."]) -> History:
+        cycle = history.cycle
+        own = slice(self.problem.model.grid.field_size)
+
+        def error(estimate: State, frame: Cycle = cycle, part: slice = own) -> Scalar:
+            return diagnostics.rmse(estimate.reshape(-1)[part], truth[frame].reshape(-1)[part])
+
+        history = history._replace(error=error(info.mean), forecast_error=error(info.forecast_mean))
+        if self.lag:
+            history = history._replace(smoothed_error=error(info.smoothed, jnp.maximum(cycle - self.lag, 0)))
+        if self._fields:
+            history = history._replace(
+                field_errors={name: error(info.mean, part=x) for name, x in self._fields.items()}
+            )
+        return history
+
+    def _with_ranks(self, history: History, info: StepInfo, observation: Observation, truth: State) -> History:
+        """The rank histograms and the CRPS of the forecast, at the observed points."""
+        grid = self.problem.model.grid
+        state = jnp.pad(truth.reshape(-1), (0, grid.size - grid.field_size)).reshape(1, *grid.shape)
+        exact = observation.predict(state, grid)[0]
+        present = jnp.asarray(observation.present)
+        offset = history.cycle * observation.count
         ranks = tuple(diagnostics.rank_histogram(members, exact, present, offset=offset) for members in info.predicted)
-        scores = jnp.where(present, diagnostics.crps(info.predicted[0], exact), 0)
-        crps = jnp.where(present.any(), scores.sum() / jnp.maximum(present.sum(), 1).astype(scores.dtype), jnp.nan)
 
-    withheld_misfit = None
-    if observation.given_status is not None and observation.error is not None:
-        miss = jnp.where(info.feedback.status == Status.WITHHELD, observation.values - info.feedback.analysis, 0)
-        miss = miss if observation.period is None else near(miss, 0 * miss, observation.period)
-        withheld_misfit = jnp.sum((miss / observation.error) ** 2)
+        samples = info.predicted[0] if info.predicted_samples is None else info.predicted_samples
+        scores = jnp.where(present, diagnostics.crps(samples, exact), 0)
+        return history._replace(ranks=ranks, crps=ratio_or(jnp.nan, scores.sum(), present.sum().astype(scores.dtype)))
 
-    spread = safe_sqrt(variance[whole].mean())
-    reported = ("misfit", "expected_misfit", "log_likelihood", "used", "missing", "rejected", "inflation")
-    return History(
-        cycle=cycle,
-        finite=jnp.isfinite(spread + info.mean.sum()),
-        error=error(info.mean, cycle),
-        forecast_error=error(info.forecast_mean, cycle),
-        smoothed_error=error(info.smoothed, jnp.maximum(cycle - lag, 0)) if lag else None,
-        spread=spread,
-        principal_spread=diagnostics.spread(ensemble if grid.field_size == grid.size else ensemble[:, whole]),
-        **{name: getattr(info, name) for name in (*reported, "failed_member", "undefined", "blind", "fell_back")},
-        crps=crps,
-        ranks=ranks,
-        outside=count(Status.OUTSIDE),
-        masked=count(Status.MASKED),
-        largest_spread=safe_sqrt(jnp.max(variance * precision)),
-        field_errors=None if problem.truth is None else by_field(lambda part: error(info.mean, cycle, part)),
-        withheld=None if withheld_misfit is None else count(Status.WITHHELD),
-        withheld_misfit=withheld_misfit,
-        field_spreads=by_field(lambda part: safe_sqrt(variance[part].mean())),
-    )
+
+def _count(info: StepInfo, status: Status) -> Int[Array, ""]:
+    return jnp.sum(info.feedback.status == status, dtype=jnp.int32)
+
+
+def _withheld_misfit(info: StepInfo, observation: Observation) -> Scalar:
+    assert observation.error is not None
+    is_withheld = info.feedback.status == Status.WITHHELD
+    residuals = jnp.where(is_withheld, observation.values - info.feedback.analysis, 0)
+    if observation.period is not None:
+        residuals = near(residuals, 0 * residuals, observation.period)
+    return jnp.sum((residuals / observation.error) ** 2)
 
 
 def warn_of_trouble(history: History) -> None:
-    """Of what would otherwise pass for a sound run."""
+    """Of what would otherwise pass for a sound run. The cycles from a blow-up on are left out."""
     finite = np.asarray(history.finite)
-    sound = slice(len(finite) if finite.all() else int(np.argmin(finite)))
-    warn_of_losses(*(np.asarray(x)[sound] for x in (history.used, history.undefined, history.blind)))
+    sound = len(finite) if finite.all() else int(np.argmin(finite))
+
+    def until_then(series: Array | None) -> np.ndarray:
+        return np.asarray(series)[:sound]
+
+    warn_of_idle_values(until_then(history.used), until_then(history.undefined), until_then(history.blind))
     warn_of_fallbacks(history.fell_back)
-    spread, inflation = (np.asarray(x, float)[sound] for x in (history.largest_spread, history.inflation))
-    if _runs_away(spread, inflation):
-        logger.warning(
-            "Inflation is running away: where nothing is observed the spread has grown to %.3g times its usual size, "
-            'and grows with every cycle. Set inflation_cap, or use adaptive="local" or relaxation instead.',
-            spread[-1],
-        )
-
-
-def _runs_away(spread: Float[np.ndarray, " cycles"], inflation: Float[np.ndarray, " cycles"]) -> bool:
-    """Whether the widest variable has lately kept pace with the inflation, or has gone far past any sound size."""
-    if len(spread) < 3 or not spread[-1] > _RUNAWAY or not (spread > 0).all():
-        return False
-    gained, growth = np.cumsum(np.log(inflation)), np.log(spread)
-    stretch = min(np.log(_RUNAWAY), (gained[-1] - gained[0]) / 3)
-    if stretch < np.log(_RUNAWAY) / 4:
-        return False
-    marks = [max(0, np.searchsorted(gained, gained[-1] - back * stretch + 1e-9) - 1) for back in (3, 2, 1)] + [-1]
-    with np.errstate(all="ignore"):
-        paces = np.diff(growth[marks]) / np.diff(gained[marks])
-    steady = np.ptp(paces) < 0.3 * paces.max() and 0.15 < paces.min() < 1.1
-    return bool(steady or (paces.min() > 0.5 and spread[-1] > 1e4))
+    warn_of_runaway_inflation(
+        until_then(history.largest_spread).astype(float), until_then(history.inflation).astype(float)
+    )

@@ -15,20 +15,21 @@ import jaxmfenkf as mf
 from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
-    "": """AnchoredEnKF Filter FilterState StepInfo EnOI emulator_level invert jit plan stages
+    "": """AnchoredEnKF Filter FilterState StepInfo EnOI IEnKS verify emulator_level invert jit plan stages
         EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
         __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
         integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
         save_level sweep to_dataset trajectory tune""",
     "models": "Augmented DAY Model NumPyModel ODE ProgramModel QG Quadratic Sharded StepModel lorenz63 lorenz96",
-    "stages": """ByField Context Correlation Deterministic GaspariCohn Gaussian Inflation Log Logit Multiplicative
+    "stages": """Analysis AnalysisContext RankHistogram Serial
+        ByField Context Correlation Deterministic GaspariCohn Gaussian Inflation Log Logit Multiplicative
         Perturbed PriorPerturbations PriorSpread SquareRoot Taper Transform Update""",
     "integrators": "ARK4 RK4",
     "presets": "double_gyre lorenz63 lorenz96 sakov_oke",
     "diagnostics": """break_even_cost crps effective_members kl_from_uniform multifidelity_cost rank_histogram rmse
         spread""",
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
-    "plots": "animate plot_file plot_plan plot_result plot_sweep plot_tuning",
+    "plots": "animate plot_file plot_plan plot_result plot_skill plot_sweep plot_tuning",
 }
 LAYERS = """version core programs geometry stages integrators models levels observations problem control_variates
     analysis filters diagnostics results scoring assimilation inversion experiments io plots workflows cli __main__"""

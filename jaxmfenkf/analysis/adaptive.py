@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -12,57 +13,76 @@ from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence
 from jaxmfenkf.core.numerics import matmul, unit_columns
 
-_PRIOR_VARIANCE, _LARGEST_STEP, _LARGEST_FACTOR = 0.004, 0.02, 1.5
+
+class _Learning(NamedTuple):
+    """How uncertain the logarithm of a factor is taken to be, and how far it may move in one cycle."""
+
+    variance: float
+    largest_step: float
+
+
+_GLOBAL = _Learning(variance=0.004, largest_step=0.02)
 # One variable hears from few observations, so it must be quicker to learn, and it forgets their noise.
-_LOCAL_VARIANCE, _LOCAL_STEP, _FADING = 0.05, 0.05, 0.005
-_MEMORY = 100  # cycles
+_LOCAL = _Learning(variance=0.05, largest_step=0.05)
+_FADING = 0.005
+_LARGEST_FACTOR = 1.5
+
+_CALIBRATION_CYCLES = 100
 _PRIOR_INFORMATION = 10
 
 
-def _stepped(log_factor: Array, score: Array, information: Array, variance: float, largest: float) -> Array:
-    """One Bayesian update of the logarithm of a factor on the anomalies."""
-    step = variance * score / (1 + variance * information) / 2
-    return jnp.clip(log_factor + jnp.clip(step, -largest, largest), 0, math.log(_LARGEST_FACTOR))
+def _stepped(log_factor: Array, score: Array, information: Array, learning: _Learning) -> Array:
+    """One Bayesian update. The evidence is on the variance, so a factor on the anomalies takes half the step."""
+    step = learning.variance * score / (1 + learning.variance * information) / 2
+    step = jnp.clip(step, -learning.largest_step, learning.largest_step)
+    return jnp.clip(log_factor + step, 0, math.log(_LARGEST_FACTOR))
 
 
 def adapt(log_factor: Scalar, evidence: Evidence) -> Scalar:
-    return _stepped(log_factor, evidence.score, evidence.information, _PRIOR_VARIANCE, _LARGEST_STEP)
+    return _stepped(log_factor, evidence.score, evidence.information, _GLOBAL)
 
 
 def marginal_evidence(prior: Prior, innovation: Float[Array, " count"]) -> Float[Array, "2 count"]:
     """The score and the information of `Evidence`, of each observation taken alone."""
     variances = prior.relative_variances()
-    share, surprise = variances / (1 + variances), prior.noise.standardize(innovation[None])[0] ** 2 / (1 + variances)
-    return jnp.stack([share * (surprise - 1), share**2]) / 2
+    gains = variances / (1 + variances)
+    surprise = prior.noise.standardize(innovation[None])[0] ** 2 / (1 + variances)
+    return jnp.stack([gains * (surprise - 1), gains**2]) / 2
 
 
 def adapt_locally(
-    log_factors: Float[Array, "..."], gain: Gain, prior: Prior, innovation: Float[Array, " count"], rows: Rows
+    log_factors: Float[Array, "..."], gain: Gain, innovation: Float[Array, " count"], rows: Rows
 ) -> Float[Array, "..."]:
     """Each variable weighs the observations by its taper to them, and by its squared correlation with them.
 
     An observed variable's factor fades toward the mean factor of those observed, and any other's toward 1.
     """
 
-    def nearby(evidence: Array, observed: Array, pick: Callable[[Array], Array], taper: Array, rows: Array) -> Array:
-        weights, own = taper * matmul(pick(observed).T, rows) ** 2, pick(evidence)
+    def sums(evidence: Array, observed: Array, pick: Callable[[Array], Array], taper: Array, rows: Array) -> Array:
+        weights = taper * matmul(pick(observed).T, rows) ** 2
+        evidence = pick(evidence)
+        is_informative = (evidence[1:] > 0).astype(evidence.dtype)
         # At this power, correlations by chance add up to nothing.
-        return jnp.concatenate([matmul(own, weights), matmul((own[1:] > 0).astype(own.dtype), weights**4)])
+        how_observed = matmul(is_informative, weights**4)
+        return jnp.concatenate([matmul(evidence, weights), how_observed])
 
-    visit = Partial(nearby, marginal_evidence(prior, innovation), unit_columns(prior.observed))
-    score, information, ties = gain.visit(visit, unit_columns(rows)).reshape(3, *log_factors.shape)
-    ties = jnp.minimum(ties, 1)
-    usual = jnp.sum(ties * log_factors) / jnp.maximum(jnp.sum(ties), 1)
-    faded = log_factors + _FADING * (ties * usual - log_factors)
-    return _stepped(faded, score, information, _LOCAL_VARIANCE, _LOCAL_STEP)
+    prior = gain.prior
+    bound_sums = Partial(sums, marginal_evidence(prior, innovation), unit_columns(prior.observed))
+    score, information, how_observed = gain.visit(bound_sums, unit_columns(rows)).reshape(3, *log_factors.shape)
+
+    how_observed = jnp.minimum(how_observed, 1)
+    usual = jnp.sum(how_observed * log_factors) / jnp.maximum(jnp.sum(how_observed), 1)
+    faded = log_factors + _FADING * (how_observed * usual - log_factors)
+    return _stepped(faded, score, information, _LOCAL)
 
 
 def calibrated(sums: Float[Array, "2"], evidence: Evidence) -> Float[Array, "2"]:
     """Fading sums of score and information. The weight keeps the first, very uncertain cycles from dominating."""
     weight = 1 / (1 + evidence.information)
-    return (1 - 1 / _MEMORY) * sums + weight * jnp.stack([evidence.score, evidence.information])
+    return (1 - 1 / _CALIBRATION_CYCLES) * sums + weight * jnp.stack([evidence.score, evidence.information])
 
 
 def calibration_factor(sums: Float[Array, "2"]) -> Scalar:
     """One Fisher scoring step on the scale of the variance, from 1."""
-    return jnp.maximum(1 + sums[0] / (sums[1] + _PRIOR_INFORMATION), 0.25)
+    score, information = sums
+    return jnp.maximum(1 + score / (information + _PRIOR_INFORMATION), 0.25)

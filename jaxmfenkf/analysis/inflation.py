@@ -1,8 +1,7 @@
 """One cycle's inflation of all ensembles."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,106 +11,117 @@ from jaxmfenkf.analysis.variate import Ensembles, Term, terms_of
 from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import Ensemble, anomalies
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.levels.level import Level, move, reduce_increment
+from jaxmfenkf.levels.hierarchy import move, project_increment
+from jaxmfenkf.levels.level import Level
 from jaxmfenkf.stages.inflations import Context, Inflation, inflate, spread_ratio
+
+
+class PlacedInflation(NamedTuple):
+    """An inflation, and the depth of the model whose variables it was written for."""
+
+    stage: Inflation
+    depth: int
 
 
 class Inflator(NamedTuple):
     """
     Attributes:
-        stages: for each independent ensemble, its inflations and the depths that they were given for. A control
-            takes its partner's.
+        inflations: of each independent ensemble. A control takes its partner's.
         pattern: a further factor for each of the full model's variables.
-        when: "forecast" or "analysis".
+        is_before: whether the forecasts are inflated, or else the analyses.
         cap: no variable's factor exceeds 1 + cap · (its spread before the analysis / after it − 1), as in EnKF-C.
-        active: whether anything was observed. If not, nothing is inflated.
+        is_active: whether anything was observed. If not, nothing is inflated.
     """
 
     levels: Sequence[Level]
     grids: Sequence[Geometry]
-    stages: Sequence[Sequence[tuple[Inflation, int]]]
+    inflations: Sequence[Sequence[PlacedInflation]]
     pattern: Float[Array, "..."] | None
-    when: str
+    is_before: bool
     relaxation: Inflation | None
     cap: Scalar | None
-    active: Bool[Array, ""]
+    is_active: Bool[Array, ""]
     key: PRNGKeyArray
 
-    def _staged(self, stage: Inflation, home: int, ensemble: Ensemble, forecast: Ensemble, term: Term) -> Ensemble:
-        home = term.depth if stage.any_space else home
-        members, before = (move(self.levels, x, term.depth, home) for x in (ensemble, forecast))
-        context = Context(before, self.grids[home], jax.random.fold_in(self.key, term.partner))
-        inflated = stage.checked("inflation", stage(members, context), members)
-        if home != term.depth:
-            down = functools.partial(move, self.levels, source=home, target=term.depth)
-            inflated = ensemble + (down(inflated) - down(members))
-        return jnp.where(self.active, inflated, ensemble)
+    def before(self, forecasts: Ensembles) -> Ensembles:
+        """The forecasts, as the analysis takes them."""
+        if not self.is_before:
+            return forecasts
+        pairs = zip(terms_of(self.levels), forecasts.parts, strict=True)
+        return Ensembles.of_parts(self._inflated(forecast, forecast, term) for term, forecast in pairs)
 
-    def _inflated(self, ensemble: Ensemble, forecast: Ensemble, term: Term) -> Ensemble:
-        if self.pattern is not None:
-            widening = (self.pattern[None] - 1) * anomalies(move(self.levels, ensemble, term.depth, 0))
-            ensemble += reduce_increment(self.levels, term.depth, ensemble, widening)
-        for stage, home in self.stages[term.partner]:
-            ensemble = self._staged(stage, home, ensemble, forecast, term)
-        return ensemble
+    def after(self, analyses: Sequence[Ensemble], forecasts: Sequence[Ensemble]) -> list[Ensemble]:
+        """The independent ensembles, relaxed, and inflated if their forecasts were not."""
+        ensembles = []
+        for depth, (analysis, forecast) in enumerate(zip(analyses, forecasts, strict=True)):
+            term = Term(depth, sign=1, partner=depth)
+            relaxed = analysis
+            if self.relaxation is not None:
+                relaxed = self._applied(PlacedInflation(self.relaxation, 0), analysis, forecast, term)
+            inflated = relaxed
+            if not self.is_before:
+                inflated = self._inflated(relaxed, forecast, term)
+            if self.cap is not None:
+                most = 1 + self.cap * jnp.maximum(spread_ratio(forecast, analysis) - 1, 0)
+                inflated = inflate(inflated, jnp.minimum(most * spread_ratio(relaxed, inflated), 1))
+            ensembles.append(inflated)
+        return ensembles
 
-    def _factors(self, forecast: Ensemble, depth: int) -> Float[Array, "..."]:
-        """Of the stages, before any pattern or cap."""
-        factors: Any = 1
-        for stage, home in self.stages[depth]:
-            if home == depth or stage.any_space:
-                factors *= stage.factors(forecast, Context(forecast, self.grids[depth], self.key))
-            else:
-                factors *= spread_ratio(self._staged(stage, home, forecast, forecast, Term(depth, 1, depth)), forecast)
-        return jnp.where(self.active, factors, 1)
+    def taken_back(
+        self,
+        ensembles: Sequence[Ensemble],
+        raw_forecasts: Sequence[Ensemble],
+        any_rejected: Bool[Array, ""],
+        largest_pattern: ArrayLike,
+    ) -> list[Ensemble]:
+        """If a value was rejected: without as much of the inflation as left a variable wider than its forecast.
 
-    def typical(self, forecasts: Ensembles) -> list[Scalar]:
+        Otherwise the spread at a sensor that keeps being rejected would grow until it is believed.
+        """
+
+        def narrowed(ensembles: list[Ensemble]) -> list[Ensemble]:
+            results = []
+            for depth, (ensemble, forecast) in enumerate(zip(ensembles, raw_forecasts, strict=True)):
+                least = jnp.minimum(1 / (self._factors(forecast, depth) * largest_pattern), 1)
+                factors = jnp.clip(spread_ratio(forecast, ensemble), least, 1)
+                results.append(inflate(ensemble, jnp.where(any_rejected, factors, 1)))
+            return results
+
+        return branch(any_rejected, narrowed, list, list(ensembles))
+
+    def typical_factors(self, forecasts: Ensembles) -> list[Scalar]:
         """Each independent ensemble's factor before any cap, as a mean over the variables."""
         pattern = 1 if self.pattern is None else self.pattern.mean()
         return [jnp.mean(self._factors(x, depth)) * pattern for depth, x in enumerate(forecasts.independent)]
 
-    def before(self, forecasts: Ensembles) -> Ensembles:
-        if self.when != "forecast":
-            return forecasts
-        terms = zip(terms_of(self.levels), forecasts.parts, strict=True)
-        return Ensembles.of_parts(self._inflated(x, x, term) for term, x in terms)
+    def _inflated(self, ensemble: Ensemble, forecast: Ensemble, term: Term) -> Ensemble:
+        if self.pattern is not None:
+            widening = (self.pattern[None] - 1) * anomalies(move(self.levels, ensemble, term.depth, 0))
+            ensemble += project_increment(self.levels, term.depth, ensemble, widening)
+        for inflation in self.inflations[term.partner]:
+            ensemble = self._applied(inflation, ensemble, forecast, term)
+        return ensemble
 
-    def after(self, analyses: Sequence[Ensemble], forecasts: Sequence[Ensemble]) -> list[Ensemble]:
-        ensembles = []
-        for depth, (analysis, forecast) in enumerate(zip(analyses, forecasts, strict=True)):
-            term = Term(depth, 1, depth)
-            ensemble = analysis
-            if self.relaxation is not None:
-                ensemble = self._staged(self.relaxation, 0, analysis, forecast, term)
-            if self.when == "analysis":
-                inflated = self._inflated(ensemble, forecast, term)
-                if self.cap is not None:
-                    most = 1 + self.cap * jnp.maximum(spread_ratio(forecast, analysis) - 1, 0)
-                    inflated = inflate(inflated, jnp.minimum(most * spread_ratio(ensemble, inflated), 1))
-                ensemble = inflated
-            ensembles.append(ensemble)
-        return ensembles
+    def _applied(self, inflation: PlacedInflation, ensemble: Ensemble, forecast: Ensemble, term: Term) -> Ensemble:
+        """The members go to the variables that the stage was written for, and its change comes back."""
+        stage = inflation.stage
+        depth = term.depth if stage.any_space else inflation.depth
+        members = move(self.levels, ensemble, term.depth, depth)
+        before = move(self.levels, forecast, term.depth, depth)
+        context = Context(before, self.grids[depth], jax.random.fold_in(self.key, term.partner))
+        inflated = stage.checked("inflation", stage(members, context), members)
+        if depth != term.depth:
+            change = move(self.levels, inflated, depth, term.depth) - move(self.levels, members, depth, term.depth)
+            inflated = ensemble + change
+        return jnp.where(self.is_active, inflated, ensemble)
 
-    def held(
-        self, ensembles: Sequence[Ensemble], forecasts: Sequence[Ensemble], hold: Bool[Array, ""], pattern: ArrayLike
-    ) -> list[Ensemble]:
-        """If `hold`, with as much of the inflation taken back as left a variable wider than in the raw `forecasts`.
-
-        Otherwise the spread at a sensor that keeps being rejected would grow until it is believed. `pattern` is the
-        largest local factor in the whole state.
-        """
-
-        def taken_back(depth: int, ensemble: Ensemble) -> Ensemble:
-            least = jnp.minimum(1 / (self._factors(forecasts[depth], depth) * pattern), 1)
-            return inflate(ensemble, jnp.where(hold, jnp.clip(spread_ratio(forecasts[depth], ensemble), least, 1), 1))
-
-        return branch(hold, lambda all: [taken_back(*each) for each in enumerate(all)], list, list(ensembles))
-
-
-def with_given(levels: Sequence[Level], predicted: Ensembles, given: Any, factors: Sequence[ArrayLike]) -> Ensembles:
-    """With what each member predicts beyond H, inflated by each independent ensemble's factor."""
-    if given is None:
-        return predicted
-    others = given[1]
-    triples = zip(terms_of(levels), predicted.parts, others.parts, strict=True)
-    return Ensembles.of_parts(own + inflate(x, factors[term.partner]) for term, own, x in triples)
+    def _factors(self, forecast: Ensemble, depth: int) -> Float[Array, "..."]:
+        """Of the stages, before any pattern or cap."""
+        factors: Array | float = 1.0
+        for inflation in self.inflations[depth]:
+            if inflation.depth == depth or inflation.stage.any_space:
+                factors *= inflation.stage.factors(forecast, Context(forecast, self.grids[depth], self.key))
+            else:
+                inflated = self._applied(inflation, forecast, forecast, Term(depth, sign=1, partner=depth))
+                factors *= spread_ratio(inflated, forecast)
+        return jnp.where(self.is_active, factors, 1)

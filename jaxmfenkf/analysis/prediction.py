@@ -1,17 +1,20 @@
-"""What each ensemble expects the observations to be."""
+"""What each ensemble expects the observations to be, and the innovation."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmfenkf.analysis.variate import Ensembles, Variate
 from jaxmfenkf.core.numerics import flatten, matmul, member_mean
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.observations.angles import centre, near
+from jaxmfenkf.observations.angles import circular_mean, near
 from jaxmfenkf.observations.records import Observation
+from jaxmfenkf.stages.inflations import inflate
+
+Values = Float[Array, " count"]
 
 
 class Prediction(NamedTuple):
@@ -20,19 +23,22 @@ class Prediction(NamedTuple):
         raw: H of each ensemble.
         seen: the same, with 0 where H is undefined for some member, and with angles on one turn.
         usable: where there is both a value and a prediction.
-        values, expected, innovation: the observations, H of the total variate's mean, and their difference.
+        values: y. Where that is not usable, it is the `expected`.
+        expected: ȳ, the total variate's mean of the predictions.
     """
 
     raw: Ensembles
     seen: Ensembles
     usable: Bool[Array, " count"]
-    values: Float[Array, " count"]
-    expected: Float[Array, " count"]
-    innovation: Float[Array, " count"]
+    values: Values
+    expected: Values
 
-    def mean_innovations(self, on_total: bool) -> list[Float[Array, " count"]]:
-        """The total variate's, and then each ancillary's own unless all are to be centred `on_total`."""
-        return [self.innovation, *(self.values - member_mean(x) for x in self.seen.ancillaries if not on_total)]
+    @property
+    def innovation(self) -> Values:
+        return self.values - self.expected
+
+    def ancillary_innovations(self) -> list[Values]:
+        return [self.values - member_mean(ancillary) for ancillary in self.seen.ancillaries]
 
 
 def observe(
@@ -40,35 +46,45 @@ def observe(
     ensembles: Ensembles,
     observation: Observation,
     grid: Geometry,
-    bases: Sequence[Float[Array, "rank count"] | None],
+    observed_bases: Sequence[Float[Array, "rank count"] | None] = (),
 ) -> Ensembles:
-    """H of every member (Popov et al. 2021, equation 4.7).
-
-    A level with an observed basis is observed without being lifted.
-    """
+    """H(X), H(ΦÛ) and H(ΦU), equation 4.7. A level whose basis has been observed need not be lifted."""
+    bases = dict(enumerate(observed_bases, start=1))
     predicted = []
-    for term, own, lifted in zip(variate.terms, ensembles.parts, variate.lift(ensembles).parts, strict=True):
-        basis = bases[term.depth - 1] if term.depth else None
+    for term, members, lifted in zip(variate.terms, ensembles.parts, variate.lift(ensembles).parts, strict=True):
+        basis = bases.get(term.depth)
         if basis is None:
             predicted.append(observation.predict(grid.untransformed(lifted), grid))
         else:
-            predicted.append(matmul(flatten(own), basis))
-        chex.assert_shape(predicted[-1], (len(own), observation.count))
+            predicted.append(matmul(flatten(members), basis))
+        chex.assert_shape(predicted[-1], (len(members), observation.count))
     return Ensembles.of_parts(predicted)
 
 
-def compare(variate: Variate, raw: Ensembles, observation: Observation) -> Prediction:
-    defined = jnp.ones(observation.count, bool)
-    if observation.operator or observation.transform or observation.given:
+def with_external(
+    variate: Variate, predicted: Ensembles, observation: Observation, inflations: Sequence[ArrayLike]
+) -> Ensembles:
+    """With what each member predicts beyond H. That is inflated as its ensemble was; `inflations` are by depth."""
+    if observation.external is None:
+        return predicted
+    triples = zip(variate.terms, predicted.parts, observation.external.beyond_h.parts, strict=True)
+    return Ensembles.of_parts(own + inflate(beyond, inflations[term.partner]) for term, own, beyond in triples)
+
+
+def compare(variate: Variate, predicted: Ensembles, observation: Observation) -> Prediction:
+    is_defined = jnp.ones(observation.count, bool)
+    if observation.operator or observation.transform or observation.external:
         # An operator may be undefined for some member, as a logarithm is, and may well be where nothing was observed.
-        defined = jnp.all(jnp.stack([jnp.isfinite(x).all(axis=0) for x in raw.parts]), axis=0)
-    seen = raw.map(lambda x: jnp.where(defined[None], x, 0))
+        for members in predicted.parts:
+            is_defined &= jnp.isfinite(members).all(axis=0)
+    seen = predicted.map(lambda members: jnp.where(is_defined[None], members, 0))
+
     values = observation.values
     if (period := observation.period) is not None:
-        middle = centre(seen.principal, period[None])
-        seen = seen.map(lambda x: near(x, middle, period[None]))
-        values = near(values, middle[0], period)
+        centre = circular_mean(seen.principal, period[None])
+        seen = seen.map(lambda members: near(members, centre, period[None]))
+        values = near(values, centre[0], period)
+
     expected = variate.mean(seen)
-    usable = observation.present & defined
-    values = jnp.where(usable, values, expected)
-    return Prediction(raw, seen, usable, values, expected, values - expected)
+    usable = observation.present & is_defined
+    return Prediction(predicted, seen, usable, jnp.where(usable, values, expected), expected)

@@ -1,5 +1,6 @@
 """Arrays that pair observations with the state's variables are worked through in slabs, some variables at a time."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmfenkf.core.numerics import as_pytree
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.models.sharded import in_shares
+from jaxmfenkf.models.sharded import across_devices
 
 Slabs = Float[Array, "slabs rows width"]
 
@@ -30,15 +31,19 @@ def slab_width(size: int, count: int) -> int:
         widest = min(widest, max(_LEAST_WIDTH, _CACHED_ENTRIES // count))
     if size <= widest:
         return size
-    even = -(-size // -(-size // widest))
-    return even + -even % _LANES if even > _LANES else even
+    slabs = math.ceil(size / widest)
+    width = math.ceil(size / slabs)
+    if width <= _LANES:
+        return width
+    return _LANES * math.ceil(width / _LANES)
 
 
 def in_slabs(array: Float[Array, "rows state"], count: int) -> Slabs:
     """The last slab is filled with zeros."""
     rows, size = array.shape
     width = slab_width(size, count)
-    return jnp.pad(array, ((0, 0), (0, -size % width))).reshape(rows, -1, width).swapaxes(0, 1)
+    padded = jnp.pad(array, ((0, 0), (0, -size % width)))
+    return padded.reshape(rows, -1, width).swapaxes(0, 1)
 
 
 def joined(slabs: Slabs, size: int) -> Float[Array, "rows state"]:
@@ -46,20 +51,21 @@ def joined(slabs: Slabs, size: int) -> Float[Array, "rows state"]:
     return slabs.swapaxes(0, 1).reshape(slabs.shape[1], -1)[:, :size]
 
 
-def map_slabs(function: Callable[..., PyTree], *slabs: Slabs | None) -> PyTree:
+def map_slabs(function: Callable[..., PyTree], *slabs: PyTree[Slabs]) -> PyTree:
     """`function` of each slab in turn. A derivative works each one out again, so that it keeps none."""
     if len(jax.tree.leaves(slabs)[0]) == 1:
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], slabs)))
+        result = function(*jax.tree.map(lambda x: x[0], slabs))
+        return jax.tree.map(lambda x: x[None], result)
     return lax.map(jax.checkpoint(lambda own: function(*own)), slabs)
 
 
 def over_slabs(
     model: Model | None, function: Callable[..., Array], arrays: tuple[Array | None, ...], count: int
 ) -> Float[Array, "results state"]:
-    """`function` of the arrays' columns, a slab at a time. A sharded model's devices share the columns."""
+    """`function` of the arrays' columns, a slab at a time. A sharded model's devices each take some columns."""
 
-    def on_share(function: Callable[..., Array], *own: Array) -> Array:
+    def on_device(function: Callable[..., Array], *own: Array) -> Array:
         slabs = jax.tree.map(lambda x: in_slabs(x, count), own)
         return joined(map_slabs(function, *slabs), own[0].shape[1])
 
-    return in_shares(model, Partial(on_share, as_pytree(function)), *arrays, axis=1)
+    return across_devices(model, Partial(on_device, as_pytree(function)), *arrays, axis=1)

@@ -13,7 +13,7 @@ from jaxmfenkf.analysis.gains.base import Gain
 from jaxmfenkf.analysis.solve import Innovations
 from jaxmfenkf.analysis.variate import Ensembles, Variate
 from jaxmfenkf.core.linalg import Square
-from jaxmfenkf.core.numerics import matmul
+from jaxmfenkf.core.numerics import State, matmul
 
 
 class Past(NamedTuple):
@@ -30,16 +30,18 @@ class Past(NamedTuple):
         deviations: Ensembles,
         rotations: Sequence[Square],
     ) -> "Past":
-        innovations = Innovations(jnp.concatenate([innovation[None], -variate.rows(deviations)]), 1)
+        """Each past analysis takes the present one's update, and its members are mixed as the present ones are."""
+        innovations = Innovations(jnp.concatenate([innovation[None], -variate.rows(deviations)]), means=1)
         chex.assert_axis_dimension(self.rows, 1, len(innovations.rows) - 1)
         increments = jax.vmap(lambda rows: gain.increments(innovations, rows, None))(self.rows)
-        means, rows = self.means + increments[:, 0], self.rows + increments[:, 1:]
+        rows = self.rows + increments[:, 1:]
         if rotations:
-            blocks = [rotations[block[0].partner] for block in variate.blocks()]
-            rows = jax.vmap(matmul, (None, 0))(block_diag(*blocks), rows)
-        return Past(means, rows)
+            mixing = block_diag(*(rotations[block[0].partner] for block in variate.blocks()))
+            rows = jax.vmap(matmul, (None, 0))(mixing, rows)
+        return Past(self.means + increments[:, 0], rows)
 
-    def followed_by(self, variate: Variate, ensembles: Ensembles, mean: Float[Array, "..."]) -> "Past":
+    def followed_by(self, variate: Variate, ensembles: Ensembles, mean: State) -> "Past":
         """With this analysis, and without the oldest."""
         means = jnp.concatenate([self.means[1:], mean.reshape(1, -1)])
-        return Past(means, jnp.concatenate([self.rows[1:], variate.state_rows(ensembles)[None]]))
+        rows = jnp.concatenate([self.rows[1:], variate.state_rows(ensembles)[None]])
+        return Past(means, rows)

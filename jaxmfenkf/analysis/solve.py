@@ -5,7 +5,7 @@ so that an observation a million times more precise than the rest costs the othe
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,14 +71,25 @@ class System(NamedTuple):
     def of(cls, left: Array, right: Array, root: Square, covariance: Square, square_root: bool) -> "System":
         if not square_root:
             return cls(left, right, root, None)
-        least = (1 + 1.01 * jnp.abs(lax.stop_gradient(covariance)).sum(axis=1).max()) ** -0.5
-        return cls(left, right, root, whitener(_identity(root) + modulus(root, least)))
+        return cls(left, right, root, whitener(_identity(root) + _symmetric_root(root, covariance)))
 
-    def halfway(self, innovations: Innovations) -> Float[Array, "rows k"]:
-        rows, means = matmul(innovations.rows, self.left), innovations.means
+    @property
+    def is_reduced(self) -> bool:
+        return self.reducer is not None
+
+    def reduced(self, rows: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
+        """Times the reduced gain's extra factor."""
         if self.reducer is None:
             return rows
-        return jnp.concatenate([rows[:means], matmul(matmul(rows[means:], self.reducer.T), self.reducer)])
+        return matmul(matmul(rows, self.reducer.T), self.reducer)
+
+    def halfway(self, innovations: Innovations) -> Float[Array, "rows k"]:
+        """A solve, but for its last product with `right`."""
+        rows = matmul(innovations.rows, self.left)
+        if self.reducer is None:
+            return rows
+        of_means, of_anomalies = jnp.split(rows, [innovations.means])
+        return jnp.concatenate([of_means, self.reduced(of_anomalies)])
 
     def solve(self, innovations: Innovations) -> Float[Array, "rows size"]:
         return matmul(self.halfway(innovations), self.right.T)
@@ -87,6 +98,17 @@ class System(NamedTuple):
         influence = _identity(self.root) - matmul(self.root.T, self.root)
         deviance = distance - 2 * jnp.sum(jnp.log(jnp.diagonal(self.root)))
         return Evidence(deviance, (explained - jnp.trace(influence)) / 2, jnp.sum(influence**2) / 2)
+
+
+def _symmetric_root(root: Square, covariance: Square) -> Square:
+    """(rootᵀ · root)^½. The largest row sum of C bounds its eigenvalues, and so the least singular value of `root`."""
+    least = (1 + 1.01 * jnp.abs(lax.stop_gradient(covariance)).sum(axis=1).max()) ** -0.5
+    return modulus(root, least)
+
+
+def ensemble_transform(covariance: Square) -> Square:
+    """The symmetric (I + C)^−½."""
+    return _symmetric_root(whitener(_plus_identity(covariance)), covariance)
 
 
 def _identity(like: Square) -> Square:
@@ -214,9 +236,12 @@ def positive_part(matrix: Square, sizes: Sizes) -> tuple[Square, ...]:
 
 
 @positive_part.defjvp
-def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[tuple[Square, ...], tuple[Square, ...]]:
+def _positive_part_jvp(
+    primals: tuple[Square, Sizes], tangents: tuple[Square, Sizes]
+) -> tuple[tuple[Square, ...], tuple[Square, ...]]:
     # Daleckii-Krein: divided differences of each function, which are its slope where both eigenvalues are on one side.
-    results, change = positive_part(*primals), symmetric(tangents[0])
+    results = positive_part(*primals)
+    change = symmetric(tangents[0])
     values, vectors, kept = _decompose(*lax.stop_gradient(primals))
     across = kept[:, None] != kept[None]
     gaps = jnp.where(across, values[:, None] - values[None], 1)

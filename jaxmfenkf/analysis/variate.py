@@ -1,7 +1,12 @@
-"""The total variate: how the ensembles of all levels add up to one mean and one covariance."""
+"""The total variate: how the ensembles of all levels add up to one mean and one covariance.
 
+With one level it is Z = X − wΦ(Û − U). X is the principal ensemble, of the full model. Û is its control, which the
+cheap model forecasts from the same states, and U the ancillary, a larger ensemble of the cheap model. Φ lifts.
+"""
+
+import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +16,14 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmfenkf.core.linalg import whitener
 from jaxmfenkf.core.numerics import anomalies, flatten, matmul, member_mean, member_sum, safe_sqrt, scaled_anomalies
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.levels.level import Level, children, is_linear, lineage, move, parent
+from jaxmfenkf.levels.hierarchy import children, is_linear, lineage, move, parent
+from jaxmfenkf.levels.level import Level
 
 T = TypeVar("T")
+Other = TypeVar("Other")
+
+# The Gram matrix of the forecast errors of the levels that work side by side.
+LevelErrors = Float[Array, "roots roots"]
 
 
 class Ensembles(NamedTuple, Generic[T]):
@@ -30,29 +40,48 @@ class Ensembles(NamedTuple, Generic[T]):
 
     @property
     def independent(self) -> tuple[T, ...]:
-        """Those that are not tied to another, by depth."""
+        """X, U₁, U₂, ...: those whose members are their own, by depth."""
         return (self.principal, *self.ancillaries)
 
     @property
     def parts(self) -> list[T]:
         """X, Û₁, U₁, Û₂, U₂, ..."""
-        return [self.principal, *(x for pair in zip(self.controls, self.ancillaries, strict=True) for x in pair)]
+        parts = [self.principal]
+        for control, ancillary in zip(self.controls, self.ancillaries, strict=True):
+            parts += [control, ancillary]
+        return parts
 
-    def map(self, function: Callable[[T], Any]) -> "Ensembles":
+    def map(self, function: Callable[[T], Other]) -> "Ensembles[Other]":
         return Ensembles.of_parts(map(function, self.parts))
 
-    def on(self, grids: Sequence[Geometry], method: str) -> "Ensembles[T]":
-        """A method of each one's own geometry, applied to it."""
-        own = Ensembles(grids[0], tuple(grids[1:]), tuple(grids[1:])).parts
-        return Ensembles.of_parts(getattr(grid, method)(x) for grid, x in zip(own, self.parts, strict=True))
+    def _by_depth(self, functions: Sequence[Callable]) -> "Ensembles[T]":
+        cheap = tuple(functions[1:])
+        pairs = zip(Ensembles(functions[0], cheap, cheap).parts, self.parts, strict=True)
+        return Ensembles.of_parts(function(part) for function, part in pairs)
+
+    def transformed(self, grids: Sequence[Geometry]) -> "Ensembles[T]":
+        """In the variables that the analysis works on. `grids` are by depth."""
+        return self._by_depth([grid.transformed for grid in grids])
+
+    def untransformed(self, grids: Sequence[Geometry]) -> "Ensembles[T]":
+        return self._by_depth([grid.untransformed for grid in grids])
+
+    def constrained(self, grids: Sequence[Geometry]) -> "Ensembles[T]":
+        """Within their bounds."""
+        return self._by_depth([grid.constrain for grid in grids])
+
+    def bounded(self, grids: Sequence[Geometry]) -> "Ensembles[T]":
+        """The same, for transformed ensembles."""
+        return self._by_depth([grid.bound for grid in grids])
 
 
 class Term(NamedTuple):
-    """One of X, Û₁, U₁, ...
+    """One of X, Û₁, U₁, ... in the sum that makes Z.
 
     Attributes:
+        depth: of its model. The full model has 0.
         sign: −1 for a control.
-        partner: the depth of the independent ensemble whose members it has.
+        partner: the depth of the independent ensemble whose members it follows.
     """
 
     depth: int
@@ -61,176 +90,224 @@ class Term(NamedTuple):
 
 
 def terms_of(levels: Sequence[Level]) -> list[Term]:
-    depths = range(1, len(levels) + 1)
-    controls = tuple(Term(depth, -1, parent(levels, depth)) for depth in depths)
-    return Ensembles(Term(0, 1, 0), controls, tuple(Term(depth, 1, depth) for depth in depths)).parts
+    terms = [Term(depth=0, sign=1, partner=0)]
+    for depth in range(1, len(levels) + 1):
+        terms.append(Term(depth, sign=-1, partner=parent(levels, depth)))
+        terms.append(Term(depth, sign=1, partner=depth))
+    return terms
+
+
+class PerturbationSizes(NamedTuple):
+    """
+    Attributes:
+        by_term: of each ensemble's observation perturbations, in units of √R.
+        total_variance: R_Z / R, the error that those give the total variate.
+    """
+
+    by_term: Sequence[ArrayLike]
+    total_variance: ArrayLike
 
 
 class Variate(NamedTuple):
-    """A weighted sum of the ensembles, Z = X − S(Û − U) (Popov et al. 2021, equations 4.1 and 4.29).
+    """Z, as a weighted sum of the ensembles (equations 4.1 and 4.29). Its covariance is Gᵀ diag(signs) G.
 
-    Its covariance is Gᵀ diag(signs) G. In the MFEnKF a control shares its block of rows of G with its partner, and
-    every sign is +. In the MLEnKF (`signed`) each ensemble has its own block, and the controls' sign is −.
+    G has a row for each independent member. In the MFEnKF a control shares its partner's rows, and every sign is +.
+    Methods that take `images` work on anything that all ensembles have in one space, such as their predicted values.
 
     Attributes:
-        shares: if several levels are tied to the full model, how much each counts. They sum to 1.
-        pooled: those levels' covariances are estimates of one, and are averaged. Otherwise they are those of
-            independent terms of a sum.
+        weight: w, on each level's Û − U.
+        signed: as in the MLEnKF, each ensemble has its own rows, and those of the controls count negatively.
+        pooled: the covariances of side-by-side levels are estimates of one, and are averaged. Otherwise they are those
+            of independent terms of a sum.
+        level_weights: if several levels work side by side, how much each counts. They sum to 1.
     """
 
     levels: Sequence[Level]
     weight: ArrayLike
     signed: bool
     pooled: bool = False
-    shares: Float[Array, " roots"] | None = None
+    level_weights: Float[Array, " roots"] | None = None
 
     @property
     def terms(self) -> list[Term]:
         return terms_of(self.levels)
 
-    def misses(self, forecasts: Ensembles) -> Float[Array, "roots roots"] | None:
-        """The Gram matrix of how the levels that are tied to the full model miss its forecasts, if there are several.
-
-        It is a sum over variables, each of which counts alike, whatever its units. A level's bias cancels in the
-        filter, and so is not held against it, unless there is only one member to tell by.
-        """
-        roots = children(self.levels, 0)
-        if len(roots) < 2:
-            return None
-        lifted = self.lift(forecasts)
-        misses = jnp.stack([flatten(lifted.principal - lifted.controls[depth - 1]) for depth in roots])
-        if len(lifted.principal) > 1:
-            misses -= misses.mean(axis=1, keepdims=True)
-        variances = sum(member_mean(flatten(anomalies(lifted.independent[depth])) ** 2) for depth in roots)
-        sizes = jnp.mean(misses**2, axis=(0, 1)) + variances
-        misses = flatten(misses * jnp.where(sizes > 0, sizes, 1)[None, None] ** -0.5)
-        floor = jnp.finfo(misses.dtype).eps * misses.shape[1] / 1.001
-        return lax.stop_gradient(matmul(misses, misses.T)) + floor * jnp.eye(len(roots), dtype=misses.dtype)
-
-    def weighed(self, misses: Float[Array, "roots roots"] | None) -> "Variate":
-        """With the shares of the mean of the controls that misses least. None is below 0."""
-        if misses is None:
-            return self
-        gram = misses + jnp.diag(1e-3 * jnp.diagonal(misses))
-        kept = jnp.ones(len(gram), bool)
-        for _ in range(len(gram)):
-            factor = whitener(jnp.where(jnp.outer(kept, kept), gram, jnp.eye(len(gram), dtype=gram.dtype)))
-            weights = matmul(matmul(factor, kept.astype(gram.dtype)), factor)
-            kept &= weights > 0
-        return self._replace(shares=weights / weights.sum())
-
-    def share(self, depth: int) -> Array | float:
-        if self.shares is None or not depth:
-            return 1.0
-        return self.shares[children(self.levels, 0).index(lineage(self.levels, depth)[0])]
-
-    def coefficient(self, term: Term) -> Array:
-        """With M perfect levels side by side, a weight of ½ gives each 1/(M + 1) (Popov and Sandu 2022)."""
-        nested: Any = term.sign * self.weight ** len(lineage(self.levels, term.depth))
-        if self.shares is None or not term.depth:
-            return nested
-        return nested * self.share(term.depth) / (self.weight + (1 - self.weight) * jnp.sum(self.shares**2))
-
-    def _row_coefficient(self, term: Term) -> Array:
-        if self.shares is None or not self.pooled or not (self.signed or term.partner):
-            return self.coefficient(term)
-        return term.sign * safe_sqrt(self.share(term.depth))
-
-    def blocks(self) -> list[list[Term]]:
-        """The terms that add up to each block of rows."""
-        if self.signed:
-            return [[term] for term in self.terms]
-        return [[term for term in self.terms if term.partner == own] for own in range(len(self.levels) + 1)]
-
     def _by_term(self, ensembles: Ensembles) -> dict[Term, Array]:
         return dict(zip(self.terms, ensembles.parts, strict=True))
+
+    # The mean and the covariance.
+
+    def coefficient(self, term: Term) -> ArrayLike:
+        """1 for X, −w for Û and w for U, with a further w for each level between."""
+        coefficient = term.sign * self.weight ** len(lineage(self.levels, term.depth))
+        if self.level_weights is None or term.depth == 0:
+            return coefficient
+        # With M perfect levels side by side, a weight of ½ gives each 1/(M + 1) (Popov and Sandu 2022).
+        normalization = self.weight + (1 - self.weight) * jnp.sum(self.level_weights**2)
+        return coefficient * self.level_weight(term.depth) / normalization
+
+    def mean(self, images: Ensembles) -> Float[Array, "..."]:
+        """z̄ = x̄ − w(mean Û − mean U), equation 4.11."""
+        return _added(self._weighted_means(images).values())
+
+    def rows(self, images: Ensembles) -> Float[Array, "rows size"]:
+        """G = [A_X − wA_Û; wA_U], where A holds an ensemble's anomalies over √(N − 1)."""
+        return jnp.concatenate(self._blocks_of_rows(self._weighted_anomalies(images)))
+
+    def sample_anomalies(self, images: Ensembles, count: int) -> Float[Array, "count ..."]:
+        """Of `count` samples of Z, made from the first members of each ensemble."""
+        picked = images.map(lambda members: members[np.arange(count) % len(members)])
+        return anomalies(_added(self._row_coefficient(term) * x for term, x in self._by_term(picked).items()))
+
+    def _weighted_means(self, ensembles: Ensembles) -> dict[Term, Array]:
+        return {term: member_mean(x) * self.coefficient(term) for term, x in self._by_term(ensembles).items()}
+
+    def _row_coefficient(self, term: Term) -> ArrayLike:
+        is_averaged = self.pooled and self.level_weights is not None and (self.signed or term.partner > 0)
+        if is_averaged:
+            return term.sign * safe_sqrt(self.level_weight(term.depth))
+        return self.coefficient(term)
+
+    def _weighted_anomalies(self, ensembles: Ensembles) -> Ensembles:
+        terms = self._by_term(ensembles).items()
+        return Ensembles.of_parts(self._row_coefficient(term) * scaled_anomalies(x) for term, x in terms)
+
+    def blocks(self) -> list[list[Term]]:
+        """For each block of G's rows, the terms that add up to it."""
+        if self.signed:
+            return [[term] for term in self.terms]
+        return [[term for term in self.terms if term.partner == depth] for depth in range(len(self.levels) + 1)]
+
+    def _blocks_of_rows(self, weighted: Ensembles) -> list[Float[Array, "members size"]]:
+        by_term = self._by_term(weighted)
+        return [flatten(_added(by_term[term] for term in block)) for block in self.blocks()]
 
     def block_sizes(self, ensembles: Ensembles) -> tuple[int, ...]:
         return tuple(len(ensembles.independent[block[0].partner]) for block in self.blocks())
 
     def signs(self, ensembles: Ensembles) -> Float[np.ndarray, " rows"] | None:
+        """None if all are +."""
         if not self.signed:
             return None
         return np.concatenate([np.full(len(x), term.sign, x.dtype) for term, x in self._by_term(ensembles).items()])
 
+    def perturbation_sizes(self, noise: str, scale: ArrayLike) -> PerturbationSizes:
+        """Equations 4.12 to 4.16. `noise` is "total" for the paper's approach (i), and "control" for (ii)."""
+        if self.signed or not self.levels:
+            return PerturbationSizes([1.0] * len(self.terms), 1.0)
+        # An ensemble's perturbation enters Z with its own coefficient, plus those of the controls that follow it.
+        principal, *ancillaries = (sum(map(self._row_coefficient, block)) for block in self.blocks())
+        from_ancillaries = sum(coefficient**2 for coefficient in ancillaries)
+        if noise == "total":
+            size = jnp.sqrt((1 - principal**2) / from_ancillaries)
+            return PerturbationSizes([size if term.partner else 1.0 for term in self.terms], 1.0)
+        from_principal = (1 + (principal - 1) * scale) ** 2
+        sizes = [scale if term.depth else 1.0 for term in self.terms]
+        return PerturbationSizes(sizes, from_principal + scale**2 * from_ancillaries)
+
+    # The same, from ensembles that each lie in their own model's space.
+
     def lift(self, ensembles: Ensembles) -> Ensembles:
-        """All in the full model's space. A level's control and ancillary are lifted together."""
+        """All in the full model's space."""
         lifted = [ensembles.principal]
-        for depth, pair in enumerate(zip(ensembles.controls, ensembles.ancillaries, strict=True), start=1):
-            lifted += jnp.split(move(self.levels, jnp.concatenate(pair), depth, 0), [len(pair[0])])
+        pairs = zip(ensembles.controls, ensembles.ancillaries, strict=True)
+        for depth, (control, ancillary) in enumerate(pairs, start=1):
+            both = move(self.levels, jnp.concatenate([control, ancillary]), depth, 0)
+            lifted += jnp.split(both, [len(control)])
         return Ensembles.of_parts(lifted)
 
-    def total_mean(self, ensembles: Ensembles) -> Float[Array, "..."]:
-        """z̄ (equation 4.11), from the ensembles in their own spaces."""
-        if not is_linear(self.levels):
-            return self.mean(self.lift(ensembles))
-        return self._gather(self._weighted_means(ensembles), 0)
-
-    def mean(self, images: Ensembles) -> Float[Array, "..."]:
-        """The mean, from images of all ensembles in one space."""
-        return sum(self._weighted_means(images).values())  # type: ignore[return-value]
-
-    def _weighted_means(self, ensembles: Ensembles) -> dict[Term, Array]:
-        return {term: self.coefficient(term) * member_mean(x) for term, x in self._by_term(ensembles).items()}
-
-    def rows(self, images: Ensembles) -> Float[Array, "rows size"]:
-        """G, from images of all ensembles in one space."""
-        return jnp.concatenate(self._sum_blocks(self._scaled(images)))
+    def state_mean(self, ensembles: Ensembles) -> Float[Array, "..."]:
+        """z̄. With linear maps, only the means are lifted."""
+        if is_linear(self.levels):
+            return self._added_at(0, self._weighted_means(ensembles))
+        return self.mean(self.lift(ensembles))
 
     def state_rows(self, ensembles: Ensembles) -> Float[Array, "rows state"]:
-        """G in the full model's space, from the ensembles in their own."""
-        return jnp.concatenate(self._state_blocks(ensembles))
+        """G."""
+        return jnp.concatenate(self._state_blocks(ensembles, None))
 
     def variance(self, ensembles: Ensembles, view: Callable | None = None) -> Float[Array, " state"]:
-        """The diagonal of the covariance, of the full model's states or of a `view` of them."""
+        """The diagonal of the covariance: of the full model's states, or of a function `view` of them."""
         blocks = zip(self.blocks(), self._state_blocks(ensembles, view), strict=True)
-        return jnp.maximum(sum(terms[0].sign * member_sum(rows**2) for terms, rows in blocks), 0)
+        return jnp.maximum(_added(terms[0].sign * member_sum(rows**2) for terms, rows in blocks), 0)
 
-    def _scaled(self, ensembles: Ensembles) -> Ensembles:
-        terms = self._by_term(ensembles).items()
-        return Ensembles.of_parts(self._row_coefficient(term) * scaled_anomalies(x) for term, x in terms)
-
-    def _sum_blocks(self, scaled: Ensembles) -> list[Float[Array, "members size"]]:
-        rows = self._by_term(scaled)
-        return [flatten(sum((rows[term] for term in rest), rows[first])) for first, *rest in self.blocks()]
-
-    def _state_blocks(self, ensembles: Ensembles, view: Callable | None = None) -> list[Float[Array, "members state"]]:
+    def _state_blocks(self, ensembles: Ensembles, view: Callable | None) -> list[Float[Array, "members state"]]:
         if is_linear(self.levels) and view is None:
-            return self._sum_blocks(self.lift(self._scaled(ensembles)))
-        return self._sum_blocks(self._scaled(self.lift(ensembles).map(view or jnp.asarray)))
+            return self._blocks_of_rows(self.lift(self._weighted_anomalies(ensembles)))
+        lifted = self.lift(ensembles)
+        if view is not None:
+            lifted = lifted.map(view)
+        return self._blocks_of_rows(self._weighted_anomalies(lifted))
 
     def combine(self, ensembles: Ensembles, weights: Float[Array, "count rows"], depth: int) -> Array:
-        """weights · G in the space of `depth`, without forming G. The levels must be linear."""
+        """weights · G in the space of `depth`, without forming G. The maps must be linear."""
         members = self._by_term(ensembles)
         above = (0, *lineage(self.levels, depth))
         borders = np.cumsum(self.block_sizes(ensembles))[:-1]
-        mixed = {}
-        for block, own in zip(self.blocks(), jnp.split(weights, borders, axis=1), strict=True):
+        combined = {}
+        for block, own_weights in zip(self.blocks(), jnp.split(weights, borders, axis=1), strict=True):
             for term in block:
                 rows = scaled_anomalies(members[term])
                 if term.depth in above:
                     rows = move(self.levels, rows, term.depth, depth)
-                mixed[term] = matmul(self._row_coefficient(term) * own, flatten(rows)).reshape(-1, *rows.shape[1:])
-        return self._gather(mixed, depth)
+                flat = matmul(self._row_coefficient(term) * own_weights, flatten(rows))
+                combined[term] = flat.reshape(-1, *rows.shape[1:])
+        return self._added_at(depth, combined)
 
-    def _gather(self, summands: dict[Term, Array], depth: int) -> Array:
-        """Their sum at `depth`. Those of the levels above it are there already; the rest move once."""
+    def _added_at(self, depth: int, summands: dict[Term, Array]) -> Array:
+        """Their sum in the space of `depth`. Those of the levels above it are there already; the rest move once."""
         arrived = [0, *lineage(self.levels, depth)]
-        named = Ensembles.of_parts(summands[term] for term in self.terms)
-        sums = [named.principal, *map(jnp.add, named.controls, named.ancillaries)]
-        for level in reversed(range(len(sums))):
-            if level not in arrived:
-                above = parent(self.levels, level)
-                sums[above] += move(self.levels, sums[level], level, depth if above in arrived else above)
-        return sum((sums[level] for level in arrived[1:]), sums[0])
+        sums = [_added(x for term, x in summands.items() if term.depth == own) for own in range(len(self.levels) + 1)]
+        for own in reversed(range(len(sums))):
+            if own not in arrived:
+                above = parent(self.levels, own)
+                target = depth if above in arrived else above
+                sums[above] += move(self.levels, sums[own], own, target)
+        return _added(sums[own] for own in arrived)
 
-    def perturbation_sizes(self, noise: str, scale: ArrayLike) -> tuple[Sequence[ArrayLike], ArrayLike]:
-        """Of each term's observation perturbations, in units of √R; and R_Z / R (equations 4.12 to 4.16)."""
-        if self.signed or not self.levels:
-            return [1.0] * len(self.terms), 1.0
-        # An ensemble's perturbation enters Z with its own coefficient plus those of the controls below it.
-        own, *entering = (sum(map(self._row_coefficient, block)) for block in self.blocks())
-        share = sum(coefficient**2 for coefficient in entering)
-        if noise == "total":
-            return [jnp.sqrt((1 - own**2) / share) if term.partner else 1.0 for term in self.terms], 1.0
-        return [scale if term.depth else 1.0 for term in self.terms], (1 + (own - 1) * scale) ** 2 + scale**2 * share
+    # Levels that work side by side count by how well they follow the full model.
+
+    def level_weight(self, depth: int) -> Array | float:
+        if self.level_weights is None or depth == 0:
+            return 1.0
+        root = lineage(self.levels, depth)[0]
+        return self.level_weights[children(self.levels, 0).index(root)]
+
+    def level_errors(self, forecasts: Ensembles) -> LevelErrors | None:
+        """How their controls miss the full model's forecasts, or None if there are not several.
+
+        It is a sum over variables, each of which counts alike, whatever its units.
+        """
+        roots = children(self.levels, 0)
+        if len(roots) < 2:
+            return None
+        lifted = self.lift(forecasts)
+        errors = jnp.stack([flatten(lifted.principal - lifted.controls[depth - 1]) for depth in roots])
+        if len(lifted.principal) > 1:  # A level's bias cancels in the filter, so it is not held against it.
+            errors -= errors.mean(axis=1, keepdims=True)
+
+        variances = sum(member_mean(flatten(anomalies(lifted.independent[depth])) ** 2) for depth in roots)
+        sizes = jnp.mean(errors**2, axis=(0, 1)) + variances
+        errors = flatten(errors * jnp.where(sizes > 0, sizes, 1)[None, None] ** -0.5)
+        rounding = jnp.finfo(errors.dtype).eps * errors.shape[1] / 1.001
+        return lax.stop_gradient(matmul(errors, errors.T)) + rounding * jnp.eye(len(roots), dtype=errors.dtype)
+
+    def weighted_by(self, errors: LevelErrors | None) -> "Variate":
+        """With the `level_weights` whose mean of the controls misses least. None of them is negative."""
+        if errors is None:
+            return self
+        gram = errors + jnp.diag(1e-3 * jnp.diagonal(errors))
+        identity = jnp.eye(len(gram), dtype=gram.dtype)
+        kept = jnp.ones(len(gram), bool)
+        for _ in range(len(gram)):
+            factor = whitener(jnp.where(jnp.outer(kept, kept), gram, identity))
+            weights = matmul(matmul(factor, kept.astype(gram.dtype)), factor)
+            kept &= weights > 0
+        return self._replace(level_weights=weights / weights.sum())
+
+    def weighted_for(self, forecasts: Ensembles) -> "Variate":
+        return self.weighted_by(self.level_errors(forecasts))
+
+
+def _added(arrays: Iterable[ArrayLike]) -> Array:
+    return jnp.asarray(functools.reduce(jnp.add, arrays))

@@ -11,7 +11,7 @@ import typer
 
 from jaxmfenkf.cli.painter import painter
 from jaxmfenkf.cli.process import reserve_stdout, stop_when_terminated, watch_for_interrupts
-from jaxmfenkf.cli.session import DIVERGED, number, output_folder, reported, set_up_jax, show, source_lines
+from jaxmfenkf.cli.session import DIVERGED, exit_with, number, output_folder, reported, set_up_jax, show, source_lines
 from jaxmfenkf.core.processes import share_the_gpus
 from jaxmfenkf.version import __version__
 
@@ -51,7 +51,7 @@ def _about(
 ) -> None:
     """Multifidelity ensemble Kalman filters. Start with `jaxmfenkf run`.
 
-    Exit status: 0 done, 1 an unexpected error, 2 bad input, 3 a run diverged, 130 interrupted.
+    Exit status: 0 done, 1 an unexpected error, 2 bad input, 3 diverged, 4 lost the truth, 130 interrupted.
     """
 
 
@@ -108,8 +108,7 @@ def run(
     lines += [f"{key}: {number(summary[key])}" for key in shown if key != "mean_rmse"]
     lines += source_lines(summary["sources"]) if checked.observations and "sources" in summary else []
     show(summary, as_json, lines)
-    if failure:
-        raise typer.Exit(DIVERGED)
+    exit_with(summary["status"])
 
 
 @app.command(short_help="Run a grid of experiments.")
@@ -258,8 +257,7 @@ def cycle(
         f"{summary['cycles']} cycles, up to {summary['time']}: {counts} forecasts, {summary['failed']} given up on"
     ]
     show(summary, as_json, lines + source_lines(summary["sources"]))
-    if summary["status"] != "ok":
-        raise typer.Exit(DIVERGED)
+    exit_with(summary["status"])
 
 
 @app.command(short_help="Fit an outside program's parameters.")
@@ -287,8 +285,7 @@ def invert(
     lines.append(f"Misfit by round: {', '.join(f'{x:.3g}' for x in summary['misfits']) or 'unknown'}")
     lines += [f"{name} = {x['mean']:.5g} ± {x['spread']:.2g}" for name, x in summary.get("parameters", {}).items()]
     show(summary, as_json, lines)
-    if summary["status"] != "ok":
-        raise typer.Exit(DIVERGED)
+    exit_with(summary["status"])
 
 
 @app.command(short_help="Show what is read from a file, or a whole job.")

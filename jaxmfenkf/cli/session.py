@@ -15,7 +15,9 @@ from tqdm import tqdm
 
 from jaxmfenkf.cli.process import exit_interrupted, interrupted
 
-BAD_INPUT, DIVERGED = 2, 3
+BAD_INPUT = 2
+DIVERGED = 3
+LOST = 4
 
 
 class _AboveProgressBars(logging.Handler):
@@ -92,6 +94,12 @@ def output_folder(chosen: Path | None, name: str, *, reuse: bool) -> Path:
     folder = chosen or next(folder for folder in candidates if reuse or not folder.exists())
     check_folder(folder)
     return folder
+
+
+def exit_with(status: str) -> None:
+    """By the `status` of a command's summary."""
+    if status != "ok":
+        raise typer.Exit(LOST if status == "lost" else DIVERGED)
 
 
 def show(summary: dict[str, Any], as_json: bool, lines: list[str]) -> None:

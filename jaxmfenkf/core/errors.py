@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import logging
 from collections.abc import Iterable, Iterator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,13 @@ def is_traced(value: Any) -> bool:
     import jax  # Reading configurations and drawing do without it, and its import takes seconds.
 
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def array_library(*values: object) -> ModuleType:
+    """NumPy, which works on the host and compiles nothing, unless any of the values is traced."""
+    import jax.numpy as jnp
+
+    return jnp if is_traced(values) else np
 
 
 def suggest(word: str, options: Iterable[str], prefix: str = "") -> str:

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmfenkf.core.errors import InputError
 
 T = TypeVar("T")
+State = Float[Array, "..."]
 Ensemble = Float[Array, "members ..."]
 
 # NVIDIA GPUs default to TF32, whose ten-bit mantissa is too short for a Poisson solve or a gain.
@@ -147,6 +148,12 @@ def safe_sqrt(x: ArrayLike) -> Array:
     """The square root, with derivative 0 instead of infinity at 0. NaN stays NaN."""
     x = jnp.asarray(x)
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def ratio_or(default: ArrayLike, numerator: ArrayLike, denominator: Array) -> Array:
+    """The ratio where the denominator is positive, and elsewhere `default`, with a finite derivative."""
+    is_positive = denominator > 0
+    return jnp.where(is_positive, numerator / jnp.where(is_positive, denominator, 1), default)
 
 
 def member_sum(ensemble: Float[Array, "members ..."]) -> Float[Array, "..."]:

@@ -1,7 +1,7 @@
 """What all replaceable stages have in common: short names, plain functions, and a check on what they return."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,11 @@ class Stage(Module):
         return jnp.asarray(result, like.dtype)
 
 
-def as_option(value: Any) -> Any:
+# A filter's option as it is held: a stage, or the name, number, numbers by field or function that is short for one.
+Option = Stage | str | Array | dict[str, Array] | Callable | None
+
+
+def as_option(value: Any) -> Option:
     """A name, a number, numbers by field, a function or a stage, as a pytree."""
     if isinstance(value, str):
         return Name(value)
@@ -51,10 +55,10 @@ def as_option(value: Any) -> Any:
     return as_leaf(value)
 
 
-def stage_of(option: str, value: Any, base: type[S], names: Mapping[str, S], wrap: Callable[[Any], S]) -> S:
+def stage_of(option: str, value: Option, base: type, names: Mapping[str, S], wrap: Callable[[Callable], S]) -> S:
     """The stage that `value` is, or is short for."""
     if isinstance(value, base):
-        return value
+        return cast(S, value)
     if callable(value) and not isinstance(value, Stage):
         return wrap(value)
     if not isinstance(value, str):

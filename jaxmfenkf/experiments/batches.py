@@ -5,14 +5,13 @@ import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from jaxmfenkf.assimilation import assimilate
 from jaxmfenkf.core.compilation import compiler_options
@@ -30,28 +29,29 @@ Scores = dict[str, float]
 Stacks = list[np.ndarray | None]
 
 _SCORES = ("rmse", "mean_rmse", "smoothed_rmse", "spread", "misfit", "log_likelihood", "innovation_ratio", "crps")
-_TAKEN = ("mean", "smoothed")
+# A field of such a name would hide "mean_rmse" or "smoothed_rmse".
+_TAKEN_NAMES = ("mean", "smoothed")
 _LARGEST_CPU_BATCH = 32
 _LARGEST_BATCH = 1024
 # On a CPU, batching only pays while a batch's ensembles stay in the core's own cache.
 _CPU_CACHE_BYTES = 2**18
 
 
-def scores_of(result: Result) -> dict[str, Any]:
+def scores_of(result: Result) -> dict[str, Array]:
     """The numbers that sum a run up. Those of a diverged run are NaN."""
     scores = {name: getattr(result, name) for name in (*_SCORES, "withheld_misfit")}
     for score, by_field in {"rmse": result.field_rmse, "spread": result.field_spread}.items():
         for name, value in (by_field or {}).items():
-            if name not in _TAKEN:
+            if name not in _TAKEN_NAMES:
                 scores[f"{name.replace('/', '_')}_{score}"] = value
-    histograms = result.rank_histograms or ()
-    for name, histogram in zip(ensemble_names(len(histograms)), histograms, strict=False):
-        scores[f"kl_{name}"] = kl_from_uniform(histogram)
+    if (histograms := result.rank_histograms) is not None:
+        for name, histogram in zip(ensemble_names(len(histograms)), histograms, strict=True):
+            scores[f"kl_{name}"] = kl_from_uniform(histogram)
     known = {name: jnp.where(result.diverged, jnp.nan, x) for name, x in scores.items() if x is not None}
     return known | {"diverged_at": result.diverged_at}
 
 
-def run_once(cell: Cell, seed: Int[jax.Array, ""], ranks: bool) -> dict[str, Any]:
+def run_once(cell: Cell, seed: Int[Array, ""], ranks: bool) -> dict[str, Array]:
     keep = ["ranks"] if ranks else []
     return scores_of(assimilate(*cell, jax.random.key(seed), keep=keep, horizon=None))
 
@@ -84,7 +84,7 @@ class Template:
         return [np.stack(column) if varies else None for column, varies in zip(columns, self.varying, strict=True)]
 
 
-def _differs(first: Any, other: Any) -> bool:
+def _differs(first: ArrayLike, other: ArrayLike) -> bool:
     if first is other or not (eqx.is_array(first) or type(first) is float):
         return False
     return not np.array_equal(first, other, equal_nan=True)
@@ -133,8 +133,8 @@ class BatchRunner:
         common = [None if varies else leaf for leaf, varies in zip(leaves, template.varying, strict=True)]
         self.shared, constants = eqx.partition(common, eqx.is_array)
 
-        def run_batch(own: tuple[jax.Array, Stacks], shared: PyTree) -> dict[str, Any]:
-            def one(seed: jax.Array, varied: Stacks) -> dict[str, Any]:
+        def run_batch(own: tuple[jax.Array, Stacks], shared: PyTree) -> dict[str, Array]:
+            def one(seed: jax.Array, varied: Stacks) -> dict[str, Array]:
                 cell = jax.tree.unflatten(structure, eqx.combine(varied, shared, constants))
                 return run_once(cell, seed, template.ranks)
 
@@ -155,7 +155,7 @@ class BatchRunner:
     def _types(self, arrays: PyTree, sharding: NamedSharding) -> PyTree:
         """A device holds nothing of a batch that is only being compiled."""
 
-        def type_of(array: Any) -> jax.ShapeDtypeStruct:
+        def type_of(array: Array) -> jax.ShapeDtypeStruct:
             dtype = self.precision if eqx.is_inexact_array(array) else jax.typeof(array).dtype
             return jax.ShapeDtypeStruct(array.shape, dtype, sharding=sharding)
 

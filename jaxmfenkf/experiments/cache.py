@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import platformdirs
+from jaxtyping import ArrayLike, PyTree
 
 from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.version import __version__
@@ -25,7 +26,7 @@ def cache_directory() -> Path:
     return Path(os.environ.get("JAXMFENKF_CACHE") or platformdirs.user_cache_dir("jaxmfenkf"))
 
 
-def digest(tree: Any) -> str:
+def digest(tree: PyTree) -> str:
     """A fingerprint of nested lists and dictionaries of arrays and plain values."""
     hasher = hashlib.sha256()
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -38,7 +39,7 @@ def digest(tree: Any) -> str:
     return hasher.hexdigest()[:20]
 
 
-def cached(name: str, settings: Any, compute: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
+def cached(name: str, settings: PyTree, compute: Callable[[], Mapping[str, ArrayLike]]) -> dict[str, np.ndarray]:
     """The arrays that `compute` returns. A damaged entry or a read-only cache only costs time."""
     path = cache_directory() / f"{name}-{digest([__version__, settings])}.npz"
     with contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
@@ -52,7 +53,8 @@ def cached(name: str, settings: Any, compute: Callable[[], dict[str, Any]]) -> d
 @functools.cache
 def replace_damaged_programs() -> None:
     """JAX warns of a cut-off entry in its compilation cache at every run, and never writes over it. Remove it."""
-    message, show = r"Error reading persistent compilation cache entry for '([^']+)'", warnings.showwarning
+    message = r"Error reading persistent compilation cache entry for '([^']+)'"
+    show = warnings.showwarning
 
     def remove_or_show(warning: Any, *details: Any, **more: Any) -> None:
         if not (match := re.match(message, str(warning))):

@@ -90,7 +90,7 @@ def emulator_level(
 
 def learned_from(
     grid: Geometry,
-    pairs: training.Pairs,
+    pairs: training.Examples,
     key: PRNGKeyArray,
     members: int,
     steps: int,
@@ -136,7 +136,7 @@ def _inputs(problem: Problem) -> dict[str, Any]:
 
 def _fly(
     pilot: Filter, problem: Problem, key: PRNGKeyArray, cycles: int, progress: bool
-) -> tuple[training.Pairs, _Misfits]:
+) -> tuple[training.Examples, _Misfits]:
     state, rows = pilot.init(problem, jax.random.fold_in(key, 0)), []
     for cycle in tqdm(range(1, cycles + 1), desc="pilot", disable=not progress, leave=False):
         forecast_key, analysis_key = jax.random.split(jax.random.fold_in(key, cycle))
@@ -150,11 +150,11 @@ def _fly(
     starts, ends, *misfits = map(np.stack, zip(*rows, strict=True))
     times = np.concatenate([[0], problem.times[:cycles]]).astype(ends.dtype)
     inputs = {name: np.asarray(x[:cycles], ends.dtype) for name, x in _inputs(problem).items()}
-    return training.Pairs(starts, ends, np.diff(times), times[:-1], inputs), _Misfits(*misfits)
+    return training.Examples(starts, ends, np.diff(times), times[:-1], inputs), _Misfits(*misfits)
 
 
 def _judge(
-    level: Level, pilot: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Pairs, misfits: _Misfits
+    level: Level, pilot: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Examples, misfits: _Misfits
 ) -> str:
     """An emulator can follow the pilot's anomalies and still amplify others, which only a closed loop shows."""
     cycles = len(misfits.found)
@@ -188,7 +188,7 @@ def _judge(
 
 
 def _taking_over(
-    anchored: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Pairs, cycle: int
+    anchored: Filter, problem: Problem, key: PRNGKeyArray, pairs: training.Examples, cycle: int
 ) -> FilterState:
     """From the pilot's analysis, with its latest anomalies."""
     grid, members = problem.model.grid, anchored.hierarchy[0].members

@@ -4,11 +4,13 @@ import collections
 import dataclasses
 from collections.abc import Container, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxmfenkf.core.fingerprints import Fingerprinter
 from jaxmfenkf.core.processes import core_count
@@ -68,7 +70,7 @@ def _by_shape(entries: Sequence[Entry], sizes_count: bool = True) -> list[list[E
     for entry in entries:
         filter, problem = entry.cell
         if not sizes_count:
-            filter = padding.resized(filter, (0,) * len(padding.sizes_of(filter)))
+            filter = padding.resized(filter, (0,) * len(filter.sizes))
         leaves, structure = jax.tree.flatten((filter, problem))
         by_identity[structure, tuple(map(_type_of, leaves)), entry.ranks, entry.devices].append(entry)
 
@@ -82,7 +84,7 @@ def _by_shape(entries: Sequence[Entry], sizes_count: bool = True) -> list[list[E
     return list(by_content.values())
 
 
-def _type_of(leaf: Any) -> Any:
+def _type_of(leaf: PyTree) -> object:
     if eqx.is_inexact_array(leaf):
         return leaf.shape
     if eqx.is_array(leaf):
@@ -90,7 +92,7 @@ def _type_of(leaf: Any) -> Any:
     return float if type(leaf) is float else (type(leaf), leaf)
 
 
-def _static_parts(structure: Any) -> list[Any]:
+def _static_parts(structure: PyTreeDef) -> list[object]:
     return [structure.node_data(), *map(_static_parts, structure.children())]
 
 
@@ -128,7 +130,7 @@ def _padded(entries: Sequence[Entry]) -> list[Entry]:
     for alike in _by_shape(candidates, sizes_count=False):
         runs: collections.Counter[padding.Sizes] = collections.Counter()
         for entry in alike:
-            runs[padding.sizes_of(entry.cell[0])] += len(entry.runs)
+            runs[entry.cell[0].sizes] += len(entry.runs)
         if not 1 < len(runs) <= _MOST_PADDED_SIZES:
             kept += alike
             continue
@@ -137,8 +139,10 @@ def _padded(entries: Sequence[Entry]) -> list[Entry]:
         users = collections.Counter(shared.values())
         for entry in alike:
             filter, problem = entry.cell
-            sizes = shared[padding.sizes_of(filter)]
-            kept.append(entry._replace(cell=(padding.padded(filter, sizes), problem)) if users[sizes] > 1 else entry)
+            sizes = shared[filter.sizes]
+            if users[sizes] > 1:
+                entry = entry._replace(cell=(padding.padded(filter, sizes), problem))
+            kept.append(entry)
     return kept
 
 
@@ -159,8 +163,12 @@ def compiled_ahead(groups: Sequence[Group]) -> Iterator[tuple[Group, BatchRunner
     if jax.default_backend() == "cpu":
         busy = max((batch_size(group.template, group.total).devices for group in groups), default=1)
     idle = core_count() - busy
-    threads = min(_MOST_AHEAD, max(1, idle // _CORES_A_COMPILATION)) if idle > 0 else 2
-    window = threads + 1 if idle > 0 else _COMPILED_TOGETHER
+    if idle > 0:
+        threads = min(_MOST_AHEAD, max(1, idle // _CORES_A_COMPILATION))
+        window = threads + 1
+    else:
+        threads = 2
+        window = _COMPILED_TOGETHER
 
     compilers = ThreadPoolExecutor(threads, thread_name_prefix="compiler")
     waiting = collections.deque(groups)
@@ -170,9 +178,8 @@ def compiled_ahead(groups: Sequence[Group]) -> Iterator[tuple[Group, BatchRunner
             if idle > 0 or not begun:
                 while waiting and len(begun) < window:
                     group = waiting.popleft()
-                    begun.append(
-                        (group, BatchRunner(group.template, batch_size(group.template, group.total), compilers))
-                    )
+                    size = batch_size(group.template, group.total)
+                    begun.append((group, BatchRunner(group.template, size, compilers)))
             if idle <= 0:
                 wait([runner.executable for _, runner in begun])
             yield begun.popleft()

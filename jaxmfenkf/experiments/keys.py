@@ -3,10 +3,11 @@
 import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxmfenkf.core.errors import InputError, check_range, suggest
 from jaxmfenkf.core.numerics import as_leaf, replace
@@ -21,7 +22,7 @@ T = TypeVar("T")
 Route = tuple[str | int, ...]
 
 
-def parts_of(owner: Any) -> dict[str | int, Any]:
+def parts_of(owner: PyTree) -> dict[str | int, PyTree]:
     """What the next word of a key may name."""
     if isinstance(owner, Mapping):
         return dict(owner)
@@ -35,13 +36,13 @@ def parts_of(owner: Any) -> dict[str | int, Any]:
     return {}
 
 
-def follow(owner: Any, route: Route) -> Any:
+def follow(owner: PyTree, route: Route) -> PyTree:
     for step in route:
         owner = parts_of(owner)[step]
     return owner
 
 
-def route_of(owner: Any, words: Sequence[str], key: str) -> Route:
+def route_of(owner: PyTree, words: Sequence[str], key: str) -> Route:
     """The route that the last `words` of the dotted `key` name, from `owner`."""
     if not words:
         return ()
@@ -56,7 +57,7 @@ def route_of(owner: Any, words: Sequence[str], key: str) -> Route:
     return (*steps[word], *route_of(follow(owner, steps[word]), rest, key))
 
 
-def _shortcuts(owner: Any) -> dict[str, Route]:
+def _shortcuts(owner: PyTree) -> dict[str, Route]:
     """The words that a configuration has for parts that lie deeper, or less deep."""
     if isinstance(owner, Filter) and not hasattr(owner, "parameters"):
         return {"parameters": ()}
@@ -74,7 +75,7 @@ def _shortcuts(owner: Any) -> dict[str, Route]:
     return {"parameters": route, "error": ("observations", "error")}
 
 
-def with_key(owner: T, words: Sequence[str], value: Any, key: str) -> T:
+def with_key(owner: T, words: Sequence[str], value: PyTree, key: str) -> T:
     """A checked copy of `owner` with another value at the last `words` of the dotted `key`."""
     try:
         if isinstance(owner, Problem) and list(words) == ["error_scale"]:
@@ -92,18 +93,20 @@ def check_not_estimated(problem: Problem, words: Sequence[str]) -> None:
         raise InputError(f"The filter estimates {words[-1]}, so the model's own value of it is never used.")
 
 
-def with_scaled_errors(problem: Problem, factor: Any) -> Problem:
+def with_scaled_errors(problem: Problem, factor: float) -> Problem:
     """The filter takes every observation's error to be `factor` times what it was. The values stay."""
-    observations: Any = problem.observations
-    if observations.covariance is None:
+    observations = problem.observed
+    if observations.error is not None:
         return replace(problem, observations=replace(observations, error=as_leaf(factor * observations.error)))
+    assert observations.covariance is not None
     return replace(problem, observations=replace(observations, covariance=factor**2 * observations.covariance))
 
 
-def _with_part(owner: Any, route: Route, value: Any) -> Any:
+def _with_part(owner: PyTree, route: Route, value: PyTree) -> PyTree:
     if not route:
         return value
-    step, old = route[0], parts_of(owner)[route[0]]
+    step = route[0]
+    old = parts_of(owner)[step]
     new = _with_part(old, route[1:], value)
     if len(route) == 1 and not isinstance(owner, Filter | Level | Problem | Observations):
         new = _like(old, new, str(step))
@@ -118,10 +121,12 @@ def _with_part(owner: Any, route: Route, value: Any) -> Any:
         return owner.with_error(new)
     if isinstance(owner, Level | Problem):
         return owner.replace(**{str(step): new})
-    return _with_field(owner, str(step), _like(old, new, str(step)) if isinstance(owner, Filter) else new)
+    if isinstance(owner, Filter):
+        new = _like(old, new, str(step))
+    return _with_field(owner, str(step), new)
 
 
-def _like(old: Any, new: Any, name: str) -> Any:
+def _like(old: PyTree, new: PyTree, name: str) -> PyTree:
     """A number that takes the place of an array is an array, so that it recompiles nothing."""
     if eqx.is_inexact_array(old) and isinstance(new, int | float | list | np.ndarray) and not isinstance(new, bool):
         return as_parameter(new, name)
@@ -130,7 +135,7 @@ def _like(old: Any, new: Any, name: str) -> Any:
     return new
 
 
-def _with_field(record: Any, name: str, value: Any) -> Any:
+def _with_field(record: PyTree, name: str, value: PyTree) -> PyTree:
     """Made anew by its constructor, so that whatever that checks or derives holds for the new value too."""
     arguments = inspect.signature(type(record).__init__).parameters
     fields = {field.name: field for field in dataclasses.fields(record)}

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 import psutil
 
-from jaxmfenkf.analysis.observing import STORED_ENTRIES
+from jaxmfenkf.analysis.observing_system import STORED_ENTRIES
 from jaxmfenkf.analysis.slabs import SLAB_ENTRIES
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.iterative import IEnKS
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.programs.pool import current_worker
-from jaxmfenkf.stages.names import update_of
 
 USABLE_SHARE = 0.8
 
@@ -45,26 +45,30 @@ def memory_estimate(filter: Filter, problem: Problem, count: int = 0) -> int:
 
     `count` is the number of observations, if the problem has none of its own.
     """
-    size, observations = problem.model.grid.size, problem.observations
-    radii = [filter.localization, filter.vertical_localization]
+    size = problem.model.grid.size
+    observations = problem.observations
+    is_localized = filter.localization is not None or filter.vertical_localization is not None
+    is_local = filter.analyses_locally
     if observations is not None:
         count = observations.count
-        radii.append(observations.radius)
-    localized = any(radius is not None for radius in radii)
-    own_radii = observations is not None and observations.varied_radii
+        is_localized |= observations.radius is not None
+        is_local |= observations.varied_radii
 
-    rows = 2 * (filter.members + sum(level.members for level in filter.hierarchy))
-    entries = size * (16 * filter.members + rows * (3 + 2 * filter.lag)) + 6 * rows * count + 20 * problem.cycles
+    rows = 2 * sum(filter.sizes)
+    entries = size * (16 * filter.members + rows * (3 + 2 * filter.lag))
+    entries += 6 * rows * count + 20 * problem.cycles
     for level in filter.hierarchy:
         if len(level.model.shape) == 1:  # A reduced model's quadratic terms.
             entries += level.members * level.model.shape[0] ** 2
 
-    may_be_local = localized and hasattr(filter, "neighbours")
-    if may_be_local and (getattr(filter, "neighbours", None) or update_of(filter.update).square_root or own_radii):
+    if is_localized and isinstance(filter, IEnKS):  # Every variable holds its own transform and slopes.
+        entries += size * filter.members * (8 * filter.members + 2 * count)
+    elif is_localized and is_local:
         entries += 4 * min(SLAB_ENTRIES, size * (count + rows) * rows)
-    elif localized or filter.needs_climate or filter.variate.signed:
+    elif is_localized or filter.needs_climate or filter.variate.signed:
         entries += 6 * count**2 + 4 * min(SLAB_ENTRIES, size * count)
-        if localized and observations is not None and SLAB_ENTRIES < size * count <= STORED_ENTRIES:
+        stores_its_taper = is_localized and observations is not None and SLAB_ENTRIES < size * count <= STORED_ENTRIES
+        if stores_its_taper:
             entries += size * count * (2 if filter.needs_climate else 1)
     else:
         entries += 4 * min(rows, count) ** 2 + rows**2

@@ -7,13 +7,13 @@ linear in the anomalies then moves the true members exactly as it would have alo
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmfenkf.analysis.report import StepInfo
@@ -21,12 +21,12 @@ from jaxmfenkf.core.numerics import Ensemble, einsum, replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, MFEnKF, MLEnKF
 from jaxmfenkf.filters.state import FilterState
-from jaxmfenkf.levels.level import is_linear
+from jaxmfenkf.levels.hierarchy import is_linear
 from jaxmfenkf.models import ODE, QG, Model, Quadratic, StepModel
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.stages.names import taper_of, update_of
+from jaxmfenkf.stages.names import taper_of
 
 Sizes = tuple[int, ...]
 
@@ -52,7 +52,7 @@ class _Padded(Filter):
             blocks.append(_stretch(draws, self.counts[depth])[1])
         return blocks
 
-    def _each(self, change: Any, state: FilterState) -> FilterState:
+    def _each(self, change: Callable[[Ensemble, Array], Ensemble], state: FilterState) -> FilterState:
         pairs = zip(state.parts, self.variate.terms, strict=True)
         return state.with_parts([change(part, self.counts[term.partner]) for part, term in pairs])
 
@@ -73,7 +73,7 @@ class _PaddedAnchoredEnKF(_Padded, AnchoredEnKF):
     pass
 
 
-_PADDED: dict[type, Any] = {
+_PADDED: dict[type[Filter], type[Filter]] = {
     EnKF: _PaddedEnKF,
     MFEnKF: _PaddedMFEnKF,
     MLEnKF: _PaddedMLEnKF,
@@ -87,7 +87,8 @@ def _is_true(ensemble: Ensemble, count: Array) -> Array:
 
 def _stretch(ensemble: Ensemble, count: Array, power: float = 0.5) -> tuple[Float[Array, "1 ..."], Ensemble]:
     """The mean of the true members, and their anomalies times a power of the ratio of the degrees of freedom."""
-    is_true, number = _is_true(ensemble, count), count.astype(ensemble.dtype)
+    is_true = _is_true(ensemble, count)
+    number = count.astype(ensemble.dtype)
     mean = einsum("m,m...->...", is_true.ravel().astype(ensemble.dtype) / number, ensemble)[None]
     ratio = max(len(ensemble) - 1, 1) / jnp.maximum(number - 1, 1)
     return mean, jnp.where(is_true, ratio**power * (ensemble - mean), 0)
@@ -105,10 +106,6 @@ def _filled(ensemble: Ensemble, count: Array) -> Ensemble:
     return jnp.where(_is_true(ensemble, count), ensemble, ensemble[:1])
 
 
-def sizes_of(filter: Filter) -> Sizes:
-    return (filter.members, *(level.members for level in filter.hierarchy))
-
-
 def resized(filter: Filter, sizes: Sizes) -> Filter:
     """Unchecked."""
     if not filter.hierarchy:
@@ -122,7 +119,7 @@ def padded(filter: Filter, sizes: Sizes) -> Filter:
     larger = resized(filter, sizes)
     fields = {field.name: getattr(larger, field.name) for field in dataclasses.fields(larger)}
     blank: Filter = object.__new__(_PADDED[type(filter)])
-    return replace(blank, **fields, counts=np.array(sizes_of(filter), np.int32))
+    return replace(blank, **fields, counts=np.array(filter.sizes, np.int32))
 
 
 def can_pad(filter: Filter, problem: Problem) -> bool:
@@ -134,17 +131,18 @@ def can_pad(filter: Filter, problem: Problem) -> bool:
     models = [problem.model, *(level.model for level in levels)]
     return (
         isinstance(filter.update, str)
+        and filter.own_analysis is None
         and all(x is None or isinstance(x, dict) or eqx.is_array(x) for x in inflations)
         and taper_of(filter.taper).of_correlation is None
         and not filter.rotate
-        and filter.on_total
-        and not (filter.always_redraws and filter.members > 1)
+        and filter.centres_on_total
+        and not (filter.is_anchored and filter.members > 1)
         and len(levels) <= 1
         and is_linear(levels)
         and all(map(_treats_members_apart, models))
         and problem.observations.linear
         and problem.slots == 1
-        and max(sizes_of(filter)) < len(problem.pool)
+        and max(filter.sizes) < len(problem.pool)
     )
 
 
@@ -190,11 +188,12 @@ def shared_sizes(
 
 
 def _analysis_operations(filter: Filter, problem: Problem, rows: int) -> float:
-    size, count = problem.model.grid.size, problem.observations.count  # type: ignore[union-attr]
+    size = problem.model.grid.size
+    count = problem.observed.count
     neighbours = getattr(filter, "neighbours", None)
     if filter.localization is None:
         return 2 * rows**2 * (size / _PRODUCTS_ARE_QUICKER + count) + 30 * rows * size
-    if neighbours or update_of(filter.update).square_root:
+    if neighbours or filter.update_rule.square_root:
         patches = size / getattr(filter, "patch", 1) ** 2
         return patches * (neighbours or count) * (rows + 20) ** 2 / 3
     return 4 * size * count * rows / _PRODUCTS_ARE_QUICKER
@@ -202,14 +201,14 @@ def _analysis_operations(filter: Filter, problem: Problem, rows: int) -> float:
 
 def _forecast_operations(model: Model, problem: Problem) -> float:
     """Of one member in one cycle."""
-    drivers: dict[str, Any] = {name: rows[0] for name, rows in problem.inputs.items()}
-    drivers |= {"time": np.zeros(()), "key": jax.random.key(0)}
+    inputs = {name: rows[0] for name, rows in problem.inputs.items()}
+    drivers = {**inputs, "time": np.zeros(()), "key": jax.random.key(0)}
     state = jax.ShapeDtypeStruct((1, *model.shape), problem.precision)
     duration = float(problem.times[-1]) / problem.cycles
     return _operations(jax.make_jaxpr(lambda state: model.drive(state, duration, drivers))(state).jaxpr)
 
 
-def _operations(jaxpr: Any) -> float:
+def _operations(jaxpr: Jaxpr) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         inner = sum(_operations(part) for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns"))
@@ -220,6 +219,7 @@ def _operations(jaxpr: Any) -> float:
             inner *= _USUAL_STEPS
         elif equation.primitive.name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
-            own *= 2 * math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / _PRODUCTS_ARE_QUICKER
+            shape = getattr(equation.invars[0].aval, "shape", ())
+            own *= 2 * math.prod(shape[axis] for axis in summed) / _PRODUCTS_ARE_QUICKER
         total += inner or own
     return total

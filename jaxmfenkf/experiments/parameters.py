@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,9 +20,22 @@ Cell = tuple[Filter, Problem]
 Coordinates = Float[np.ndarray | Array, " size"]
 
 ERROR_KEYS = ("problem.error", "problem.error_scale")
-# name: the value that steps are relative to, and the valid range
-_RANGES = {"inflation": (0.97, 1.0, 3.0), "gain_weight": (-0.5, 0.02, 1.0), "relaxation": (-0.5, 0.0, 1.0)}
-_RANGES |= {"inflation_cap": (-0.5, 0.0, 1.0)}
+
+
+class _Range(NamedTuple):
+    """Steps are relative to the distance from `origin`."""
+
+    origin: float
+    low: float
+    high: float
+
+
+_RANGES = {
+    "inflation": _Range(origin=0.97, low=1.0, high=3.0),
+    "gain_weight": _Range(origin=-0.5, low=0.02, high=1.0),
+    "relaxation": _Range(origin=-0.5, low=0.0, high=1.0),
+    "inflation_cap": _Range(origin=-0.5, low=0.0, high=1.0),
+}
 _WIDEST = 100  # times larger or smaller than at the start
 
 
@@ -39,7 +52,7 @@ class Parameter(abc.ABC):
     route: Route
     size: int
 
-    def get(self, cell: Cell) -> Any:
+    def get(self, cell: Cell) -> PyTree:
         return follow(cell, self.route)
 
     @abc.abstractmethod
@@ -104,8 +117,8 @@ class Factors(Parameter):
     def value(self, coordinates: Coordinates, cell: Cell) -> PyTree:
         first = self.get(cell)
         logarithms = coordinates.reshape(first.shape if self.size > 1 else ())
-        library = np if isinstance(coordinates, np.ndarray) else jnp
-        return library.asarray(first * library.exp(self.power * logarithms), first.dtype)
+        xp = np if isinstance(coordinates, np.ndarray) else jnp
+        return xp.asarray(first * xp.exp(self.power * logarithms), first.dtype)
 
     def number(self, coordinates: Float[np.ndarray, " size"]) -> float | None:
         return _rounded(np.exp(coordinates[0])) if self.name == "problem.error_scale" else None
@@ -132,11 +145,11 @@ class Weights(Parameter):
         return [-np.inf, np.inf]
 
 
-def _rounded(number: Any) -> float:
+def _rounded(number: float) -> float:
     return float(f"{number:.6g}")
 
 
-def _size(value: Any) -> int:
+def _size(value: PyTree) -> int:
     return sum(x.size for x in jax.tree.leaves(value) if eqx.is_inexact_array(x))
 
 
@@ -162,7 +175,8 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
         return _error(name, problem)
     if root == "problem":
         check_not_estimated(problem, words)
-    cell, index = (filter, problem), int(root == "problem")
+    cell = (filter, problem)
+    index = ["filter", "problem"].index(root)
     route = (index, *route_of(cell[index], words, name))
     value = follow(cell, route)
     _check_differentiable(name, follow(cell, route[:-1]), route[-1], filter)
@@ -170,18 +184,22 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
     if name == "problem.model_noise" and value.ndim:
         return Factors(name, route, value.size if value.shape == problem.model.shape else 1)
     if type(value) is float or (eqx.is_array(value) and value.ndim == 0):
-        option = "inflation" if name in inflations_of(filter) else None
-        return _number(name, route, float(value), words[0] if route == (0, words[0]) else option)
+        if name in inflations_of(filter):
+            return _number(name, route, float(value), _RANGES["inflation"])
+        is_option = route == (0, words[0])
+        return _number(name, route, float(value), _RANGES.get(words[0]) if is_option else None)
     return Weights(name, route, _size(value))
 
 
 def _error(name: str, problem: Problem) -> Parameter:
-    observations: Any = problem.observations
+    observations = problem.observations
     if observations is None:
         raise InputError(f"{name} cannot be tuned in a problem with no observations.")
     if observations.covariance is not None:
         return Factors(name, (1, "observations", "covariance"), 1, power=2)
-    route, error = (1, "observations", "error"), observations.error
+    route = (1, "observations", "error")
+    error = observations.error
+    assert error is not None
     if name == "problem.error_scale" or error.ndim == 2:
         return Factors(name, route, 1)
     if error.ndim == 1:
@@ -189,7 +207,7 @@ def _error(name: str, problem: Problem) -> Parameter:
     return _number(name, route, float(error))
 
 
-def _check_differentiable(name: str, owner: Any, step: str | int, filter: Filter) -> None:
+def _check_differentiable(name: str, owner: PyTree, step: str | int, filter: Filter) -> None:
     value = parts_of(owner)[step]
     if name == "filter.outlier_threshold":
         raise InputError(f"{name} is not differentiable: it only decides which values are used. Sweep it.")
@@ -206,11 +224,11 @@ def _check_differentiable(name: str, owner: Any, step: str | int, filter: Filter
         raise InputError(f"{name} is not differentiable: it holds no floating-point number. {advice}")
 
 
-def _number(name: str, route: Route, initial: float, option: str | int | None = None) -> Number:
-    """`option` is the name of the filter's option, if it is one."""
-    if option in _RANGES:
-        origin, low, high = _RANGES[str(option)]
-        return Number(name, route, 1, min(origin, initial - 0.03), 1.0, min(low, initial), max(high, initial))
+def _number(name: str, route: Route, initial: float, known: _Range | None = None) -> Number:
+    """With no `known` range, it keeps its sign and is stepped in its logarithm."""
+    if known is not None:
+        origin = min(known.origin, initial - 0.03)
+        return Number(name, route, 1, origin, unit=1.0, low=min(known.low, initial), high=max(known.high, initial))
     if initial == 0:
         raise InputError(f"{name} starts at 0, and is tuned by relative steps. Start from a small value instead.")
-    return Number(name, route, 1, 0.0, float(np.sign(initial)), initial / _WIDEST, initial * _WIDEST)
+    return Number(name, route, 1, 0.0, unit=float(np.sign(initial)), low=initial / _WIDEST, high=initial * _WIDEST)

@@ -1,14 +1,15 @@
 """Standard problems, each with a truth."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from jaxmfenkf import models
 from jaxmfenkf.core.errors import InputError, check_count
 from jaxmfenkf.core.numerics import resolve_dtype
-from jaxmfenkf.experiments.bundle import read_bundle
 from jaxmfenkf.experiments.cache import cached
-from jaxmfenkf.experiments.simulation import observed_indices, simulate_truth
+from jaxmfenkf.experiments.double_gyre import observed_indices, read_bundle, simulate_truth
 from jaxmfenkf.experiments.twin import observe, trajectory
 from jaxmfenkf.models.qg.reduced_gravity import ReducedGravityQG
 from jaxmfenkf.models.qg.transfer import resample
@@ -44,7 +45,7 @@ def double_gyre(
         nx, ny, reynolds, rossby: of the model.
     """
     check_count("cycles", cycles, 1)
-    model, shipped = models.QG(nx, ny, reynolds, rossby), read_bundle()
+    model = models.QG(nx, ny, reynolds, rossby)
     # Refuse bad input before a long simulation.
     check_spinup(spinup, cycles)
     resolve_dtype(precision)
@@ -53,12 +54,15 @@ def double_gyre(
             f"nx × ny = {nx * ny:,} points would take {12 * nx * ny * 1051 / 1e9:,.0f} GB for the truth and the "
             f"snapshots. The limit is {_LARGEST_GRID:,} points."
         )
+    shipped = read_bundle()
     is_shipped = seed == 0 and cycles < len(shipped.truth)
     truth = shipped.truth if is_shipped else simulate_truth(seed, max(cycles, 350), progress=True)
-    truth, snapshots = truth[: cycles + 1], shipped.snapshots
+    truth = truth[: cycles + 1]
+    snapshots = shipped.snapshots
     indices = observed_indices(nx * ny)
     if model.shape != truth.shape[1:]:
-        truth, snapshots = resample(truth, model.shape), resample(snapshots, model.shape)
+        truth = resample(truth, model.shape)
+        snapshots = resample(snapshots, model.shape)
     if is_shipped and snapshots is shipped.snapshots:
         observations = Observations(shipped.observations[:cycles], indices=indices)
     else:
@@ -89,7 +93,9 @@ def sakov_oke(
     """
     check_count("cycles", cycles, 1)
     check_spinup(spinup, cycles)
-    nature, interval, dtype = ReducedGravityQG(), 5.0, resolve_dtype(precision)
+    nature = ReducedGravityQG()
+    interval = 5.0
+    dtype = resolve_dtype(precision)
 
     def settled(stream: list[int]) -> np.ndarray:
         noise = 1e-3 * np.random.default_rng(stream).normal(size=nature.shape).astype(dtype)
@@ -100,7 +106,10 @@ def sakov_oke(
         "sakov-oke", dtype.name, lambda: {"psi": trajectory(nature, settled([0, 2]), 10 * interval, 399)}
     )
     truth = trajectory(nature, settled([seed, 0]), interval, cycles)
-    side, count = nature.size + 2, 300
+
+    # The tracks are evenly spaced flat indices of the grid with its walls, shifted at random in each cycle.
+    side = nature.size + 2
+    count = 300
     shifts = np.random.default_rng([seed, 3]).integers(side**2 // count, size=(cycles, 1))
     rows, columns = np.divmod(np.arange(count) * side**2 // count + shifts, side)
     inside = (np.minimum(rows, columns) > 0) & (np.maximum(rows, columns) < side - 1)
@@ -138,8 +147,8 @@ def lorenz96(
         precision: "float32" or "float64"; by default JAX's.
         size, forcing: of the model.
     """
-    nature, model = models.lorenz96(size), models.lorenz96(size, forcing)
-    return _lorenz(nature, model, np.eye(1, size)[0], 0.001, 0.05, 1.0, cycles, spinup, seed, precision)
+    twin = _Twin(models.lorenz96(size), np.eye(1, size)[0], initial_variance=0.001, interval=0.05, error_variance=1.0)
+    return twin.problem(models.lorenz96(size, forcing), cycles, spinup, seed, precision)
 
 
 def lorenz63(
@@ -163,36 +172,34 @@ def lorenz63(
         precision: "float32" or "float64"; by default JAX's.
         sigma, rho, beta: of the model.
     """
-    nature, model = models.lorenz63(), models.lorenz63(sigma, rho, beta)
-    return _lorenz(nature, model, np.array([1.509, -1.531, 25.46]), 2.0, 0.25, 2.0, cycles, spinup, seed, precision)
+    centre = np.array([1.509, -1.531, 25.46])
+    twin = _Twin(models.lorenz63(), centre, initial_variance=2.0, interval=0.25, error_variance=2.0)
+    return twin.problem(models.lorenz63(sigma, rho, beta), cycles, spinup, seed, precision)
 
 
-def _lorenz(
-    nature: models.Model,
-    model: models.Model,
-    centre: np.ndarray,
-    initial_variance: float,
-    interval: float,
-    error_variance: float,
-    cycles: int,
-    spinup: int,
-    seed: int,
-    precision: str | None,
-) -> Problem:
-    """The truth, the snapshots' trajectory and the initial states are independent draws around `centre`."""
-    check_spinup(spinup, cycles)
-    draws = np.random.default_rng([seed, 0]).normal(centre, initial_variance**0.5, (1002, len(centre)))
-    draws = draws.astype(resolve_dtype(precision))
-    truth = trajectory(nature, draws[0], interval, cycles)
-    snapshots = trajectory(nature, draws[1], interval, 5000)[1001::4]
-    observations = observe(nature, truth, seed=seed, error=error_variance**0.5)
-    return Problem(
-        model,
-        observations,
-        interval=interval,
-        initial=draws[2:],
-        snapshots=snapshots,
-        truth=truth,
-        spinup=spinup,
-        precision=precision,
-    )
+class _Twin(NamedTuple):
+    """A small model whose every variable is observed. `nature` makes the truth, from a state near `centre`."""
+
+    nature: models.Model
+    centre: Float[np.ndarray, " state"]
+    initial_variance: float
+    interval: float
+    error_variance: float
+
+    def problem(self, model: models.Model, cycles: int, spinup: int, seed: int, precision: str | None) -> Problem:
+        """The truth, the snapshots' trajectory and the initial states all start from independent draws."""
+        check_spinup(spinup, cycles)
+        generator = np.random.default_rng([seed, 0])
+        draws = generator.normal(self.centre, self.initial_variance**0.5, (1002, len(self.centre)))
+        draws = draws.astype(resolve_dtype(precision))
+        truth = trajectory(self.nature, draws[0], self.interval, cycles)
+        return Problem(
+            model,
+            observe(self.nature, truth, seed=seed, error=self.error_variance**0.5),
+            interval=self.interval,
+            initial=draws[2:],
+            snapshots=trajectory(self.nature, draws[1], self.interval, 5000)[1001::4],
+            truth=truth,
+            spinup=spinup,
+            precision=precision,
+        )

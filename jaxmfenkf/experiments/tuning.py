@@ -1,23 +1,23 @@
 """Tuning a filter by gradient descent through the assimilation."""
 
 import dataclasses
-import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxmfenkf.assimilation import DEFAULT_HORIZON, assimilate, start
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range
 from jaxmfenkf.core.numerics import cast, on_device, replace
-from jaxmfenkf.experiments.parameters import ERROR_KEYS, Cell, Parameter, find_parameter, inflations_of
+from jaxmfenkf.experiments.parameters import ERROR_KEYS, Cell, Coordinates, Parameter, find_parameter, inflations_of
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.integrators import for_forward_mode
@@ -80,14 +80,24 @@ def tune(
     the two gets that one.
 
     Args:
+        filter: its settings are where the descent starts.
+        problem: the one that it is tuned on.
+        key: for the runs.
         parameters: dotted keys, such as "filter.levels.0.inflation"; by default every inflation. A key that holds
             a stage or a network, such as "filter.taper", trains all of its arrays.
         objective: "rmse" needs a truth. "misfit" (of the forecasts) and "likelihood" need only the observations.
             By default "rmse" if there is a truth, and otherwise "misfit", or "likelihood" to tune an error.
+        horizon: the cycles in each window. Derivatives do not reach further back.
         passes: how many times the descent goes through the observations.
         learning_rate: about the largest relative change in one step, as of inflation's excess over 1.
         seeds: how many runs of the filter go side by side. Their slopes and scores are averaged.
         progress: called with the windows done and their total.
+
+    Example:
+        >>> problem = mf.presets.lorenz96(cycles=100, spinup=25)
+        >>> tuned = mf.tune(mf.EnKF(members=30, inflation=1.3), problem, jax.random.key(0), passes=1, seeds=1)
+        >>> tuned.parameters["filter.inflation"] < 1.3
+        True
     """
     if parameters is None:
         parameters = inflations_of(filter)
@@ -136,143 +146,183 @@ def _check_apart(parameters: Sequence[Parameter]) -> None:
             raise InputError(f"{outer.name} and {inner.name} are the same numbers. Tune only one of them.")
 
 
-def _divided(point: Any, parameters: Sequence[Parameter]) -> list[tuple[Parameter, Any]]:
-    """Each parameter with its own coordinates."""
+def _by_parameter(point: Coordinates, parameters: Sequence[Parameter]) -> list[tuple[Parameter, Coordinates]]:
     stops = itertools.accumulate(parameter.size for parameter in parameters)
     return [(parameter, point[stop - parameter.size : stop]) for parameter, stop in zip(parameters, stops, strict=True)]
 
 
-def _cell_at(point: Any, parameters: Sequence[Parameter], cell: Cell) -> Cell:
-    values = [parameter.value(own, cell) for parameter, own in _divided(point, parameters)]
+def _cell_at(point: Coordinates, parameters: Sequence[Parameter], cell: Cell) -> Cell:
+    values = [parameter.value(own, cell) for parameter, own in _by_parameter(point, parameters)]
     return eqx.tree_at(lambda cell: [parameter.get(cell) for parameter in parameters], cell, values)
 
 
-def _window(
-    point: Array, cell: Any, state: FilterState, key: PRNGKeyArray, parameters: tuple, objective: str, cycles: int
-) -> tuple[Scalar, tuple[FilterState, Float[Array, "2"]]]:
-    """The objective's mean over a window, the state after it, and its sum and count past the spin-up."""
-    filter, problem = _cell_at(point, parameters, cell)
-    result = assimilate(filter, problem, key, keep=(), horizon=None, state=state, cycles=cycles)
-    history = result.history
-    if objective == "rmse":
-        losses, counts = history.error**2, jnp.ones_like(history.spread)  # type: ignore[operator]
-    else:
-        losses = history.misfit if objective == "misfit" else -history.log_likelihood
-        counts = history.used.astype(losses.dtype)
-    losses = jnp.where(history.finite, losses, jnp.nan)
-    scored = (history.cycle > problem.spinup) & (history.cycle <= problem.cycles)
-    sums = jnp.stack([jnp.sum(jnp.where(scored, x, 0)) for x in (losses, counts)])
-    mean = sums[0] / jnp.maximum(sums[1], 1)
-    return jnp.where(history.finite.all(), mean, jnp.nan), (result.state, sums)
+class _Window(NamedTuple):
+    """What some cycles of one run came to. Under `_over_seeds`, each has one more axis for the seeds.
+
+    Attributes:
+        mean: of the objective, or NaN after a blow-up.
+        total, count: of the objective's terms past the spin-up.
+        slope: of the `mean`, in each coordinate.
+    """
+
+    mean: Scalar
+    state: FilterState
+    total: Scalar
+    weight: Scalar
+    slope: Float[Array, " parameters"]
 
 
-def _with_no_slope(point: Array, *others: Any) -> tuple[Any, Array]:
-    return _window(point, *others), jnp.zeros_like(point)
+@dataclasses.dataclass(frozen=True)
+class _Objective:
+    """Its methods run one window of `cycles`. They differ in how they find its slope."""
+
+    name: str
+    parameters: tuple[Parameter, ...]
+    cycles: int
+
+    def with_no_slope(self, point: Array, cell: Cell, state: FilterState, key: PRNGKeyArray) -> _Window:
+        filter, problem = _cell_at(point, self.parameters, cell)
+        result = assimilate(filter, problem, key, keep=(), horizon=None, state=state, cycles=self.cycles)
+        history = result.history
+        if history.error is not None and self.name == "rmse":
+            losses = history.error**2
+            counts = jnp.ones_like(losses)
+        else:
+            losses = history.misfit if self.name == "misfit" else -history.log_likelihood
+            counts = history.used.astype(losses.dtype)
+
+        is_scored = (history.cycle > problem.spinup) & (history.cycle <= problem.cycles)
+        total = jnp.sum(jnp.where(is_scored, jnp.where(history.finite, losses, jnp.nan), 0))
+        count = jnp.sum(jnp.where(is_scored, counts, 0))
+        mean = jnp.where(history.finite.all(), total / jnp.maximum(count, 1), jnp.nan)
+        return _Window(mean, result.state, total, count, jnp.zeros_like(point))
+
+    def by_forward_mode(self, point: Array, cell: Cell, state: FilterState, key: PRNGKeyArray) -> _Window:
+        return self._with_slope(jax.jacfwd, point, for_forward_mode(cell), state, key)
+
+    def by_reverse_mode(self, point: Array, cell: Cell, state: FilterState, key: PRNGKeyArray) -> _Window:
+        return self._with_slope(jax.grad, point, cell, state, key)
+
+    def _with_slope(
+        self, differentiate: Callable, point: Array, cell: Cell, state: FilterState, key: PRNGKeyArray
+    ) -> _Window:
+        def mean_of(point: Array) -> tuple[Scalar, _Window]:
+            window = self.with_no_slope(point, cell, state, key)
+            return window.mean, window
+
+        slope, window = differentiate(mean_of, has_aux=True)(point)
+        return window._replace(slope=slope)
 
 
-def _by_forward_mode(point: Array, cell: Any, *others: Any) -> tuple[Any, Array]:
-    def mean(point: Array) -> tuple[Scalar, Any]:
-        outcome = _window(point, for_forward_mode(cell), *others)
-        return outcome[0], outcome
-
-    slope, outcome = jax.jacfwd(mean, has_aux=True)(point)
-    return outcome, slope
+# One of those methods.
+_Mode = Callable[[_Objective, Array, Cell, FilterState, PRNGKeyArray], _Window]
 
 
-_by_reverse_mode = jax.value_and_grad(_window, has_aux=True)
+class _Runs(NamedTuple):
+    """One state and one key for each seed."""
 
-
-class _Outcome(NamedTuple):
-    """Of one window, for each seed."""
-
-    means: Float[np.ndarray, " seeds"]
     states: FilterState
-    sums: Float[np.ndarray, "seeds 2"]
-    slopes: Float[np.ndarray, "seeds parameters"]
+    keys: PRNGKeyArray
 
 
 @compiled
-def _over_seeds(
-    way: Callable, point: Point, cell: Any, states: FilterState, keys: PRNGKeyArray, *others: Any
-) -> _Outcome:
+def _over_seeds(mode: _Mode, objective: _Objective, point: Array, cell: Cell, runs: _Runs) -> _Window:
     """A CPU takes them in turn, and other devices all at once."""
 
-    def one(run: tuple[FilterState, PRNGKeyArray]) -> Any:
-        return way(point, cell, *run, *others)
+    def one(run: _Runs) -> _Window:
+        return mode(objective, point, cell, run.states, run.keys)
 
-    each = functools.partial(jax.lax.map, one) if jax.default_backend() == "cpu" else jax.vmap(one)
-    (means, (ends, sums)), slopes = each((states, keys))
-    return _Outcome(means, ends, sums, slopes)
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(one, runs)
+    return jax.vmap(one)(runs)
 
 
 class _Descent:
+    """
+    Attributes:
+        modes: the ways to a slope that are still to be tried, the quicker first.
+        safe: the last point at which a window was finite.
+        damping: of the steps. It halves whenever one leads to a blow-up.
+    """
+
     def __init__(
         self,
-        cell: Any,
+        cell: Cell,
         parameters: tuple[Parameter, ...],
         objective: str,
         horizon: int,
         passes: int,
         seeds: int,
-        progress: Any,
+        progress: Callable[[int, int], None] | None,
     ):
-        self.cell, self.parameters, self.objective = cell, parameters, objective
-        self.passes, self.seeds, self.progress = passes, seeds, progress
-        self.modes: list[Callable] = [_by_forward_mode, _by_reverse_mode]
+        self.cell = cell
+        self.parameters = parameters
+        self.passes = passes
+        self.seeds = seeds
+        self.progress = progress
+        self.problem = cell[1]
+        horizon = min(horizon, self.problem.cycles)
+        self.objective = _Objective(objective, parameters, horizon)
+        self.windows = math.ceil(self.problem.cycles / horizon)
+        self.warm_up = min(self.problem.spinup // horizon, self.windows - 1)
+        self.bounds = np.array([parameter.bounds for parameter in parameters for _ in range(parameter.size)]).T
+
+        self.modes: list[_Mode] = [_Objective.by_forward_mode, _Objective.by_reverse_mode]
         if sum(parameter.size for parameter in parameters) > _MOST_FORWARD:
             self.modes.reverse()
-        self.problem: Problem = cell[1]
-        self.horizon = min(horizon, self.problem.cycles)
-        self.windows = -(-self.problem.cycles // self.horizon)
-        self.warm_up = min(self.problem.spinup // self.horizon, self.windows - 1)
-        self.bounds = np.array([parameter.bounds for parameter in parameters for _ in range(parameter.size)]).T
         self.path: list[Step] = []
-        self.done = 0
+        self.windows_done = 0
+        self.damping = 1.0
 
     def named(self, point: Point) -> dict[str, float]:
-        numbers = {parameter.name: parameter.number(own) for parameter, own in _divided(point, self.parameters)}
+        numbers = {own.name: own.number(np.asarray(x)) for own, x in _by_parameter(point, self.parameters)}
         return {name: number for name, number in numbers.items() if number is not None}
 
-    def _starts(self, key: PRNGKeyArray) -> tuple[FilterState, PRNGKeyArray]:
+    def first_runs(self, key: PRNGKeyArray) -> _Runs:
         keys = [key, *(jax.random.fold_in(key, 2**30 + seed) for seed in range(1, self.seeds))]
         states = [start(self.cell[0], self.problem, key) for key in keys]
-        return jax.tree.map(lambda *rows: np.stack(rows), *states), jnp.stack(keys)
+        return _Runs(jax.tree.map(lambda *rows: np.stack(rows), *states), jnp.stack(keys))
 
-    def _call(self, way: Callable, point: Point, states: FilterState, keys: PRNGKeyArray) -> _Outcome:
-        arguments = (self.cell, states, keys, self.parameters, self.objective, self.horizon)
-        return jax.device_get(_over_seeds(way, point.astype(self.problem.precision), *arguments))
+    def window(self, point: Point, runs: _Runs, mode: _Mode = _Objective.with_no_slope) -> _Window:
+        coordinates = jnp.asarray(point, self.problem.precision)
+        return jax.device_get(_over_seeds(mode, self.objective, coordinates, self.cell, runs))
 
-    def _with_slopes(self, point: Point, states: FilterState, keys: PRNGKeyArray) -> _Outcome:
+    def window_with_slope(self, point: Point, runs: _Runs) -> _Window:
         """A `custom_vjp` has no forward mode, and a `while_loop` no reverse mode. Only tracing the model tells."""
         preferred, *others = self.modes
         try:
-            outcome = self._call(preferred, point, states, keys)
+            window = self.window(point, runs, preferred)
         except Exception:
             if not others:
                 raise
             self.modes = others
-            return self._with_slopes(point, states, keys)
+            return self.window_with_slope(point, runs)
         self.modes = [preferred]
-        return outcome
+        return window
 
-    def _tick(self) -> None:
-        self.done += 1
+    def _count_a_window(self) -> None:
+        self.windows_done += 1
         if self.progress is not None:
-            self.progress(self.done, self.windows * (2 * self.passes + 1))
+            self.progress(self.windows_done, self.windows * (2 * self.passes + 1))
 
-    def _report(self, mean: float) -> float:
-        return float(mean) ** (0.5 if self.objective == "rmse" else 1) if np.isfinite(mean) else np.inf
+    def _as_reported(self, mean: float) -> float:
+        if not np.isfinite(mean):
+            return np.inf
+        return math.sqrt(mean) if self.objective.name == "rmse" else mean
 
     def score(self, point: Point, key: PRNGKeyArray) -> float:
         """The objective over whole runs; infinite if one diverges."""
-        (states, keys), totals = self._starts(key), np.zeros(2)
+        runs = self.first_runs(key)
+        total = count = 0.0
         for _ in range(self.windows):
-            means, states, sums, _ = self._call(_with_no_slope, point, states, keys)
-            totals += sums.sum(axis=0)
-            self._tick()
-            if not np.isfinite(means).all():
+            window = self.window(point, runs)
+            self._count_a_window()
+            if not np.isfinite(window.mean).all():
                 return np.inf
-        return self._report(totals[0] / max(totals[1], 1))
+            runs = runs._replace(states=window.state)
+            total += float(window.total.sum())
+            count += float(window.weight.sum())
+        return self._as_reported(total / max(count, 1))
 
     def run(self, point: Point, key: PRNGKeyArray, learning_rate: float) -> list[Point]:
         """One proposal for each pass: the mean of the points in its second half."""
@@ -280,10 +330,10 @@ class _Descent:
 
         steps = self.passes * (self.windows - self.warm_up)
         schedule = optax.cosine_decay_schedule(learning_rate, steps, alpha=0.25)
-        self.optimizer = optax.chain(
-            optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-20), optax.scale_by_learning_rate(schedule)
-        )
-        self.memory, self.damping, self.safe = self.optimizer.init(jnp.asarray(point)), 1.0, point
+        adam = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-20)
+        self.optimizer = optax.chain(adam, optax.scale_by_learning_rate(schedule))
+        self.optimizer_state = self.optimizer.init(jnp.asarray(point))
+        self.safe = point
         proposals = []
         for number in range(self.passes):
             visited = self._one_pass(point, jax.random.fold_in(key, number))
@@ -293,37 +343,46 @@ class _Descent:
         return proposals
 
     def _one_pass(self, point: Point, key: PRNGKeyArray) -> list[Point]:
-        states, keys = self._starts(key)
+        runs = self.first_runs(key)
         visited: list[Point] = []
-        for window in range(self.windows):
-            for retries_left in range(_RETRIES, -1, -1):
-                if window < self.warm_up:
-                    outcome = self._call(_with_no_slope, point, states, keys)
-                else:
-                    outcome = self._with_slopes(point, states, keys)
-                if np.isfinite(outcome.means).all() or np.array_equal(point, self.safe):
-                    break
-                point = (point + self.safe) / 2 if retries_left > 1 else self.safe
-                self.damping /= 2
-                visited[-1:] = [point] if visited else []
-            if not len(sound := np.flatnonzero(np.isfinite(outcome.means))):
+        for number in range(self.windows):
+            is_warm = number >= self.warm_up
+            point, window = self._finite_window(point, runs, is_warm)
+            if visited:
+                visited[-1] = point
+            sound: Int[np.ndarray, " seeds"] = np.flatnonzero(np.isfinite(window.mean))
+            if not len(sound):
                 return visited[:-1]
             # A seed that was lost even at the last safe point goes on from another's state.
-            states = jax.tree.map(operator.itemgetter(np.resize(sound, self.seeds)), outcome.states)
+            runs = runs._replace(states=jax.tree.map(operator.itemgetter(np.resize(sound, self.seeds)), window.state))
             self.safe = point
-            self._tick()
-            if window >= self.warm_up:
-                self.path.append(Step(self.named(point), self._report(outcome.means[sound].mean())))
-                point = self._step(point, outcome.slopes[sound])
+            self._count_a_window()
+            if is_warm:
+                self.path.append(Step(self.named(point), self._as_reported(float(window.mean[sound].mean()))))
+                point = self._stepped(point, np.asarray(window.slope[sound]))
                 visited.append(point)
-        # Near a cliff, the last step is left out: no window has tried it.
-        return visited if self.damping == 1 else [*visited[:-1], self.safe]
+        if self.damping == 1:
+            return visited
+        return [*visited[:-1], self.safe]  # Near a cliff, the last step is left out: no window has tried it.
 
-    def _step(self, point: Point, slopes: Float[np.ndarray, "seeds parameters"]) -> Point:
+    def _finite_window(self, point: Point, runs: _Runs, with_slope: bool) -> tuple[Point, _Window]:
+        """After a blow-up, the window is run again from nearer to the last safe point, and in the end from that."""
+        run_window = self.window_with_slope if with_slope else self.window
+        window = run_window(point, runs)
+        for retries_left in reversed(range(_RETRIES)):
+            if np.isfinite(window.mean).all() or np.array_equal(point, self.safe):
+                break
+            point = (point + self.safe) / 2 if retries_left else self.safe
+            self.damping /= 2
+            window = run_window(point, runs)
+        return point, window
+
+    def _stepped(self, point: Point, slopes: Float[np.ndarray, "seeds parameters"]) -> Point:
         # Slopes differ a hundredfold between calm and stormy windows, so that one window would swamp the rest.
         sizes = np.linalg.norm(slopes, axis=1)
-        if not (usable := np.isfinite(sizes) & (sizes > 0)).any():
+        is_usable = np.isfinite(sizes) & (sizes > 0)
+        if not is_usable.any():
             return point
-        slope = np.mean(slopes[usable] / sizes[usable, None] ** 0.5, axis=0)
-        update, self.memory = self.optimizer.update(jnp.asarray(slope), self.memory)
+        slope = np.mean(slopes[is_usable] / sizes[is_usable, None] ** 0.5, axis=0)
+        update, self.optimizer_state = self.optimizer.update(jnp.asarray(slope), self.optimizer_state)
         return np.clip(point + self.damping * np.asarray(update), *self.bounds)

@@ -3,28 +3,29 @@
 import dataclasses
 import operator
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxmfenkf.analysis.members import with_controls
-from jaxmfenkf.analysis.observing import Columns, ObservingSystem, survey
+from jaxmfenkf.analysis.observing_system import Precomputed, precompute
 from jaxmfenkf.analysis.report import StepInfo
+from jaxmfenkf.analysis.unresolved import draws_of, unresolved_pattern
+from jaxmfenkf.analysis.update import with_controls
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.draws import fold_in, split
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
-from jaxmfenkf.core.numerics import Ensemble, anomalies, as_leaf, cast, replace
-from jaxmfenkf.filters import cycle, forecast
-from jaxmfenkf.filters.checks import check_fit, check_state, warn_of_fallbacks, warn_of_losses
-from jaxmfenkf.filters.fallback import rescued
+from jaxmfenkf.core.numerics import Ensemble, State, as_leaf, cast, replace
+from jaxmfenkf.filters import analysis, forecast
+from jaxmfenkf.filters.checks import check_fit, check_state
+from jaxmfenkf.filters.fallback import with_failed_emulators_replaced
+from jaxmfenkf.filters.health import warn_of_fallbacks, warn_of_idle_values
 from jaxmfenkf.filters.options import Options
-from jaxmfenkf.filters.preparation import prepared
-from jaxmfenkf.filters.slots import through_slots
+from jaxmfenkf.filters.specialization import specialized
 from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.levels.level import move
+from jaxmfenkf.levels.hierarchy import move
 from jaxmfenkf.models.drivers import Drivers
 from jaxmfenkf.models.sharded import Sharded, by_members, stays_divided
 from jaxmfenkf.observations.locating import locate
@@ -32,24 +33,46 @@ from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
 
 
+class Moments(NamedTuple):
+    """A filter's estimate, and the variance of its error at each variable."""
+
+    mean: State
+    variance: State
+
+
 class Filter(Options):
     """The methods of every filter. A subclass may override any; `assimilate` runs `init`, and then scans `step`."""
 
-    def replace(self, **changes: Any) -> Self:
-        """A checked copy with other arguments."""
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: object) -> Self:
+        """A checked copy.
+
+        Args:
+            **changes: other values of the filter's arguments.
+        """
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> FilterState:
-        """The first state. Each ensemble is its own random draw from the problem's initial states."""
+        """The first state.
+
+        Args:
+            problem: each ensemble is its own random draw from its initial states.
+            key: for those draws.
+        """
         self.check(problem)
         model = problem.model
         sharded = model if stays_divided(model) else None
-        return self.attach(first_state(prepared(self, model), model.grid, problem.pool, key, sharded), problem)
+        return self.attach(_first_state(specialized(self, model), model.grid, problem.pool, key, sharded), problem)
 
     def attach(self, state: FilterState, problem: Problem) -> FilterState:
-        """Make a stored state, such as `result.state`, ready for further steps on `problem`."""
+        """Make a stored state ready for further steps.
+
+        Args:
+            state: such as `result.state`.
+            problem: gives the model and its inputs.
+        """
         self.check_state(state, problem)
-        return replace(state, setting=cast(Setting.of(problem, self.needs_climate), state.ensemble.dtype))
+        setting = setting_of(specialized(self, problem.model), problem)
+        return replace(state, setting=cast(setting, state.ensemble.dtype))
 
     def forecast(
         self,
@@ -59,14 +82,15 @@ class Filter(Options):
         *,
         inputs: Mapping[str, ArrayLike] | None = None,
     ) -> FilterState:
-        """Advance every ensemble.
+        """Advance every ensemble. Forecasts that follow each other take the problem's inputs of successive cycles.
 
         Args:
+            state: from `init`, `analyse` or an earlier forecast.
             duration: by default the problem's interval.
             key: only model noise, and a model that names one, need it.
-            inputs: this forecast's own; by default the problem's row for the next cycle.
+            inputs: by name, this forecast's own. Each has the shape of one row of the problem's.
         """
-        setting = _setting(state)
+        setting = state.attached
         if key is None and setting.model_noise is not None:
             raise InputError("This problem has model noise, so a forecast needs a `key`.")
         if duration is None and setting.interval is None:
@@ -74,102 +98,166 @@ class Filter(Options):
         check_range("duration", duration, 0, closed=True)
         given = {name: as_leaf(value, name) for name, value in (inputs or {}).items()}
         for name, rows in setting.inputs.items():
-            if name not in given and not is_traced(state.cycle) and state.cycle >= len(rows):
+            if name not in given and not is_traced(row := state.input_row) and row >= len(rows):
                 raise InputError(
                     f"inputs[{name!r}] ends at cycle {len(rows)}. Pass later ones as forecast(inputs=...)."
                 )
-        own = replace(state, setting=replace(setting, surveyed=None, surveyed_for=None))
-        return replace(_forecast(prepared(self, setting.model), own, as_leaf(duration), key, given), setting=setting)
+        lean = replace(state, setting=replace(setting, precomputed=None, precomputed_for=None))
+        advanced = _forecast(specialized(self, setting.model), lean, as_leaf(duration), key, given)
+        return replace(advanced, setting=setting)
 
     def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
-        """Correct the state with one record."""
-        setting = _setting(state)
+        """Correct the state with one record.
+
+        Args:
+            state: the forecast for the record's time.
+            observation: such as `problem.observations.record(cycle)`.
+            key: for perturbed observations, and any other random numbers.
+        """
+        setting = state.attached
+        grid = setting.model.grid
         if not isinstance(observation, Observation):
             raise InputError("analyse takes one Observation. From Observations, pick one with record(cycle).")
-        surveyed = setting.surveyed if _is_same(places_of(self, observation), setting.surveyed_for) else None
-        if surveyed is None:
-            observation = locate(observation, setting.model.grid)
-        filter = prepared(self, setting.model, observation)
-        _check_state(filter, state, setting.model.grid)
-        own = replace(state, setting=replace(setting, surveyed=surveyed, surveyed_for=None))
-        analysed, info = analyse_located(filter, own, observation, key)
+        if not _is_same(dependencies_of(self, observation), setting.precomputed_for):
+            setting = replace(setting, precomputed=None)
+            observation = locate(observation, grid)
+        filter = specialized(self, setting.model, observation)
+        check_state(filter, state, grid)
+
+        lean = replace(state, setting=replace(setting, precomputed_for=None))
+        analysed, info = analyse_located(filter, lean, observation, key)
         if not is_traced(info):
-            warn_of_losses(*jax.device_get((info.used[None], info.undefined[None], info.blind[None])))
+            warn_of_idle_values(*jax.device_get((info.used, info.undefined, info.blind)))
             warn_of_fallbacks(info.fell_back)
         return replace(analysed, setting=state.setting), info
 
     def step(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
-        """One cycle: a forecast to the time of `observation`, then its analysis."""
+        """One cycle: a forecast, and then an analysis.
+
+        Args:
+            state: the last analysis.
+            observation: its `duration` is the forecast's, and by default the problem's interval.
+            key: for both.
+        """
         forecast_key, analysis_key = split(key)
-        return self.analyse(*self.forecast_for(state, observation, forecast_key), analysis_key)
+        state, observation = self.forecast_for(state, observation, forecast_key)
+        return self.analyse(state, observation, analysis_key)
 
     def forecast_for(
         self, state: FilterState, observation: Observation, key: PRNGKeyArray
     ) -> tuple[FilterState, Observation]:
         """The forecast to the time of `observation`, and that record with what was predicted of it on the way."""
-        if isinstance(observation, Observation) and observation.age is not None and _setting(state).slots > 1:
-            return through_slots(self.forecast, prepared(self, _setting(state).model), state, observation, key)
+        if isinstance(observation, Observation) and observation.age is not None and state.attached.slots > 1:
+            filter = specialized(self, state.attached.model)
+            return forecast.through_slots(self.forecast, filter, state, observation, key)
         return self.forecast(state, observation.duration, key), observation
 
-    def total_ensemble(self, state: FilterState) -> Ensemble:
-        """`members` samples of the total variate, centred on the estimate.
+    def moments(self, state: FilterState) -> Moments:
+        """The estimate, `mean`, and the `variance` of its error. Each has the shape of a state.
 
-        With levels, the principal ensemble only bounds the uncertainty; these have the covariance that the
-        analysis uses. Without levels they are the ensemble itself.
+        Args:
+            state: a forecast or an analysis.
         """
-        filter = self if state.setting is None else prepared(self, state.setting.model)
-        grid = None if state.setting is None else state.setting.model.grid
-        ensembles = state.all if grid is None else state.all.on(filter.grids(grid), "transformed")
-        variate = cast(filter, state.ensemble.dtype).variate
-        variate = variate.weighed(variate.misses(ensembles))
-        lifted = variate.lift(ensembles.map(lambda x: x[jnp.arange(self.members) % len(x)]))
-        total = sum(variate.coefficient(term) * x for term, x in zip(variate.terms, lifted.parts, strict=True))
-        total = variate.total_mean(ensembles)[None] + anomalies(total)  # type: ignore[arg-type]
-        return total if grid is None else grid.constrain(grid.untransformed(total))
+        setting = state.attached
+        grid = setting.model.grid
+        filter = cast(specialized(self, setting.model), state.ensemble.dtype)
+        ensembles = state.all.transformed(filter.grids(grid))
+        variate = filter.variate.weighted_for(ensembles)
+        centre = variate.state_mean(ensembles)
+        variance = analysis.reported_variance(filter, variate, ensembles, grid, state)
+        if setting.unresolved is not None and state.unresolved_factor is not None:
+            variance += setting.unresolved.state_variance(centre, grid, state.unresolved_factor)
+        return Moments(analysis.model_mean(grid, centre, ensembles.principal), variance)
+
+    def total_ensemble(self, state: FilterState) -> Ensemble:
+        """Samples of the total variate, (samples, *shape), centred on the estimate.
+
+        With levels, the principal ensemble only bounds the uncertainty. These have the covariance that the analysis
+        uses. There are `members` of them, or for an anchored filter as many as its level has. An EnOI has one for each
+        snapshot, and for any other filter without levels they are the ensemble itself.
+
+        Args:
+            state: a forecast or an analysis.
+        """
+        setting = state.setting
+        filter = self if setting is None else specialized(self, setting.model)
+        filter = cast(filter, state.ensemble.dtype)
+        ensembles = state.all
+        if setting is not None:
+            ensembles = ensembles.transformed(filter.grids(setting.model.grid))
+
+        variate = filter.variate.weighted_for(ensembles)
+        count = filter.sample_count
+        samples = variate.state_mean(ensembles)[None] + variate.sample_anomalies(variate.lift(ensembles), count)
+        if setting is None:
+            return samples
+        if setting.unresolved is not None and state.unresolved_factor is not None:
+            samples += draws_of(setting.unresolved.samples, state.unresolved_factor, count)
+        grid = setting.model.grid
+        return grid.constrain(grid.untransformed(samples))
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this filter cannot run on `problem`. Nothing is compiled."""
-        check_fit(prepared(self, problem.model), problem)
+        check_fit(specialized(self, problem.model), problem)
 
     def check_state(self, state: FilterState, problem: Problem) -> None:
         """Raise InputError if `state` is not one of this filter on this problem."""
-        _check_state(prepared(self, problem.model), state, problem.model.grid)
+        check_state(specialized(self, problem.model), state, problem.model.grid)
+
+    def _analysed(
+        self,
+        state: FilterState,
+        setting: Setting,
+        observation: Observation,
+        precomputed: Precomputed,
+        key: PRNGKeyArray,
+    ) -> tuple[FilterState, StepInfo]:
+        """The compiled part of `analyse`."""
+        return analysis.analyse(self, state, setting, observation, precomputed, key)
 
 
-def _check_state(filter: Filter, state: FilterState, grid: Geometry) -> None:
-    shapes = [(filter.members, *grid.shape), *((level.members, *level.model.shape) for level in filter.hierarchy)]
-    check_state(state, shapes, filter.lag, grid.shape if filter.adaptive == "local" else ())
-
-
-def _setting(state: FilterState) -> Setting:
-    if state.setting is None:
-        raise InputError("This state has no model with it. Use filter.attach(state, problem) first.")
-    return state.setting
+def setting_of(filter: Options, problem: Problem) -> Setting:
+    """For a filter that is `specialized` to the problem's model."""
+    unresolved = None
+    if filter.counts_unresolved:
+        states = problem.pool if problem.snapshots is None else problem.snapshots
+        unresolved = unresolved_pattern(filter.hierarchy, problem.model.grid, states)
+    return Setting(
+        model=problem.model,
+        model_noise=problem.model_noise,
+        snapshots=problem.snapshots if filter.needs_climate else None,
+        inputs=problem.inputs,
+        durations=None if problem.observations is None else problem.observations.durations,
+        interval=problem.interval,
+        slots=problem.slots,
+        unresolved=unresolved,
+    )
 
 
 @compiled
-def first_state(
+def _first_state(
     filter: Filter, grid: Geometry, pool: Float[Array, "count ..."], key: PRNGKeyArray, sharded: Sharded | None
 ) -> FilterState:
-    filter = cast(filter, pool.dtype)
-    sizes = [filter.members, *(level.members for level in filter.hierarchy)]
+    dtype = pool.dtype
+    filter = cast(filter, dtype)
+    levels = filter.hierarchy
     grids = filter.grids(grid)
     pool = grid.transformed(by_members(sharded, pool))
-    independent = [
-        own.bound(move(filter.hierarchy, forecast.draw(pool, size, fold_in(key, depth)), 0, depth))
-        for depth, (own, size) in enumerate(zip(grids, sizes, strict=True))
-    ]
-    ensembles = with_controls(filter.hierarchy, independent, filter.on_total).on(grids, "untransformed")
+
+    independent = []
+    for depth, members in enumerate(filter.sizes):
+        drawn = forecast.draw(pool, members, fold_in(key, depth))
+        independent.append(grids[depth].bound(move(levels, drawn, 0, depth)))
+    ensembles = with_controls(levels, independent, filter.centres_on_total).untransformed(grids)
+
+    log_inflation = jnp.zeros(grid.shape if filter.adaptive == "local" else ())
     rows = sum(filter.variate.block_sizes(ensembles))
-    return FilterState(
-        *ensembles._replace(principal=by_members(sharded, ensembles.principal)),
-        cycle=jnp.zeros((), jnp.int32),
-        time=jnp.zeros((), pool.dtype),
-        log_inflation=jnp.zeros(grid.shape if filter.adaptive == "local" else (), pool.dtype),
-        calibration=jnp.zeros(2, pool.dtype),
-        lagged_means=jnp.zeros((filter.lag, pool[0].size), pool.dtype),
-        lagged_rows=jnp.zeros((filter.lag, rows, pool[0].size), pool.dtype),
-        setting=None,
+    return replace(
+        FilterState.of(ensembles, log_inflation, calibration=jnp.zeros(2)),
+        ensemble=by_members(sharded, ensembles.principal),
+        lagged_means=jnp.zeros((filter.lag, grid.size), dtype),
+        lagged_rows=jnp.zeros((filter.lag, rows, grid.size), dtype),
+        unresolved_factor=jnp.ones((), dtype) if filter.counts_unresolved else None,
     )
 
 
@@ -178,10 +266,9 @@ def _forecast(
     filter: Filter, state: FilterState, duration: Scalar | None, key: PRNGKeyArray | None, inputs: Drivers
 ) -> FilterState:
     filter, duration, inputs = cast((filter, duration, inputs), state.ensemble.dtype)
-    setting = _setting(state)
-    span = setting.interval or 0.0 if duration is None else duration
-    inputs = {name: rows[state.cycle] for name, rows in setting.inputs.items()} | dict(inputs)
-    return forecast.forecast(filter.hierarchy, replace(state, setting=None), setting, span, key, inputs)
+    setting = state.attached
+    length = (setting.interval or 0.0) if duration is None else duration
+    return forecast.forecast(filter.hierarchy, replace(state, setting=None), setting, length, key, inputs)
 
 
 @compiled
@@ -189,28 +276,34 @@ def analyse_located(
     filter: Filter, state: FilterState, observation: Observation, key: PRNGKeyArray
 ) -> tuple[FilterState, StepInfo]:
     filter, observation = cast((filter, observation), state.ensemble.dtype)
-    setting = _setting(state)
-    surveyed = setting.surveyed or survey_of(filter, setting, observation)
+    setting = state.attached
+    precomputed = setting.precomputed or precomputed_for(filter, setting, observation)
+    state = replace(state, setting=None)
+    state, fell_back = with_failed_emulators_replaced(filter, state, setting.model.grid, observation, key)
+
     # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
-    analyse = jax.checkpoint(lambda state, key: cycle.analyse(filter, state, setting.model, observation, surveyed, key))
-    state, fell_back = rescued(filter, replace(state, setting=None), setting.model.grid, observation, key)
+    @jax.checkpoint
+    def analyse(state: FilterState, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
+        return filter._analysed(state, setting, observation, precomputed, key)
+
     state, info = analyse(state, key)
     return state, info._replace(fell_back=fell_back)
 
 
-def survey_of(filter: Filter, setting: Setting, observation: Observation) -> tuple[ObservingSystem, Columns]:
+def precomputed_for(filter: Filter, setting: Setting, observation: Observation) -> Precomputed:
     grid = setting.model.grid
-    return survey(observation, grid, filter.hierarchy, filter.localizer(grid, observation), setting.snapshots)
+    localization = filter.localization_for(grid, observation)
+    return precompute(observation, grid, filter.hierarchy, localization, setting.snapshots)
 
 
-def places_of(filter: Filter, observation: Observation) -> Any:
-    """All that a survey depends on."""
-    return filter, replace(
-        observation, values=None, error=None, covariance=None, given_status=None, duration=None, given=None, age=None
-    )
+def dependencies_of(filter: Filter, observation: Observation) -> PyTree:
+    """All that `precomputed_for` depends on: the filter, and the record without what changes from cycle to cycle."""
+    changing = ("values", "error", "covariance", "given_status", "duration", "external", "age")
+    return filter, replace(observation, **dict.fromkeys(changing))
 
 
-def _is_same(tree: Any, other: Any) -> bool:
+def _is_same(tree: PyTree, other: PyTree) -> bool:
     """By identity, which is all that can be asked of traced arrays."""
-    (leaves, structure), (others, other_structure) = jax.tree.flatten(tree), jax.tree.flatten(other)
-    return other is not None and structure == other_structure and all(map(operator.is_, leaves, others))  # type: ignore[operator]
+    if other is None or jax.tree.structure(tree) != jax.tree.structure(other):  # type: ignore[operator]
+        return False
+    return all(map(operator.is_, jax.tree.leaves(tree), jax.tree.leaves(other)))

@@ -1,32 +1,45 @@
 """The first ensembles, and the forecast that moves all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
+from jaxmfenkf.analysis.prediction import observe
 from jaxmfenkf.analysis.variate import Ensembles
+from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.draws import random_bits, standard_normal
-from jaxmfenkf.core.numerics import Ensemble, flatten, matmul, replace, safe_sqrt, scaled_anomalies
+from jaxmfenkf.core.errors import is_traced
+from jaxmfenkf.core.numerics import Ensemble, cast, flatten, matmul, ratio_or, replace, safe_sqrt, scaled_anomalies
+from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState, Setting
-from jaxmfenkf.levels.level import Level, children, parent, reduce_increment
+from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.levels.hierarchy import children, parent, project_increment
+from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.drivers import Drivers, member_keys
+from jaxmfenkf.observations.angles import near
+from jaxmfenkf.observations.locating import locate
+from jaxmfenkf.observations.records import External, Observation
 
 _MODEL_STREAM = 2**20  # Far from the keys that are split off for model noise.
+# Forecasts that add up to within this share of a cycle have reached its end.
+_ROUNDING = 1e-3
 
 
 def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
     """Distinct states of the pool, or if it has too few, Gaussian samples with its mean and covariance."""
     if len(pool) == members:
         return pool
-    if len(pool) > members:
-        # Cheaper to compile than a shuffle, and the same in both precisions.
-        return pool[jax.lax.top_k((random_bits(key, len(pool)) >> 9).astype(jnp.float32), members)[1]]
-    return pool.mean(axis=0, keepdims=True) + _mix(scaled_anomalies(pool), members, key)
+    if len(pool) < members:
+        return pool.mean(axis=0, keepdims=True) + _random_sums(scaled_anomalies(pool), members, key)
+    # Cheaper to compile than a shuffle, and the same in both precisions.
+    lots = (random_bits(key, len(pool)) >> 9).astype(jnp.float32)
+    _, chosen = jax.lax.top_k(lots, members)
+    return pool[chosen]
 
 
-def _mix(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
+def _random_sums(patterns: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
     weights = standard_normal(key, (members, len(patterns)), patterns.dtype)
     return matmul(weights, flatten(patterns)).reshape(members, *patterns.shape[1:])
 
@@ -35,46 +48,124 @@ def forecast(
     levels: Sequence[Level],
     state: FilterState,
     setting: Setting,
-    duration: ArrayLike,
+    duration: Scalar | float,
     key: PRNGKeyArray | None,
     inputs: Drivers,
 ) -> FilterState:
-    """A level's control and ancillary go through the same model in one batch, so that its bias cancels.
+    """X goes through the full model. Û and U both go through the cheap one, so that its bias cancels in Û − U.
 
-    A control member shares its key and its noise with its partner.
+    Args:
+        inputs: they take the place of the problem's.
     """
     models = [setting.model, *(level.model for level in levels)]
+    grids = [model.grid for model in models]
+    # Only the first cycle can take no time. A forecast that takes some belongs to the next.
+    skips_a_cycle = setting.durations is not None and (setting.duration_of(state.input_row) == 0) & (duration > 0)
+    state = replace(state, lead=state.lead + jnp.asarray(skips_a_cycle, state.lead.dtype))
+    drivers = {**setting.inputs_at(state.input_row), **inputs, "time": state.time}
 
     def advance(depth: int, members: Ensemble) -> Ensemble:
-        drivers = {**inputs, "time": state.time}
-        if key is not None and "key" in models[depth].needs:
-            streams = [(jax.random.fold_in(key, _MODEL_STREAM + d), len(x)) for d, x in enumerate(state.ensembles)]
-            batch = [streams[parent(levels, depth)], streams[depth]] if depth else streams[:1]
-            drivers["key"] = jnp.concatenate([member_keys(own, (size,)) for own, size in batch])
-        return models[depth].drive(members, duration, drivers)
+        if key is None or "key" not in models[depth].needs:
+            return models[depth].drive(members, duration, drivers)
+        return models[depth].drive(members, duration, drivers | {"key": _keys_at(depth, levels, state, key)})
 
-    ensembles, controls = [advance(0, state.ensemble)], []
+    parts = [advance(0, state.ensemble)]
     for depth, (control, ancillary) in enumerate(zip(state.controls, state.ancillaries, strict=True), start=1):
-        moved = advance(depth, jnp.concatenate([control, ancillary]))
-        controls.append(moved[: len(control)])
-        ensembles.append(moved[len(control) :])
+        parts += jnp.split(advance(depth, jnp.concatenate([control, ancillary])), [len(control)])
+    forecasts = Ensembles.of_parts(parts)
 
-    grids = [model.grid for model in models]
     if setting.model_noise is not None and key is not None:
-        ensembles = [grid.transformed(x) for grid, x in zip(grids, ensembles, strict=True)]
-        controls = [grid.transformed(x) for grid, x in zip(grids[1:], controls, strict=True)]
         size = setting.model_noise * safe_sqrt(jnp.asarray(duration, state.ensemble.dtype))
-        shape = setting.model.shape
-        for depth, own_key in enumerate(jax.random.split(key, len(ensembles))):
-            members = len(ensembles[depth])
-            if size.shape[1:] == shape:
-                noise = _mix(size, members, own_key)
-            else:
-                noise = jnp.broadcast_to(size, (1, *shape)) * standard_normal(own_key, (members, *shape), size.dtype)
-            ensembles[depth] += reduce_increment(levels, depth, ensembles[depth], noise)
-            for child in children(levels, depth):
-                controls[child - 1] += reduce_increment(levels, child, controls[child - 1], noise)
-    forecasts = Ensembles(ensembles[0], tuple(controls), tuple(ensembles[1:]))
-    if setting.model_noise is not None and key is not None:
-        forecasts = forecasts.on(grids, "untransformed")
-    return replace(state.holding(forecasts.on(grids, "constrain")), time=state.time + duration)
+        forecasts = _with_noise(levels, forecasts.transformed(grids), size, key).untransformed(grids)
+    state = replace(state, time=state.time + duration, lead=_lead_after(state, setting, duration))
+    return state.holding(forecasts.constrained(grids))
+
+
+def _lead_after(state: FilterState, setting: Setting, duration: ArrayLike) -> Scalar:
+    """A forecast is driven by one row of the inputs, and so goes at most to the end of one cycle."""
+    whole = jnp.asarray(setting.duration_of(state.input_row), state.lead.dtype)
+    lead = state.lead + ratio_or(1, duration, whole)
+    end = jnp.floor(state.lead) + 1
+    return jax.lax.stop_gradient(jnp.where(lead > end - _ROUNDING, end, lead))
+
+
+def _keys_at(depth: int, levels: Sequence[Level], state: FilterState, key: PRNGKeyArray) -> PRNGKeyArray:
+    """One for each member that the model at `depth` advances. A control member has its partner's."""
+    depths = [parent(levels, depth), depth] if depth else [0]
+    keys = [member_keys(jax.random.fold_in(key, _MODEL_STREAM + own), (len(state.ensembles[own]),)) for own in depths]
+    return jnp.concatenate(keys)
+
+
+def _with_noise(
+    levels: Sequence[Level], forecasts: Ensembles, size: Float[Array, "..."], key: PRNGKeyArray
+) -> Ensembles:
+    """`size` is a standard deviation, or a stack of patterns. A control member gets its partner's noise."""
+    shape = forecasts.principal.shape[1:]
+    independent = list(forecasts.independent)
+    controls = list(forecasts.controls)
+    for depth, own_key in enumerate(jax.random.split(key, len(independent))):
+        members = len(independent[depth])
+        if size.shape[1:] == shape:
+            noise = _random_sums(size, members, own_key)
+        else:
+            noise = jnp.broadcast_to(size, (1, *shape)) * standard_normal(own_key, (members, *shape), size.dtype)
+        independent[depth] += project_increment(levels, depth, independent[depth], noise)
+        for child in children(levels, depth):
+            controls[child - 1] += project_increment(levels, child, controls[child - 1], noise)
+    return Ensembles(independent[0], tuple(controls), tuple(independent[1:]))
+
+
+def through_slots(
+    advance: Callable[[FilterState, ArrayLike, PRNGKeyArray], FilterState],
+    filter: Options,
+    state: FilterState,
+    observation: Observation,
+    key: PRNGKeyArray,
+) -> tuple[FilterState, Observation]:
+    """A forecast in steps, so that each value meets that of its own time (Hunt et al. 2004; Sakov et al. 2010).
+
+    Returns:
+        The forecast at the cycle's end, and the record with what its members predicted on the way there.
+    """
+    setting = state.attached
+    grid = setting.model.grid
+    slots = setting.slots
+    duration = setting.interval if observation.duration is None else observation.duration
+    assert duration is not None and observation.age is not None
+    step = duration / slots
+    steps_early = jnp.clip(jnp.rint(jnp.nan_to_num(observation.age / step)), 0, slots)
+    own_slots = jnp.maximum(slots - steps_early, 1).astype(jnp.int32)
+    located = observation
+    if observation.locations is None and not is_traced(state):
+        located = locate(observation, grid)
+
+    Carried = tuple[FilterState, Ensembles]
+
+    def one_slot(carried: Carried, slot: Int[Array, ""]) -> tuple[Carried, None]:
+        current, seen = carried
+        current = replace(current, setting=setting, lead=state.lead)  # One row of the inputs drives all slots.
+        current = advance(current, step, jax.random.fold_in(key, slot))
+        now = _predicted(filter, current.all, located, grid)
+        seen = jax.tree.map(lambda new, old: jnp.where((own_slots == slot)[None], new, old), now, seen)
+        return (replace(current, setting=None), seen), None
+
+    blank = state.all.map(lambda members: jnp.zeros((len(members), observation.count), members.dtype))
+    carried = (replace(state, setting=None), blank)
+    if is_traced(state):
+        carried, _ = jax.lax.scan(one_slot, carried, jnp.arange(1, slots + 1))
+    else:  # A scan would be compiled anew in every cycle.
+        for slot in jnp.arange(1, slots + 1):
+            carried, _ = one_slot(carried, slot)
+
+    at_end, seen = carried
+    beyond_h = jax.tree.map(jnp.subtract, seen, _predicted(filter, at_end.all, located, grid))
+    if (period := observation.period) is not None:
+        beyond_h = beyond_h.map(lambda x: near(x, 0 * x, period[None]))
+    at_end = replace(at_end, setting=setting, lead=jnp.ceil(at_end.lead))
+    return at_end, replace(observation, external=External(own_slots < slots, beyond_h))
+
+
+@compiled
+def _predicted(filter: Options, ensembles: Ensembles, observation: Observation, grid: Geometry) -> Ensembles:
+    filter, observation = cast((filter, observation), ensembles.principal.dtype)
+    return observe(filter.variate, ensembles.transformed(filter.grids(grid)), observation, grid)

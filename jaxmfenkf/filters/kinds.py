@@ -2,32 +2,35 @@
 
 import functools
 import inspect
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
+from jaxmfenkf.analysis.inflation import PlacedInflation
 from jaxmfenkf.analysis.localization import Localization
-from jaxmfenkf.analysis.observing import ObservingSystem
-from jaxmfenkf.analysis.prior import shrinkage_shares
+from jaxmfenkf.analysis.observing_system import ObservingSystem
+from jaxmfenkf.analysis.prior import Blend, shrinkage_blend
 from jaxmfenkf.analysis.report import StepInfo
+from jaxmfenkf.analysis.unresolved import draws_of
+from jaxmfenkf.analysis.update import Prepared
 from jaxmfenkf.analysis.variate import Variate
 from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_range, is_traced
-from jaxmfenkf.core.numerics import replace
-from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.core.numerics import Ensemble, anomalies, replace, safe_sqrt
+from jaxmfenkf.core.stages import Option
+from jaxmfenkf.filters.base import Filter, Moments
 from jaxmfenkf.filters.checks import check_shrinkage_target
 from jaxmfenkf.filters.options import Options, leaf, stage, static
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.neighbours import Band
-from jaxmfenkf.levels.level import Level, chain, parent
+from jaxmfenkf.levels.hierarchy import chain, children, parent
+from jaxmfenkf.levels.level import Level
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
-from jaxmfenkf.stages.inflations import Inflation
-from jaxmfenkf.stages.names import update_of
 
 
 class EnKF(Filter):
@@ -47,43 +50,48 @@ class EnKF(Filter):
     def __check_init__(self) -> None:
         check_range("hybrid", self.hybrid, 0, closed=True)
         check_count("patch", self.patch, 1)
-        localized = self.localization is not None or self.vertical_localization is not None
+        has_radius = self.localization is not None or self.vertical_localization is not None
         if self.neighbours is not None:
             check_count("neighbours", self.neighbours, 1)
-            if not localized:
+            if not has_radius:
                 raise InputError("neighbours needs a localization radius.")
-        if self.patch > 1 and not (localized and self._asks_for_local):
+        if self.patch > 1 and not (has_radius and self.analyses_locally):
             raise InputError('patch applies to local analyses: set localization, and neighbours or update="transform".')
+        if self.own_analysis is not None and (self.neighbours is not None or self.patch > 1):
+            raise InputError(
+                f"neighbours and patch do not apply to the analysis {self.own_analysis.label}. Remove them."
+            )
 
     @property
-    def _asks_for_local(self) -> bool:
-        return update_of(self.update).square_root or self.neighbours is not None
+    def analyses_locally(self) -> bool:
+        return super().analyses_locally or self.update_rule.square_root or self.neighbours is not None
 
-    def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
-        """No one taper of a covariance has a radius for each observation, so those make the analysis local."""
-        plain = super().localizer(grid, observations)
-        local = self._asks_for_local or observations.varied_radii
-        return plain and replace(plain, local=local, neighbours=self.neighbours, patch=self.patch, band=self._band)
+    def localization_for(self, grid: Geometry, observations: Measurements) -> Localization | None:
+        localization = super().localization_for(grid, observations)
+        if localization is None:
+            return None
+        # No one taper of a covariance has a radius for each observation.
+        is_local = localization.local or observations.varied_radii
+        return replace(localization, local=is_local, neighbours=self.neighbours, patch=self.patch, band=self._band)
 
     @property
     def needs_climate(self) -> bool:
         return self.hybrid is not None
 
-    def covariance_shares(
-        self, observed: Float[Array, "rows count"], observing: ObservingSystem, noise: Noise
-    ) -> tuple[Scalar | float, Scalar | None]:
-        return 1.0, self.hybrid
+    def blend(self, observed: Float[Array, "rows count"], observing: ObservingSystem, noise: Noise) -> Blend:
+        return Blend(climate=self.hybrid)
 
 
 class MFEnKF(EnKF):
-    """The multifidelity EnKF of Popov, Mou, Iliescu and Sandu (2021): equations 4.5 to 4.18, and with more levels 4.29.
+    """The multifidelity EnKF of Popov, Mou, Sandu and Iliescu (2021): equations 4.5 to 4.18, and with more levels 4.29.
 
     Args:
         levels: cheaper models that serve as control variates. Each nests in the one before it if it can. If not,
             or with `beside`, it works side by side with it, and counts by how well it follows the full model.
         gain_weight: the control variate's gain is this times the lift.
         noise: "total" keeps the total variate's observation error at R (the paper's approach i).
-            "control" gives every level the error `noise_scale`² R (approach ii).
+            "control" gives every level its own error (approach ii).
+        noise_scale: that error is its square times R.
         recentre: "total" centres every ensemble on the analysis. "control" leaves each ancillary's mean to
             its own update, and centres the control on it.
     """
@@ -115,7 +123,7 @@ class MFEnKF(EnKF):
         return self.noise, self.noise_scale
 
     @property
-    def on_total(self) -> bool:
+    def centres_on_total(self) -> bool:
         return self.recentre == "total"
 
 
@@ -145,9 +153,11 @@ class ShrinkageEnKF(Filter):
     `localization` applies to the snapshots' covariance only.
     """
 
-    def localizer(self, grid: Geometry, observations: Measurements) -> Localization | None:
-        plain = super().localizer(grid, observations)
-        return plain and replace(plain, of_ensemble=False)
+    def localization_for(self, grid: Geometry, observations: Measurements) -> Localization | None:
+        localization = super().localization_for(grid, observations)
+        if localization is None:
+            return None
+        return replace(localization, of_ensemble=False)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -157,10 +167,9 @@ class ShrinkageEnKF(Filter):
     def needs_climate(self) -> bool:
         return True
 
-    def covariance_shares(
-        self, observed: Float[Array, "rows count"], observing: ObservingSystem, noise: Noise
-    ) -> tuple[Scalar | float, Scalar | None]:
-        return shrinkage_shares(observed, observing.climate_covariance, noise)  # type: ignore[arg-type]
+    def blend(self, observed: Float[Array, "rows count"], observing: ObservingSystem, noise: Noise) -> Blend:
+        assert observing.climate_covariance is not None
+        return shrinkage_blend(observed, observing.climate_covariance, noise)
 
 
 class AnchoredEnKF(EnKF):
@@ -172,20 +181,22 @@ class AnchoredEnKF(EnKF):
 
     Args:
         levels: cheaper models. Those built on the full model work side by side.
+        unresolved: give what the level cannot hold an error, whose size is learned from the innovations.
     """
 
     levels: tuple[Level, ...] = eqx.field(converter=functools.partial(chain, nest=False), kw_only=True)
-    update: Any = stage("deterministic")
+    update: Option = stage("deterministic")
+    unresolved: bool = static(True)
 
     least_members: ClassVar[int] = 1
-    always_redraws: ClassVar[bool] = True
+    is_anchored: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not self.levels:
             raise InputError("An anchored filter takes its covariance from a level. Give it one, or use an EnKF.")
-        sizes = [self.members, *(level.members for level in self.levels)]
-        for depth in range(1, len(sizes)):
-            if sizes[depth] < (above := sizes[parent(self.levels, depth)]):
+        for depth, level in enumerate(self.levels, start=1):
+            above = self.sizes[parent(self.levels, depth)]
+            if level.members < above:
                 raise InputError(f"levels.{depth - 1} needs at least {above} members, to draw those above it from.")
 
     @property
@@ -197,9 +208,25 @@ class AnchoredEnKF(EnKF):
         return Variate(self.levels, 1.0, signed=False, pooled=True)
 
     @property
-    def inflations(self) -> list[list[tuple[Inflation, int]]]:
+    def inflations(self) -> list[list[PlacedInflation]]:
         common, *levels = super().inflations
         return [common, *(own + common for own in levels)]
+
+    @property
+    def counts_unresolved(self) -> bool:
+        return self.unresolved
+
+    @property
+    def sample_count(self) -> int:
+        return max(self.sizes[depth] for depth in children(self.levels, 0))
+
+    def predicted_samples(self, prepared: Prepared) -> Float[Array, "samples count"]:
+        prediction = prepared.prediction
+        variate = prepared.weighted(self.variate)
+        samples = variate.mean(prediction.raw)[None] + variate.sample_anomalies(prediction.raw, self.sample_count)
+        if prepared.unresolved is None:
+            return samples
+        return samples + draws_of(prepared.unresolved.samples, prepared.unresolved.factor, self.sample_count)
 
 
 class EnOI(EnKF):
@@ -209,7 +236,7 @@ class EnOI(EnKF):
     """
 
     members: int = static(1)
-    update: Any = stage("deterministic")
+    update: Option = stage("deterministic")
     hybrid: Scalar | None = leaf(0.1)
 
     least_members: ClassVar[int] = 1
@@ -217,26 +244,51 @@ class EnOI(EnKF):
     def __check_init__(self) -> None:
         if self.members != 1 or self.hybrid is None:
             raise InputError(
-                "An EnOI has one member and a `hybrid` share. For more members, use an EnKF with `hybrid`."
+                "An EnOI has one member and a `hybrid` weight. For more members, use an EnKF with `hybrid`."
             )
         if self.lag or self.adaptive or self.calibrate:
             raise InputError("lag, adaptive and calibrate need an ensemble, which an EnOI does not have.")
 
     def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
         analysed, info = super().analyse(state, observation, key)
-        setting: Any = state.setting
-        variance = self.hybrid * setting.snapshots.var(axis=0, ddof=1)
-        return analysed, info._replace(variance=variance.reshape(info.mean.shape).astype(info.mean.dtype))
+        return analysed, info._replace(variance=self.moments(state).variance)
+
+    def moments(self, state: FilterState) -> Moments:
+        mean = state.ensemble[0]
+        snapshots = state.attached.snapshots
+        if snapshots is None or self.hybrid is None:
+            return Moments(mean, 0 * mean)
+        return Moments(mean, (self.hybrid * snapshots.var(axis=0, ddof=1)).astype(mean.dtype))
+
+    def total_ensemble(self, state: FilterState) -> Ensemble:
+        grid = state.attached.model.grid
+        snapshots = state.attached.snapshots
+        if snapshots is None or self.hybrid is None:
+            return state.ensemble
+        static_anomalies = safe_sqrt(self.hybrid) * anomalies(grid.transformed(snapshots))
+        samples = grid.transformed(state.ensemble) + static_anomalies.astype(state.ensemble.dtype)
+        return grid.constrain(grid.untransformed(samples))
+
+    def predicted_samples(self, prepared: Prepared) -> Float[Array, "samples count"]:
+        run = prepared.prediction.raw.principal
+        rows = prepared.gain.prior.observing.observed_snapshots
+        if rows is None or self.hybrid is None:
+            return run
+        return run + safe_sqrt(self.hybrid * (len(rows) - 1)) * rows
 
 
 def explain_options(kind: type, *bases: type) -> None:
-    """So that help() shows all that a filter takes."""
-    options = ["Options" + (inspect.getdoc(base) or "").partition("Options")[2].partition("\n\n")[0] for base in bases]
-    kind.__doc__ = "\n\n".join([inspect.getdoc(kind) or "", *options])
+    """Add the bases' lists of options to a filter's docstring, so that help() shows all that it takes."""
+    paragraphs = [inspect.getdoc(kind) or ""]
+    for base in bases:
+        own = (inspect.getdoc(base) or "").split("\n\n")
+        paragraphs.append(next(paragraph for paragraph in own if paragraph.startswith("Options")))
+    kind.__doc__ = "\n\n".join(paragraphs)
 
 
-_kind: type
-for _kind in (MFEnKF, AnchoredEnKF, EnOI):
-    explain_options(_kind, EnKF, Options)
-for _kind in (EnKF, MLEnKF, ShrinkageEnKF):
-    explain_options(_kind, Options)
+explain_options(MFEnKF, EnKF, Options)
+explain_options(AnchoredEnKF, EnKF, Options)
+explain_options(EnOI, EnKF, Options)
+explain_options(EnKF, Options)
+explain_options(MLEnKF, Options)
+explain_options(ShrinkageEnKF, Options)

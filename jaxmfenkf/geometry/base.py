@@ -120,7 +120,7 @@ class Geometry(Module):
 
     def as_state(self, result: Any, source: str) -> Float[Array, "..."]:
         """What the user's function `source` returned, as one state."""
-        state = as_leaf(result, f"What {source} returned")
+        state = as_leaf(result, f"{source}'s result")
         if state is None or state.shape != self.shape:
             found = "nothing" if state is None else f"shape {state.shape}"
             raise InputError(

@@ -19,7 +19,7 @@ from jaxmfenkf.inversion.forward import Forward
 from jaxmfenkf.inversion.parameters import Parameters
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
-from jaxmfenkf.stages.correlation import Correlation
+from jaxmfenkf.stages.tapers import Correlation
 
 logger = logging.getLogger("jaxmfenkf")
 

@@ -12,14 +12,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
-from jaxmfenkf.analysis.observing import ObservingSystem
-from jaxmfenkf.analysis.prior import Prior
+from jaxmfenkf.analysis.observing_system import ObservingSystem
+from jaxmfenkf.analysis.prior import Blend, Prior
+from jaxmfenkf.analysis.solve import System
 from jaxmfenkf.core.compilation import compiled, jit
 from jaxmfenkf.core.draws import standard_normal
 from jaxmfenkf.core.errors import is_traced
 from jaxmfenkf.core.numerics import matmul, member_sum, safe_sqrt, unit_columns
 from jaxmfenkf.observations.noise import Noise
-from jaxmfenkf.stages.correlation import Correlation
+from jaxmfenkf.stages.tapers import Correlation
 
 Members = Float[Array, "members parameters"]
 Predicted = Float[Array, "members values"]
@@ -71,9 +72,12 @@ def _weights(
 ) -> Float[Array, "values members"]:
     """`others` are rows of a further covariance in the errors."""
     share = None if others is None else jnp.ones((), observed.dtype)
-    prior = Prior(ObservingSystem(observed_climate=others), noise, observed, (len(observed),), None, 1.0, share)
+    prior = Prior(
+        ObservingSystem(observed_climate=others), noise, observed, (len(observed),), None, Blend(climate=share)
+    )
     prior = prior._replace(noise=noise.ranked(prior.variances()))
     system = EnsembleGain(prior, square_root=False).system
+    assert isinstance(system, System)
     return prior.noise.whiten_transposed(matmul(system.right[: len(observed)], system.left.T)).T
 
 

@@ -29,9 +29,13 @@ def state_arrays(state: FilterState) -> Arrays:
 
 
 def restore_state(arrays: Arrays, template: FilterState, time: float) -> FilterState:
-    """`template` with the stored numbers. Empty arrays are not stored, and format version 1 has no time."""
-    leaves, arrays = [], {"time": np.asarray(time)} | arrays
-    for name, blank in state_arrays(template).items():
+    """`template` with the stored numbers. Empty arrays are not stored."""
+    blanks = state_arrays(template)
+    # Format version 1 has no time, and neither it nor version 2 has the others.
+    defaults = {name: blanks[name] for name in ("lead", "unresolved_factor") if name in blanks}
+    arrays = {"time": np.asarray(time)} | defaults | arrays
+    leaves = []
+    for name, blank in blanks.items():
         if blank.size and (name not in arrays or arrays[name].shape != blank.shape):
             raise InputError(f"The stored filter state does not fit this filter: its {name} differs.")
         leaves.append(arrays[name].astype(blank.dtype) if blank.size else blank)

@@ -33,8 +33,8 @@ def _by_field(value: Any, as_number: Callable[[Any], Any]) -> Any:
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 InflationValue: Any = _or_reference(Annotated[Positive, WrapValidator(_by_field)])
-KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored", "enoi"])
-UpdateName: Any = _or_reference(Literal["perturbed", "deterministic", "transform"])
+KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored", "enoi", "ienks"])
+UpdateName: Any = _or_reference(Literal["perturbed", "deterministic", "transform", "serial", "rank-histogram"])
 TaperName: Any = _or_reference(Literal["gaussian", "gaspari-cohn", "correlation"])
 TransformName: Any = _or_reference(Literal["log", "logit"])
 Code: Any = _or_reference(str)
@@ -368,13 +368,17 @@ class FilterConfig(Section):
     noise: Literal["total", "control"] = "total"
     noise_scale: Positive = 1.0
     recentre: Literal["total", "control"] = "total"
+    unresolved: bool | None = None
+    iterations: Count | None = None
+    tolerance: Annotated[float, Field(ge=0)] | None = None
     levels: list[LevelConfig] = Field(default_factory=lambda: [LevelConfig()])
     parameters: dict[str, Any] | None = None
 
     only_for: ClassVar = (
         dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored", "enoi"))
         | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
-        | {"levels": ("mfenkf", "mlenkf", "anchored")}
+        | dict.fromkeys(("iterations", "tolerance"), ("ienks",))
+        | {"levels": ("mfenkf", "mlenkf", "anchored"), "unresolved": ("anchored",)}
     )
 
     def applies(self, name: str) -> bool:
@@ -388,6 +392,8 @@ class FilterConfig(Section):
     def _with_the_kinds_own_defaults(cls, given: Any) -> Any:
         if isinstance(given, dict) and given.get("kind") == "enoi":
             return {"members": 1, "update": "deterministic", "inflation": 1.0, "hybrid": 0.1} | given
+        if isinstance(given, dict) and given.get("kind") == "ienks":
+            return {"update": "transform", "inflate": "analysis", "lag": 1} | given
         if not isinstance(given, dict) or given.get("kind") != "anchored":
             return given
         levels = given.get("levels", [{}])

@@ -57,7 +57,7 @@ def open_store(path: Path, *, indexed: bool = True) -> Iterator["xr.Dataset"]:
             return
         with open_raw(path) as file:
             stores = {name: xr.backends.NetCDF4DataStore(file, group=name) for name in _groups(file)}
-            options = _UNDECODED | {"create_default_indexes": indexed or len(stores) > 1}
+            options: dict[str, Any] = _UNDECODED | {"create_default_indexes": indexed or len(stores) > 1}
             yield _flattened({name: xr.open_dataset(store, **options) for name, store in stores.items()})
 
 

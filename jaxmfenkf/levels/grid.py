@@ -13,7 +13,7 @@ from jaxmfenkf.integrators import RK4
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.maps import SeparableMap
 from jaxmfenkf.levels.regridding import maps_between
-from jaxmfenkf.models.augmented import Carrying
+from jaxmfenkf.models.augmented import WithParameters
 from jaxmfenkf.models.base import Model, Wrapper
 
 
@@ -30,16 +30,19 @@ def grid_level(
 
     Args:
         model: the one above this level.
-        members, inflation: of its ancillary ensemble.
+        members: the size of its ancillary ensemble.
+        inflation: multiplies that ensemble's anomalies.
         coarsen: how many times wider the spacing is; it need not be whole.
         coarse: your own coarse model over the same domain, instead. With `Fields` it has the same names on any
             grids, and its coasts may differ.
         cfl: of the coarse model's RK4, if that chooses its own steps. A level can often take longer ones.
 
     Example:
-        >>> grid_level(QG(), coarsen=2, members=20)  # doctest: +SKIP
+        >>> mf.grid_level(mf.models.QG(), coarsen=2, members=20)
+        Level(QG 127×63 → 63×31, members=20, inflation=1.0)
     """
-    model = model.model if isinstance(model, Carrying) else model
+    if isinstance(model, WithParameters):
+        model = model.model
     grid = model.grid
     if isinstance(grid, Fields):
         return _fields_level(grid, coarse and _with_cfl(coarse, cfl), members, inflation)
@@ -47,21 +50,33 @@ def grid_level(
         raise InputError("A grid level needs a model on a regular Grid, or on Fields.")
     if coarse is None:
         check_range("coarsen", coarsen, 1)
-        shape = []
-        for size, boundary in zip(grid.shape, grid.boundary, strict=True):
-            ends = {"zero": 1, "open": -1}.get(boundary, 0)
-            shape.append(size if boundary == "none" else round((size + ends) / coarsen) - ends)
-        coarse = model.resized(tuple(shape))
-    if len(coarse.shape) != len(grid.shape) or np.greater(coarse.shape, grid.shape).any():
-        raise InputError(f"The coarse model's grid {coarse.shape} does not nest in the grid {grid.shape}.")
+        coarse = model.resized(_coarsened(grid, coarsen))
+    coarse_grid = _checked_coarse_grid(coarse, grid)
+
+    axes = [_axis_matrices(grid, coarse_grid, axis) for axis in range(len(grid.shape))]
+    project = SeparableMap(grid.shape, coarse.shape, tuple(as_leaf(down.T.copy()) for down, _ in axes))
+    lift = SeparableMap(coarse.shape, grid.shape, tuple(as_leaf(up.T.copy()) for _, up in axes))
+    return Level(_with_cfl(coarse, cfl), project=project, lift=lift, members=members, inflation=inflation)
+
+
+def _coarsened(grid: Grid, coarsen: float) -> tuple[int, ...]:
+    shape = []
+    for size, boundary in zip(grid.shape, grid.boundary, strict=True):
+        # An axis has one spacing more than points between walls, and one fewer with open ends.
+        further_spacings = {"zero": 1, "open": -1}.get(boundary, 0)
+        spacings = round((size + further_spacings) / coarsen)
+        shape.append(size if boundary == "none" else spacings - further_spacings)
+    return tuple(shape)
+
+
+def _checked_coarse_grid(coarse: Model, fine: Grid) -> Grid:
+    if len(coarse.shape) != len(fine.shape) or np.greater(coarse.shape, fine.shape).any():
+        raise InputError(f"The coarse model's grid {coarse.shape} does not nest in the grid {fine.shape}.")
     if not isinstance(coarse.grid, Grid):
         raise InputError("The model is on a regular Grid, and so must the coarse model be.")
-    if set(coarse.grid.names) == set(grid.names) and coarse.grid.names != grid.names:
-        raise InputError(f"The coarse model's axes are {coarse.grid.names}. Order them as the model's, {grid.names}.")
-    downs, ups = zip(*(_axis_matrices(grid, coarse.grid, axis) for axis in range(len(grid.shape))), strict=True)
-    project = SeparableMap(grid.shape, coarse.shape, tuple(as_leaf(matrix.T.copy()) for matrix in downs))
-    lift = SeparableMap(coarse.shape, grid.shape, tuple(as_leaf(matrix.T.copy()) for matrix in ups))
-    return Level(_with_cfl(coarse, cfl), project=project, lift=lift, members=members, inflation=inflation)
+    if set(coarse.grid.names) == set(fine.names) and coarse.grid.names != fine.names:
+        raise InputError(f"The coarse model's axes are {coarse.grid.names}. Order them as the model's, {fine.names}.")
+    return coarse.grid
 
 
 def _with_cfl(model: Model, cfl: float | None) -> Model:
@@ -77,22 +92,32 @@ def _with_cfl(model: Model, cfl: float | None) -> Model:
 
 def _axis_matrices(fine: Grid, coarse: Grid, axis: int) -> tuple[Matrix, Matrix]:
     """Down and up along one axis. A coarse axis that was given no coordinates of its own spans the fine one."""
-    name, kind, sizes = fine.names[axis], fine.boundary[axis], (fine.shape[axis], coarse.shape[axis])
-    spanning = interpolation_matrix(*sizes, kind), interpolation_matrix(*sizes[::-1], kind)
-    own, fines = ((grid.origin[axis], grid.spacing[axis]) for grid in (coarse, fine))
-    if kind == "none" or own in ((0, 1), fines):
+    name = fine.names[axis]
+    boundary = fine.boundary[axis]
+    fine_size = fine.shape[axis]
+    coarse_size = coarse.shape[axis]
+    origin = coarse.origin[axis]
+    spacing = coarse.spacing[axis]
+    spanning = (
+        interpolation_matrix(fine_size, coarse_size, boundary),
+        interpolation_matrix(coarse_size, fine_size, boundary),
+    )
+    if boundary == "none" or (origin, spacing) in ((0, 1), (fine.origin[axis], fine.spacing[axis])):
         return spanning
-    wanted, found = fine.bounds()[axis], replace(coarse, boundary=fine.boundary).bounds()[axis]
-    offsets = np.subtract(found, wanted) / own[1]
+
+    wanted = fine.bounds()[axis]
+    found = replace(coarse, boundary=fine.boundary).bounds()[axis]
+    offsets = np.subtract(found, wanted) / spacing
     if np.abs(offsets).max() < 1e-3:
         return spanning
-    if (abs(offsets[1] - offsets[0]) > 1e-2) if kind == "periodic" else (np.abs(offsets).max() > 1 + 1e-3):
+    has_the_period = abs(offsets[1] - offsets[0]) <= 1e-2
+    ends_within_a_cell = np.abs(offsets).max() <= 1 + 1e-3
+    if not (has_the_period if boundary == "periodic" else ends_within_a_cell):
         raise InputError(
             f"The coarse model covers {name} from {found[0]:g} to {found[1]:g}, and the model from {wanted[0]:g} to "
             f"{wanted[1]:g}. Give its Grid the origin and spacing of the same domain."
         )
-    at = (fine.coordinates()[name] - own[0]) / own[1]
-    up = sampling_matrix(sizes[1], at, kind)
+    up = sampling_matrix(coarse_size, (fine.coordinates()[name] - origin) / spacing, boundary)
     return np.linalg.pinv(up), up
 
 

@@ -1,17 +1,26 @@
 """A small network that corrects a level's forecasts."""
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxmfenkf.core.errors import InputError, check_count, check_states
 from jaxmfenkf.core.numerics import Frozen, cast, einsum, map_states, matmul, replace
 from jaxmfenkf.levels.level import Level, unforced
 from jaxmfenkf.models.base import Model, Wrapper
+
+_TAPS = 9
+_CHANNELS = 8
+_WIDTH = 64
+_FORECASTS_AT_ONCE = 20
+_BATCH = 16
+# How often the network is tried on the snapshots that are held out.
+_VALIDATIONS = 30
 
 
 class Correction(Frozen):
@@ -26,24 +35,32 @@ class Correction(Frozen):
     output_scale: Scalar
 
     def __init__(self, shape: tuple[int, ...], key: PRNGKeyArray):
-        size = int(np.prod(shape))
-        hidden, output = ((8, 2 * 9), (1, 8 * 9)) if len(shape) == 2 else ((64, 2 * size), (size, 64))
-        self.weights = (jax.random.normal(key, hidden) * hidden[1] ** -0.5, jnp.zeros(output))
-        self.biases = (jnp.zeros(hidden[0]), jnp.zeros(output[0]))
-        self.input_scale, self.output_scale = jnp.ones(2), jnp.ones(())
+        if len(shape) == 2:
+            hidden_shape = (_CHANNELS, 2 * _TAPS)
+            output_shape = (1, _CHANNELS * _TAPS)
+        else:
+            hidden_shape = (_WIDTH, 2 * math.prod(shape))
+            output_shape = (math.prod(shape), _WIDTH)
+        self.weights = (jax.random.normal(key, hidden_shape) * hidden_shape[1] ** -0.5, jnp.zeros(output_shape))
+        self.biases = (jnp.zeros(hidden_shape[0]), jnp.zeros(output_shape[0]))
+        self.input_scale = jnp.ones(2)
+        self.output_scale = jnp.ones(())
 
     def __call__(self, pair: Float[Array, "2 ..."]) -> Float[Array, "..."]:
         inputs = pair / jax.lax.stop_gradient(self.input_scale).reshape(2, *(1,) * (pair.ndim - 1))
-        (first, second), (hidden_bias, output_bias) = self.weights, self.biases
-        if pair.ndim == 3:
-            windows = jnp.concatenate([_shifted(inputs, tap) for tap in range(9)])
-            hidden = jnp.tanh(einsum("oi,iyx->oyx", first, windows) + hidden_bias[:, None, None])
-            # Mixing the channels before shifting them moves an eighth of the data.
-            taps = einsum("ti,iyx->tyx", second.reshape(9, -1), hidden)
-            outputs = sum((_shifted(taps[tap : tap + 1], tap) for tap in range(9)), output_bias[:, None, None])
-        else:
-            outputs = matmul(second, jnp.tanh(matmul(first, inputs.reshape(-1)) + hidden_bias)) + output_bias
+        outputs = self._convolved(inputs) if pair.ndim == 3 else self._dense(inputs)
         return jax.lax.stop_gradient(self.output_scale) * outputs.reshape(pair.shape[1:])
+
+    def _dense(self, inputs: Float[Array, "2 ..."]) -> Float[Array, " state"]:
+        hidden = jnp.tanh(matmul(self.weights[0], inputs.reshape(-1)) + self.biases[0])
+        return matmul(self.weights[1], hidden) + self.biases[1]
+
+    def _convolved(self, inputs: Float[Array, "2 y x"]) -> Float[Array, "1 y x"]:
+        windows = jnp.concatenate([_shifted(inputs, tap) for tap in range(_TAPS)])
+        hidden = jnp.tanh(einsum("oi,iyx->oyx", self.weights[0], windows) + self.biases[0][:, None, None])
+        # Mixing the channels before shifting them moves an eighth of the data.
+        taps = einsum("ti,iyx->tyx", self.weights[1].reshape(_TAPS, -1), hidden)
+        return sum((_shifted(taps[tap : tap + 1], tap) for tap in range(_TAPS)), self.biases[1][:, None, None])
 
 
 def _shifted(channels: Float[Array, "channels y x"], tap: int) -> Float[Array, "channels y x"]:
@@ -78,12 +95,15 @@ def learned_level(
     key: PRNGKeyArray,
     steps: int = 1500,
 ) -> Level:
-    """`level`, corrected so that its forecasts over `interval` follow those of `model`, the model above it.
+    """A level with a small network that corrects its forecasts.
 
     A fifth of the snapshots is held out, and the network that does best on them is kept.
 
     Args:
-        snapshots: states of that model, (count, *shape).
+        level: the one to correct.
+        model: the one above it, whose forecasts it is to follow.
+        snapshots: (count, *shape), states of that model.
+        interval: the length of the forecasts, usually the time between observations.
         key: draws the first weights.
         steps: of training.
     """
@@ -91,45 +111,57 @@ def learned_level(
     check_states("snapshots", states, model.shape)
     check_count("steps", steps, 1)
     check_count("The number of snapshots for a learned level", len(states), 10)
-    parts = np.array_split(np.arange(len(states)), -(-len(states) // 20))
+
+    def forecasts_by(own_model: Model, starts: Float[Array | np.ndarray, "count ..."]) -> list[Array]:
+        parts = np.array_split(np.arange(len(starts)), math.ceil(len(starts) / _FORECASTS_AT_ONCE))
+        return [unforced(own_model, starts[part], interval, "A learned level") for part in parts]
+
     starts = level.project(states)
-    goals = jnp.concatenate(
-        [level.project(unforced(model, states[part], interval, "A learned level")) for part in parts]
-    )
-    forecasts = jnp.concatenate([unforced(level.model, starts[part], interval, "A learned level") for part in parts])
-    pairs, errors = jnp.stack([forecasts, forecasts - starts], axis=1), goals - forecasts
+    goals = jnp.concatenate([level.project(part) for part in forecasts_by(model, states)])
+    forecasts = jnp.concatenate(forecasts_by(level.model, starts))
+    pairs = jnp.stack([forecasts, forecasts - starts], axis=1)
+    errors = goals - forecasts
     if not jnp.isfinite(errors).all():
         raise InputError("A model blew up on some snapshots, so no correction can be learned from them.")
 
     first_key, batch_key = jax.random.split(key)
-    scales = jnp.sqrt(jnp.mean(jnp.moveaxis(pairs, 1, 0).reshape(2, -1) ** 2, axis=1)) + 1e-20
+    input_scale = jnp.sqrt(jnp.mean(jnp.moveaxis(pairs, 1, 0).reshape(2, -1) ** 2, axis=1))
     network = cast(Correction(level.model.shape, first_key), errors.dtype)
-    network = replace(network, input_scale=scales, output_scale=errors.std() + 1e-20)
-    return replace(level, model=Corrected(level.model, _train(network, pairs, errors, batch_key, steps), interval))
+    network = replace(network, input_scale=input_scale + 1e-20, output_scale=errors.std() + 1e-20)
+    network = _trained(network, pairs, errors, batch_key, steps)
+    return replace(level, model=Corrected(level.model, network, interval))
+
+
+class _Training(NamedTuple):
+    network: Correction
+    optimizer_state: PyTree
 
 
 @eqx.filter_jit
-def _train(network: Correction, pairs: Array, errors: Array, key: PRNGKeyArray, steps: int) -> Correction:
+def _trained(network: Correction, pairs: Array, errors: Array, key: PRNGKeyArray, steps: int) -> Correction:
+    """The one that does best on the last fifth of the pairs, which may be the untrained one."""
     import optax  # A second of import time that most runs can do without.
 
-    training, rounds = 4 * len(pairs) // 5, min(steps, 30)
+    trained_on = 4 * len(pairs) // 5
+    held_out = slice(trained_on, None)
     optimizer = optax.adam(optax.cosine_decay_schedule(1e-2, steps))
 
-    def loss(network: Correction, rows: Any) -> Scalar:
+    def loss(network: Correction, rows: Array | slice) -> Scalar:
         misfit = jax.vmap(network)(pairs[rows]) - errors[rows]
         return jnp.mean((misfit / jax.lax.stop_gradient(network.output_scale)) ** 2)
 
-    def descend(carry: Any, rows: Array) -> Any:
-        network, memory = carry
-        updates, memory = optimizer.update(jax.grad(loss)(network, rows), memory)
-        return (optax.apply_updates(network, updates), memory), None
+    def step(training: _Training, rows: Array) -> tuple[_Training, None]:
+        updates, optimizer_state = optimizer.update(jax.grad(loss)(training.network, rows), training.optimizer_state)
+        return _Training(optax.apply_updates(training.network, updates), optimizer_state), None
 
-    def train_and_validate(carry: Any, batches: Array) -> Any:
-        carry = jax.lax.scan(descend, carry, batches)[0]
-        return carry, (carry[0], loss(carry[0], slice(training, None)))
+    def train_and_validate(training: _Training, batches: Array) -> tuple[_Training, tuple[Correction, Scalar]]:
+        training, _ = jax.lax.scan(step, training, batches)
+        return training, (training.network, loss(training.network, held_out))
 
-    batches = jax.random.randint(key, (rounds, steps // rounds, 16), 0, training)
-    _, (networks, losses) = jax.lax.scan(train_and_validate, (network, optimizer.init(network)), batches)
+    rounds = min(steps, _VALIDATIONS)
+    batches = jax.random.randint(key, (rounds, steps // rounds, _BATCH), 0, trained_on)
+    first = _Training(network, optimizer.init(network))
+    networks, losses = jax.lax.scan(train_and_validate, first, batches)[1]
     best = jnp.nanargmin(losses)
-    helps = losses[best] < loss(network, slice(training, None))
+    helps = losses[best] < loss(network, held_out)
     return jax.tree.map(lambda trained, blank: jnp.where(helps, trained[best], blank), networks, network)

@@ -6,10 +6,15 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmfenkf.core.numerics import Module, map_states, matmul
+
+# The heavy-ball method's best, for eigenvalues from 1/16 to 1.
+_STEP = 2.56
+_MOMENTUM = 0.36
 
 
 class StateMap(Module):
@@ -55,7 +60,9 @@ class SeparableMap(LinearMap):
         states = jnp.asarray(states)
         steps = list(enumerate(self.matrices, start=-len(self.matrices)))
         # Only the last axis needs no transposing, so the others are mapped while the array is small.
-        for axis, matrix in steps if math.prod(self.target) > math.prod(self.source) else reversed(steps):
+        if math.prod(self.target) <= math.prod(self.source):
+            steps.reverse()
+        for axis, matrix in steps:
             matrix = matrix.astype(states.dtype)
             if axis == -1:
                 states = matmul(states.reshape(-1, len(matrix)), matrix).reshape(*states.shape[:-1], -1)
@@ -100,8 +107,8 @@ class AffineMap(StateMap):
 class SparseMap(LinearMap):
     """Between flat states: each value is a weighted sum of a few."""
 
-    nodes: Int[Array, "k target"]
-    weights: Float[Array, "k target"]
+    nodes: Int[Array | np.ndarray, "k target"]
+    weights: Float[Array | np.ndarray, "k target"]
 
     def __call__(self, states: Float[ArrayLike, "... source"]) -> Float[Array, "... target"]:
         states = jnp.asarray(states)
@@ -128,9 +135,10 @@ class FittingMap(LinearMap):
 
         def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             fit, last = carry
-            return (fit + 2.56 * (averaged - self.blur.on_columns(fit)) + 0.36 * (fit - last), fit), None
+            residual = averaged - self.blur.on_columns(fit)
+            return (fit + _STEP * residual + _MOMENTUM * (fit - last), fit), None
 
-        fit = lax.scan(step, (averaged, averaged), length=self.steps)[0][0]
+        (fit, _), _ = lax.scan(step, (averaged, averaged), length=self.steps)
         return fit.T.reshape(*states.shape[:-1], -1)
 
 

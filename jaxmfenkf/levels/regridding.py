@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _MOST_STEPS = 30
-# A coarse value that no fine one takes this share from is not fitted, only averaged or copied.
-_LEAST_SHARE = 0.2
+# A coarse value that no fine one takes this weight from is not fitted, only averaged or copied.
+_LEAST_WEIGHT = 0.2
 
 
 def maps_between(fine: Domain, coarse: Domain) -> tuple[FittingMap, SparseMap]:
@@ -34,34 +34,61 @@ def maps_between(fine: Domain, coarse: Domain) -> tuple[FittingMap, SparseMap]:
     lift = sparse.vstack([_interpolation(coarse, fine, name) for name in fine.layouts], format="csr")
     weights = np.concatenate([volumes(layout) for layout in fine.layouts.values()])
     support = (sparse.diags_array(weights) @ lift).T.tocsr()
-    totals, fitted = support.sum(axis=1), lift.max(axis=0).toarray().ravel() >= _LEAST_SHARE
+    totals = support.sum(axis=1)
     average = sparse.diags_array(1 / np.where(totals > 0, totals, np.inf)) @ support
-    if not (totals > 0).all():
+    if not (totals > 0).all():  # A coarse value that no fine one sees is copied from the nearest.
         copies = sparse.vstack([_interpolation(fine, coarse, name) for name in coarse.layouts], format="csr")
         average = average + sparse.diags_array(1.0 * (totals <= 0)) @ copies
-    blur = sparse.diags_array(1.0 * fitted) @ average @ lift + sparse.diags_array(1.0 * ~fitted)
-    steps = _MOST_STEPS if abs(blur - sparse.eye_array(coarse.size)).max() > 1e-12 else 0
-    return FittingMap((fine.size,), (coarse.size,), _as_map(average), _as_map(blur), steps), _as_map(lift)
+
+    is_fitted = lift.max(axis=0).toarray().ravel() >= _LEAST_WEIGHT
+    blur = sparse.diags_array(1.0 * is_fitted) @ average @ lift + sparse.diags_array(1.0 * ~is_fitted)
+    is_exact = abs(blur - sparse.eye_array(coarse.size)).max() <= 1e-12
+    project = FittingMap((fine.size,), (coarse.size,), _as_map(average), _as_map(blur), 0 if is_exact else _MOST_STEPS)
+    return project, _as_map(lift)
 
 
 def _interpolation(source: Domain, target: Domain, name: str) -> "csr_array":
     """From all of `source` to one field of `target`. A point with no wet value round it takes the nearest."""
     from scipy import sparse
 
-    origin, layout = source.layouts[name], target.layouts[name]
+    origin = source.layouts[name]
+    layout = target.layouts[name]
+    points = _points_of(layout, origin, name)
+    nodes, weights, status = interpolate(origin, points, layout.size, extend=True)
+    nodes = source.packed_indices(name, nodes)
+    _check_overlap(name, source, points)
+
+    stranded = np.flatnonzero(status != Status.USED)
+    if len(stranded):
+        defaults = {key: np.full(layout.size, origin.numbers(key).flat[0], float) for key in origin.space_names}
+        columns = {key: points.get(key, default)[stranded] for key, default in defaults.items()}
+        _, nearest = tree_of(source.node_positions(name)).query(source.positions(name, columns, len(stranded)))
+        nodes[stranded, 0] = source.slices[name].start + nearest
+        weights[stranded] = np.eye(1, weights.shape[1])
+
+    rows = np.repeat(np.arange(layout.size), nodes.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (rows, nodes.ravel())), shape=(layout.size, source.size))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _points_of(layout: Layout, origin: Layout, name: str) -> dict[str, Float[np.ndarray, " wet"]]:
+    """The wet points of `layout`, in the coordinates and the units of `origin`."""
     units = [str(x.attrs.get("units", "")) for x in (origin, layout)]
     if all(units) and units[0] != units[1]:
         raise InputError(f"{name} is in {units[0]} on one grid and in {units[1]} on the other. Give both one unit.")
     if set(origin.horizontal) != set(layout.horizontal) or bool(origin.vertical_dim) != bool(layout.vertical_dim):
         raise InputError(f"{name} has the axes {origin.dims} on one grid and {layout.dims} on the other.")
-    pairs = [(origin.horizontal[direction], own) for direction, own in layout.horizontal.items()]
-    pairs += [(dim, dim) for dim in layout.other_dims]
-    columns = {theirs: layout.everywhere(own)[layout.wet] for theirs, own in pairs}
-    for theirs, own in pairs if not layout.spherical else ():
-        columns[theirs] *= (
-            size_in(layout.coordinates[own].attrs.get("units"), str(origin.coordinates[theirs].attrs.get("units", "")))
-            or 1
-        )
+
+    own_names = {origin.horizontal[direction]: own for direction, own in layout.horizontal.items()}
+    own_names |= {dim: dim for dim in layout.other_dims}
+    points = {}
+    for theirs, own in own_names.items():
+        points[theirs] = layout.everywhere(own)[layout.wet]
+        if not layout.spherical:
+            their_units = str(origin.coordinates[theirs].attrs.get("units", ""))
+            points[theirs] *= size_in(layout.coordinates[own].attrs.get("units"), their_units) or 1
+
     if origin.vertical and layout.vertical:
         levels = layout.scale().converted(layout.everywhere(layout.vertical)[layout.wet], origin.scale())
         if levels is None:
@@ -69,22 +96,8 @@ def _interpolation(source: Domain, target: Domain, name: str) -> "csr_array":
                 f"The levels of {name} are {origin.vertical} on one grid and {layout.vertical} on the other, "
                 "which cannot be compared. Give both a depth, a height or a pressure."
             )
-        columns[origin.vertical] = levels
-    nodes, weights, status = interpolate(origin, columns, layout.size, extend=True)
-    nodes = source.packed_indices(name, nodes)
-    _check_overlap(name, source, columns)
-    if len(lost := np.flatnonzero(status != Status.USED)):
-        places = source.positions(
-            name,
-            {key: columns.get(key, origin.numbers(key).flat[0] + 0.0 * status)[lost] for key in origin.space_names},
-            len(lost),
-        )
-        nearest = tree_of(source.node_positions(name)).query(places)[1]
-        nodes[lost, 0], weights[lost] = source.slices[name].start + nearest, np.eye(1, weights.shape[1])
-    rows = np.repeat(np.arange(layout.size), nodes.shape[1])
-    matrix = sparse.csr_array((weights.ravel(), (rows, nodes.ravel())), shape=(layout.size, source.size))
-    matrix.eliminate_zeros()
-    return matrix
+        points[origin.vertical] = levels
+    return points
 
 
 def _check_overlap(name: str, source: Domain, columns: dict[str, Float[np.ndarray, " count"]]) -> None:
@@ -100,29 +113,35 @@ def _check_overlap(name: str, source: Domain, columns: dict[str, Float[np.ndarra
 
 
 def _as_map(matrix: "csr_array") -> SparseMap:
+    """Each row gets as many entries as the longest has. The spare ones repeat its last node, with no weight."""
     matrix = matrix.tocsr()
     matrix.eliminate_zeros()
-    lengths = np.diff(matrix.indptr)
+    lengths = np.diff(matrix.indptr)[None]
     slots = np.arange(max(1, lengths.max()))[:, None]
-    at = np.minimum(matrix.indptr[None, :-1] + np.minimum(slots, np.maximum(lengths - 1, 0)[None]), matrix.nnz - 1)
-    weights = np.where(slots < lengths[None], matrix.data[at], 0)
-    return SparseMap(matrix.shape[1:], matrix.shape[:1], matrix.indices[at].astype(np.int32), weights)  # type: ignore[arg-type]
+    entries = matrix.indptr[None, :-1] + np.minimum(slots, np.maximum(lengths - 1, 0))
+    entries = np.minimum(entries, matrix.nnz - 1)
+    weights = np.where(slots < lengths, matrix.data[entries], 0)
+    return SparseMap(matrix.shape[1:], matrix.shape[:1], matrix.indices[entries].astype(np.int32), weights)
 
 
 def volumes(layout: Layout) -> Float[np.ndarray, " wet"]:
-    """Area times thickness, as shares of the field's whole."""
+    """Area times thickness, as fractions of the field's whole."""
     sizes = np.ones(layout.shape)
     if layout.horizontal_dims:
         sizes = sizes * layout.spread(_areas(layout), layout.horizontal_dims)
     if layout.vertical and layout.vertical_dim:
         sizes = sizes * _widths(layout.everywhere(layout.vertical), layout.dims.index(layout.vertical_dim))
     sizes = sizes[layout.wet]
-    sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1)
+    is_known = sizes > 0
+    usual = np.median(sizes[is_known]) if is_known.any() else 1
+    sizes = np.where(is_known, sizes, usual)
     return sizes / sizes.sum()
 
 
 def _widths(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    return np.abs(np.gradient(values, axis=axis)) if values.shape[axis] > 1 else np.ones(values.shape)
+    if values.shape[axis] == 1:
+        return np.ones(values.shape)
+    return np.abs(np.gradient(values, axis=axis))
 
 
 def _areas(layout: Layout) -> Float[np.ndarray, "*horizontal"]:

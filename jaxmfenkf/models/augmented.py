@@ -14,7 +14,7 @@ from jaxmfenkf.models.base import Model, Wrapper, scalar_parameters
 from jaxmfenkf.models.drivers import member_keys
 
 
-class Carrying(Wrapper):
+class WithParameters(Wrapper):
     """The state is `model`'s, flattened, followed by the numbers `names`. Those that it has as parameters drive it."""
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -51,7 +51,7 @@ class Carrying(Wrapper):
         return jnp.concatenate([moved.reshape(len(members), -1), carried], axis=1).reshape(states.shape)
 
 
-class Augmented(Carrying):
+class Augmented(WithParameters):
     """The state is `model`'s, flattened, followed by the parameters `names`, which forecasts leave alone.
 
     Args:
@@ -59,6 +59,12 @@ class Augmented(Carrying):
     """
 
     def __init__(self, model: Model, names: Sequence[str], bounds: Bounds | None = None):
+        for name in names:
+            if name in getattr(model, "parameters", {}) and name not in scalar_parameters(model):
+                raise InputError(
+                    f"The parameter {name!r} is not one number, and a filter estimates single numbers. Give each "
+                    "entry a name of its own, make it a field of the state, or fit it with mf.tune or mf.invert."
+                )
         if not scalar_parameters(model):
             raise InputError(f"This {type(model).__name__} has no parameters to estimate. Give it `parameters`.")
         for name in names:

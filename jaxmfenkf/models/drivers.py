@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -33,6 +33,22 @@ def needs_of(function: Callable, positional: int, taken: Collection[str] = ()) -
     leading = [x for x in arguments if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)][:positional]
     named = [x for x in arguments[len(leading) :] if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
     return {x.name: x.default is x.empty for x in named if x.name not in (*taken, *bound)}
+
+
+def check_signature(function: Callable, leading: Sequence[str]) -> None:
+    """A model's function must take the `leading` arguments by position."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind_partial(*leading)
+    except TypeError:
+        wanted = ", ".join(leading)
+        raise InputError(
+            f"The model's function is called as function({wanted}), but it takes {signature}. "
+            f"Give it the argument `{leading[-1]}`, even if it does not use it."
+        ) from None
 
 
 def select(needs: Needs, drivers: Drivers, whose: str = "The model") -> dict[str, Any]:

@@ -19,7 +19,7 @@ from jaxmfenkf.core.numerics import Ensemble, as_leaf, replace
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.grid import as_geometry
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.models.drivers import Drivers, Needs, check_known, member_keys, needs_of, select
+from jaxmfenkf.models.drivers import Drivers, Needs, check_known, check_signature, member_keys, needs_of, select
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -163,6 +163,7 @@ class NumPyModel(ExternalModel):
     ):
         if not callable(function):
             raise InputError(f"Expected a function, not {type(function).__name__}.")
+        check_signature(function, ("state", "duration"))
         self.function = function
         self._set(grid, parameters, workers)
 

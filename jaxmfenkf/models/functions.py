@@ -13,7 +13,7 @@ from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.grid import as_geometry
 from jaxmfenkf.integrators import ARK4, Integrator
 from jaxmfenkf.models.base import Model, as_parameter
-from jaxmfenkf.models.drivers import Drivers, Needs, check_known, member_keys, needs_of, select
+from jaxmfenkf.models.drivers import Drivers, Needs, check_known, check_signature, member_keys, needs_of, select
 
 
 class _FunctionModel(Model):
@@ -26,6 +26,7 @@ class _FunctionModel(Model):
     def _set(
         self, function: Callable, grid: Geometry | int | Sequence[int], parameters: Mapping[str, PyTree] | None
     ) -> None:
+        check_signature(function, ("state", "duration")[: self._positional])
         self.function = as_pytree(function)
         self.grid = as_geometry(grid)
         self.parameters = {name: as_parameter(value, name) for name, value in (parameters or {}).items()}

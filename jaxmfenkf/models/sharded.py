@@ -51,7 +51,7 @@ class Sharded(Wrapper):
             else {}
         )
         # Only the compiler can divide members unevenly.
-        share = _compiled_in_shares if stays_divided(self) else in_shares
+        share = _compiled_across_devices if stays_divided(self) else across_devices
         return share(self, Partial(_drive, self.model, duration, drivers), members, keys).reshape(states.shape)
 
 
@@ -101,7 +101,7 @@ def _along(axis: int) -> PartitionSpec:
     return PartitionSpec(*[None] * axis, "members")
 
 
-def in_shares(model: Model | None, function: Callable[..., Array], *arrays: Any, axis: int = 0) -> Array:
+def across_devices(model: Model | None, function: Callable[..., Array], *arrays: Any, axis: int = 0) -> Array:
     """`function(*arrays)`, for one that treats each index of `axis` apart. A `Sharded` model's devices share them.
 
     Other arrays that it indexes must be bound to it with `Partial`. One that it closes over keeps the outer mesh in
@@ -160,4 +160,4 @@ def _of_own_shares(
     return lax.slice_in_dim(results, 0, size, axis=axis)
 
 
-_compiled_in_shares = compiled(in_shares)
+_compiled_across_devices = compiled(across_devices)

@@ -2,26 +2,37 @@
 
 import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmfenkf.core.errors import InputError, check_range, is_traced
+from jaxmfenkf.core.errors import InputError, array_library, check_range, is_traced
 from jaxmfenkf.core.numerics import Module, as_leaf, as_pytree, replace
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.locations import Locations, Status
+from jaxmfenkf.observations.angles import Angles
 
-Points = ArrayLike | Mapping[str, ArrayLike]
+GivenPoints = ArrayLike | Mapping[str, ArrayLike]
+Points = Float[Array, "*#cycles count axes"] | dict[str, Float[Array, "*#cycles count"]]
 
-# The number of axes that each array has in one cycle's record. One more makes it vary by cycle.
-_RECORD_AXES = dict.fromkeys(
-    ["values", "indices", "error", "field", "radius", "period", "given_status", "placeless", "age"], 1
-)
-_RECORD_AXES |= {"points": 2, "covariance": 2}
+# The number of axes that each array has in one cycle's record. With one more, it varies by cycle.
+_RECORD_AXES = {
+    "values": 1,
+    "indices": 1,
+    "error": 1,
+    "field": 1,
+    "radius": 1,
+    "period": 1,
+    "given_status": 1,
+    "placeless": 1,
+    "age": 1,
+    "points": 2,
+    "covariance": 2,
+}
+_LOCATION_AXES = {"nodes": 2, "weights": 2, "positions": 2, "status": 1}
 
 
 class Measurements(Module):
@@ -35,12 +46,12 @@ class Measurements(Module):
 
     values: Float[Array, "*cycles count"]
     indices: Int[Array, "*#cycles count"] | None
-    points: Float[Array, "*#cycles count axes"] | dict[str, Float[Array, "*#cycles count"]] | None
+    points: Points | None
     error: Float[Array, "..."] | None
     covariance: Float[Array, "*#cycles count count"] | None
     operator: Callable | None
     transform: Callable | None
-    field: Int[Array, "*#cycles count"] | None
+    field: Int[Array | np.ndarray, "*#cycles count"] | None
     radius: Float[Array, "*#cycles count"] | None
     period: Float[Array, "*#cycles count"] | None
     given_status: Int[Array, "*#cycles count"] | None
@@ -48,15 +59,15 @@ class Measurements(Module):
     placeless: Bool[Array, "*#cycles count"] | None
     age: Float[Array, "*#cycles count"] | None
     field_names: tuple[str, ...] = eqx.field(static=True)
-    angles: tuple[tuple[int, int, float], ...] = eqx.field(static=True)
+    angles: Angles = eqx.field(static=True)
 
     def _set(
         self,
         values: ArrayLike,
-        leading: int,
+        has_cycles: bool,
         field: str | Sequence[str] | None,
         indices: ArrayLike | None,
-        points: Points | None,
+        points: GivenPoints | None,
         operator: Callable | None,
         transform: Callable | None,
         error: ArrayLike | None,
@@ -64,80 +75,97 @@ class Measurements(Module):
         age: ArrayLike | None,
     ) -> None:
         self.values = as_leaf(values, "values")
-        if self.values.ndim != leading + 1 or 0 in self.values.shape:
-            wanted = "(cycles, count)" if leading else "(count,)"
+        if self.values.ndim != 1 + has_cycles or 0 in self.values.shape:
+            wanted = "(cycles, count)" if has_cycles else "(count,)"
             raise InputError(f"values must have shape {wanted}, with NaN where missing, not {self.values.shape}.")
         if indices is not None and points is not None:
             raise InputError("Give `indices` or `points`, not both.")
         if error is not None and covariance is not None:
             raise InputError("Give `error` or `covariance`, not both.")
-        self.indices, self.points = _whole_numbers(indices), self._points(points)
-        self.operator, self.transform = as_pytree(operator), as_pytree(transform)
+        if error is None and covariance is None:
+            error = 1.0
+
+        self.indices = _whole_numbers(indices)
+        self.points = self._checked_points(points)
+        self.operator = as_pytree(operator)
+        self.transform = as_pytree(transform)
+        self.error = as_leaf(error, "error")
         self.covariance = as_leaf(covariance, "covariance")
-        self.error = as_leaf(1.0 if error is None and covariance is None else error, "error")
-        self.field_names, self.field = (), None
-        if field is not None:
-            each = np.full(self.count, field) if isinstance(field, str) else np.asarray(field, str)
-            names, numbers = np.unique(each, return_inverse=True)
-            self.field_names, self.field = tuple(names.tolist()), numbers.reshape(each.shape).astype(np.int32)  # type: ignore[assignment]
-        self.radius = self.period = self.given_status = self.locations = self.placeless = None
+        self.age = None if age is None else self._for_each_value(age, "age")
+        self._set_fields(field)
+
+        # The readers of files, and `locate`, fill these in.
+        self.radius = None
+        self.period = None
+        self.given_status = None
+        self.locations = None
+        self.placeless = None
         self.angles = ()
-        self.age = as_leaf(age, "age")
-        if self.age is not None and self.age.ndim == 0:
-            self.age = self.age * np.ones(self.count, self.age.dtype)
+
         self._check_shapes()
         if not is_traced((self.values, self.error, self.covariance)):
             self._check_numbers()
 
-    def _points(self, points: Points | None) -> Any:
-        if hasattr(points, "keys"):
-            columns = {str(name): as_leaf(points[name], f"points[{name!r}]") for name in points.keys()}  # type: ignore[union-attr,index]  # noqa: SIM118
-            return {name: x * np.ones(self.count, x.dtype) if x.ndim == 0 else x for name, x in columns.items()}
+    def _set_fields(self, field: str | Sequence[str] | None) -> None:
+        self.field_names = ()
+        self.field = None
+        if field is not None:
+            of_each = np.full(self.count, field) if isinstance(field, str) else np.asarray(field, str)
+            names, numbers = np.unique(of_each, return_inverse=True)
+            self.field_names = tuple(names.tolist())
+            self.field = numbers.reshape(of_each.shape).astype(np.int32)
+
+    def _for_each_value(self, given: ArrayLike, name: str) -> Float[Array, "*#cycles count"]:
+        array = as_leaf(given, name)
+        if array.ndim == 0:
+            return array * np.ones(self.count, array.dtype)
+        return array
+
+    def _checked_points(self, points: GivenPoints | None) -> Points | None:
+        if hasattr(points, "keys"):  # A table's columns serve as a dict does.
+            columns: dict[str, ArrayLike] = dict(points)  # type: ignore[arg-type]
+            return {str(name): self._for_each_value(x, f"points[{name!r}]") for name, x in columns.items()}
         array = as_leaf(points, "points")
-        return array[:, None] if array is not None and array.ndim == 1 else array
+        if array is not None and array.ndim == 1:
+            return array[:, None]
+        return array
 
     def _check_shapes(self) -> None:
         *cycles, count = self.values.shape
-        shaped = {name: (getattr(self, name), (count,)) for name in ("indices", "field", "error", "age")}
-        shaped["covariance"] = (self.covariance, (count, count))  # type: ignore[assignment]
-        if isinstance(self.points, dict):
-            shaped |= {f"points[{name!r}]": (column, (count,)) for name, column in self.points.items()}
-        elif self.points is not None:
-            shaped["points"] = (self.points, (count, *self.points.shape[-1:]))  # type: ignore[assignment]
-        for name, (array, record) in shaped.items():
-            allowed = {record, (*cycles, *record)} | ({()} if name == "error" else set())
+
+        def check(name: str, array: Array | np.ndarray | None, record: tuple[int, ...]) -> None:
+            allowed = {record, (*cycles, *record)}
+            if name == "error":
+                allowed.add(())
             if array is not None and array.shape not in allowed:
                 raise InputError(
                     f"{name} has shape {array.shape}, but values of shape {self.values.shape} need "
                     f"{' or '.join(map(str, sorted(allowed, key=len)))}."
                 )
 
+        for name in ("indices", "field", "error", "age"):
+            check(name, getattr(self, name), (count,))
+        check("covariance", self.covariance, (count, count))
+        if isinstance(self.points, dict):
+            for name, column in self.points.items():
+                check(f"points[{name!r}]", column, (count,))
+        elif self.points is not None:
+            check("points", self.points, (count, *self.points.shape[-1:]))
+
     def _check_numbers(self) -> None:
+        is_missing = np.isnan(self.values)
         if np.isinf(self.values).any():
             raise InputError("values holds infinity. Mark a missing value with NaN.")
-        if self.age is not None and not is_traced(self.age) and np.any(~np.isfinite(self.age) & ~np.isnan(self.values)):
+        if self.age is not None and not is_traced(self.age) and np.any(~np.isfinite(self.age) & ~is_missing):
             raise InputError("age must be a number wherever there is a value.")
         if self.error is not None:
-            check_range("error, a standard deviation,", np.where(np.isnan(self.values), 1, self.error), 0)
-            return
-        # Judged as correlations, which have no units.
-        matrices = np.asarray(self.covariance, float)
-        variances = np.diagonal(matrices, axis1=-2, axis2=-1)
-        valid = np.isfinite(matrices).all() and (variances > 0).all()
-        if valid:
-            correlations = matrices / np.sqrt(variances)[..., None] / np.sqrt(variances)[..., None, :]
-            valid = np.allclose(correlations, np.swapaxes(correlations, -1, -2), rtol=0, atol=1e-5)
-        if not (valid and np.linalg.eigvalsh(correlations).min() > 0):
+            check_range("error, a standard deviation,", np.where(is_missing, 1, self.error), 0)
+        elif not _is_covariance(np.asarray(self.covariance, float)):
             raise InputError("covariance must be symmetric and positive definite. Check its entries and their order.")
 
     @property
     def count(self) -> int:
         return self.values.shape[-1]
-
-    @property
-    def sites(self) -> Locations | None:
-        """An earlier name of `locations`."""
-        return self.locations
 
     @property
     def varied_radii(self) -> bool:
@@ -150,14 +178,16 @@ class Measurements(Module):
     @property
     def status(self) -> Int[Array, "*cycles count"]:
         """All that is known before the forecast: any `Status` but OUTLIER."""
-        library = jnp if is_traced((self.values, self.given_status, self.locations)) else np
-        status = library.zeros(self.values.shape, np.int8)
-        given = None if self.given_status is None else library.broadcast_to(self.given_status, status.shape)
+        xp = array_library(self.values, self.given_status, self.locations)
+        shape = self.values.shape
+        status = xp.zeros(shape, np.int8)
         if self.locations is not None:
-            status = library.broadcast_to(self.locations.status, status.shape)
-        if given is not None:
-            status = library.where((given > Status.WITHHELD) | (status == Status.USED), given, status)
-        return library.where(library.isnan(self.values), np.int8(Status.MISSING), status)
+            status = xp.broadcast_to(self.locations.status, shape)
+        if self.given_status is not None:
+            given = xp.broadcast_to(self.given_status, shape)
+            # A value that is withheld but lies outside the domain cannot be scored either.
+            status = xp.where((given > Status.WITHHELD) | (status == Status.USED), given, status)
+        return xp.where(xp.isnan(self.values), np.int8(Status.MISSING), status)
 
     @property
     def present(self) -> Bool[Array, "*cycles count"]:
@@ -168,28 +198,39 @@ class Measurements(Module):
     def networks(self, grid: Geometry) -> Iterator[Float[np.ndarray, "count axes"]]:
         """The positions of the values, once for each different cycle."""
 
-    def _arrays(self, change: Callable[[Array, int], Any]) -> dict[str, Any]:
-        """`change(array, its axes in one record)` of everything that has an entry for each value."""
-        changed: dict[str, Any] = {}
+    def map_arrays(self, change: Callable[[Array, int], object]) -> Self:
+        """With `change(array, its axes in one record)` in place of every array that has an entry for each value."""
+        changed: dict[str, object] = {}
         for name, axes in _RECORD_AXES.items():
             array = getattr(self, name)
             if isinstance(array, dict):
                 changed[name] = {key: change(column, 1) for key, column in array.items()}
-            else:
-                changed[name] = None if array is None else change(array, axes)
+            elif array is not None:
+                changed[name] = change(array, axes)
         if self.locations is not None:
-            changed["locations"] = Locations(
-                *(change(x, axes) for x, axes in zip(self.locations, (2, 2, 2, 1), strict=True))
-            )
-        return changed
+            parts = {name: change(getattr(self.locations, name), axes) for name, axes in _LOCATION_AXES.items()}
+            changed["locations"] = self.locations._replace(**parts)  # type: ignore[arg-type]
+        return replace(self, **changed)
 
-    def _by_cycle(self, change: Callable[[Array], Any]) -> Self:
-        return replace(self, **self._arrays(lambda array, axes: change(array) if array.ndim > axes else array))
+    def map_cycles(self, change: Callable[[Array], object]) -> Self:
+        """The same, of those arrays alone that vary by cycle."""
+        return self.map_arrays(lambda array, axes: change(array) if array.ndim > axes else array)
 
 
-def _whole_numbers(indices: ArrayLike | None) -> Any:
+def _is_covariance(matrices: Float[np.ndarray, "*cycles count count"]) -> bool:
+    """Judged as correlations, which have no units."""
+    variances = np.diagonal(matrices, axis1=-2, axis2=-1)
+    if not np.isfinite(matrices).all() or not (variances > 0).all():
+        return False
+    deviations = np.sqrt(variances)
+    correlations = matrices / deviations[..., None] / deviations[..., None, :]
+    is_symmetric = np.allclose(correlations, np.swapaxes(correlations, -1, -2), rtol=0, atol=1e-5)
+    return bool(is_symmetric and np.linalg.eigvalsh(correlations).min() > 0)
+
+
+def _whole_numbers(indices: ArrayLike | None) -> Int[Array, "*#cycles count"] | None:
     if indices is None or is_traced(indices):
-        return indices
+        return indices  # type: ignore[return-value]
     numbers = np.nan_to_num(as_leaf(jax.device_get(indices), "indices"), nan=-1)
     if np.asarray(indices).dtype == bool:
         raise InputError("indices holds True and False. For a mask of what is observed, give np.flatnonzero(mask).")

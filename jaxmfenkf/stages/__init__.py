@@ -1,14 +1,15 @@
 """The parts of a filter that you can replace, and the built-in ones."""
 
 from jaxmfenkf.geometry.ranges import Log, Logit, Transform
-from jaxmfenkf.stages.by_field import ByField
-from jaxmfenkf.stages.correlation import Correlation
-from jaxmfenkf.stages.inflations import Context, Inflation, Multiplicative, PriorSpread
-from jaxmfenkf.stages.prior_perturbations import PriorPerturbations
-from jaxmfenkf.stages.tapers import GaspariCohn, Gaussian, Taper
+from jaxmfenkf.stages.analyses import Analysis, AnalysisContext, Serial
+from jaxmfenkf.stages.inflations import ByField, Context, Inflation, Multiplicative, PriorPerturbations, PriorSpread
+from jaxmfenkf.stages.rank_histogram import RankHistogram
+from jaxmfenkf.stages.tapers import Correlation, GaspariCohn, Gaussian, Taper
 from jaxmfenkf.stages.updates import Deterministic, Perturbed, SquareRoot, Update
 
 __all__ = [
+    "Analysis",
+    "AnalysisContext",
     "ByField",
     "Context",
     "Correlation",
@@ -22,6 +23,8 @@ __all__ = [
     "Perturbed",
     "PriorPerturbations",
     "PriorSpread",
+    "RankHistogram",
+    "Serial",
     "SquareRoot",
     "Taper",
     "Transform",

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxmfenkf.core.numerics import Ensemble, anomalies, as_leaf, member_mean, safe_sqrt
-from jaxmfenkf.core.stages import Stage
+from jaxmfenkf.core.numerics import Ensemble, anomalies, as_leaf, member_mean, ratio_or, safe_sqrt
+from jaxmfenkf.core.stages import Stage, as_option
 from jaxmfenkf.geometry.base import Geometry
 
 
@@ -17,7 +17,7 @@ class Context(NamedTuple):
     """What an inflation may look at.
 
     Attributes:
-        forecast: the same members before the analysis. In a forecast's inflation, the ensemble itself.
+        forecast: (members, *shape), before the analysis. In a forecast's inflation, the ensemble itself.
         grid: their geometry; `grid.parts` gives each field's stretch of a packed state.
         key: for random numbers.
     """
@@ -40,7 +40,12 @@ class Inflation(Stage):
 
     @abstractmethod
     def __call__(self, ensemble: Ensemble, context: Context) -> Ensemble:
-        """The inflated members."""
+        """The inflated members.
+
+        Args:
+            ensemble: (members, *shape).
+            context: the members' forecasts and grid, and a key.
+        """
 
     def factors(self, ensemble: Ensemble, context: Context) -> Float[Array, "..."]:
         """By how much it widens each variable's spread."""
@@ -55,7 +60,11 @@ class FunctionInflation(Inflation):
 
 
 class Multiplicative(Inflation):
-    """One factor on all anomalies (Anderson and Anderson 1999)."""
+    """One factor on all anomalies (Anderson and Anderson 1999).
+
+    Args:
+        factor: the covariance grows by its square.
+    """
 
     factor: Scalar = eqx.field(converter=as_leaf)
     any_space: ClassVar[bool] = True
@@ -67,14 +76,51 @@ class Multiplicative(Inflation):
         return self.factor
 
 
+class ByField(Inflation):
+    """A factor for each field that is named. The others are not inflated.
+
+    Args:
+        by_name: the factors, by the fields' names.
+    """
+
+    by_name: dict[str, Scalar] = eqx.field(converter=as_option)
+
+    def __call__(self, ensemble: Ensemble, context: Context) -> Ensemble:
+        return inflate(ensemble, self.factors(ensemble, context))
+
+    def factors(self, ensemble: Ensemble, context: Context) -> Float[Array, "1 state"]:
+        factors = jnp.ones((1, context.grid.size), ensemble.dtype)
+        for name, part in context.grid.parts.items():
+            factors = factors.at[:, part].set(self.by_name.get(name, 1))
+        return factors
+
+
 class PriorSpread(Inflation):
-    """Gives each variable back `fraction` of the spread that it lost (Whitaker and Hamill 2012, equation 3)."""
+    """Relaxation to prior spread (Whitaker and Hamill 2012, equation 3).
+
+    Args:
+        fraction: of the spread that a variable lost, which it gets back.
+    """
 
     fraction: Scalar = eqx.field(converter=as_leaf)
     any_space: ClassVar[bool] = True
 
     def __call__(self, ensemble: Ensemble, context: Context) -> Ensemble:
         return inflate(ensemble, 1 + self.fraction * (spread_ratio(context.forecast, ensemble) - 1))
+
+
+class PriorPerturbations(Inflation):
+    """Relaxation to prior perturbations (Zhang, Snyder and Sun 2004, equation 5).
+
+    Args:
+        fraction: of each forecast's anomaly, which is mixed into its analysis.
+    """
+
+    fraction: Scalar = eqx.field(converter=as_leaf)
+    any_space: ClassVar[bool] = True
+
+    def __call__(self, ensemble: Ensemble, context: Context) -> Ensemble:
+        return ensemble + self.fraction * anomalies(context.forecast - ensemble)
 
 
 def inflate(ensemble: Ensemble, factor: ArrayLike) -> Ensemble:
@@ -88,5 +134,4 @@ def _spread(ensemble: Ensemble) -> Float[Array, "1 ..."]:
 
 def spread_ratio(before: Ensemble, after: Ensemble) -> Float[Array, "1 ..."]:
     """Of their spreads at each variable."""
-    remaining = _spread(after)
-    return jnp.where(remaining > 0, _spread(before) / jnp.where(remaining > 0, remaining, 1), 1)
+    return ratio_or(1, _spread(before), _spread(after))

@@ -6,13 +6,14 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxmfenkf.core.loops import branch
-from jaxmfenkf.core.numerics import safe_sqrt
+from jaxmfenkf.core.numerics import as_leaf, safe_sqrt
 from jaxmfenkf.core.stages import Stage
 from jaxmfenkf.geometry.metric import Metric, Positions
 
@@ -32,14 +33,29 @@ class Taper(Stage):
 
     @abstractmethod
     def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
-        """For each distance, in radii."""
+        """The weights, of the same shape.
+
+        Args:
+            r: distances, in radii.
+        """
+
+    def damping(self, correlation: Float[Array, "..."], members: int) -> Float[Array, "..."]:
+        """What `of_correlation` gives, checked."""
+        assert self.of_correlation is not None
+        return self.checked("taper", self.of_correlation(correlation, members), correlation)
 
     def of_squared(self, squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
         r = safe_sqrt(squared_distance) / radius
         return self.checked("taper", self(r), r)
 
     def of_covariance(self, metric: Metric, a: Positions, b: Positions, radius: Scalar) -> Float[Array, "..."]:
-        """Between positions that broadcast together. Override it to stay positive definite on rings and spheres."""
+        """The weights on a covariance. Override it to stay positive definite on rings and spheres.
+
+        Args:
+            metric: measures distances, as in `metric.squared_distance(a, b)`.
+            a, b: positions, (..., axes), that broadcast together.
+            radius: the filter's `localization`.
+        """
         return self.of_squared(metric.squared_distance(a, b), radius)
 
     def covariance_reach(self, metric: Metric, radius: Scalar) -> Scalar | float:
@@ -108,6 +124,26 @@ class GaspariCohn(_Closing):
 
     def of_squared(self, squared_distance: Float[Array, "..."], radius: Scalar) -> Float[Array, "..."]:
         return gaspari_cohn(squared_distance, radius)
+
+
+class Correlation(Gaussian):
+    """Damps the gain from an observation to a variable unless their correlation stands out from chance.
+
+    With a `localization` radius too, variables that have a place are tapered by distance instead.
+
+    Args:
+        threshold: the correlation that gets half the weight, in standard errors of 1/√(members − 1).
+    """
+
+    threshold: Scalar = eqx.field(default=2.0, converter=as_leaf)
+
+    def of_correlation(self, correlation: Float[Array, "..."], members: int | Array) -> Float[Array, "..."]:
+        # Fisher's z, squared, so that a near-perfect correlation counts however few the members.
+        squared = jnp.minimum(correlation**2, 1 - 1e-6)
+        size = safe_sqrt(squared)
+        z = jnp.log((1 + size) / (1 - size)) / 2  # Several times quicker than `arctanh`.
+        surprise = (z**2 * (members - 1) / self.threshold**2) ** 2
+        return surprise / (1 + surprise)
 
 
 def _unless_wide(

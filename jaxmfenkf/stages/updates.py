@@ -26,8 +26,8 @@ class Update(Stage):
         """The deviations of one ensemble.
 
         Args:
-            predicted: the anomalies of what its members predict for the observations.
-            perturbations: centred draws of the observation error. A control has those of its partner.
+            predicted: (members, count), the anomalies of what its members predict for the observations.
+            perturbations: (members, count), centred draws of the errors. A control has those of its partner.
         """
 
 

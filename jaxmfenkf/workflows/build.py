@@ -15,6 +15,7 @@ from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached, digest
 from jaxmfenkf.experiments.emulation import emulator_level
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.iterative import IEnKS
 from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
@@ -36,6 +37,7 @@ FILTERS: dict[str, type[Filter]] = {
     "shrinkage": ShrinkageEnKF,
     "anchored": AnchoredEnKF,
     "enoi": EnOI,
+    "ienks": IEnKS,
 }
 _NOT_BUILT = ("members", "inflation", "beside")
 
@@ -47,7 +49,9 @@ def build(config: Source = None) -> tuple[Filter, Problem]:
         config: a path, or nested or dotted keys.
 
     Example:
-        >>> filter, problem = build({"problem.model": "lorenz96", "filter.kind": "enkf"})  # doctest: +SKIP
+        >>> filter, problem = mf.build({"problem.model": "lorenz96", "filter.kind": "enkf", "filter.members": 20})
+        >>> filter.members, problem.model.shape
+        (20, (40,))
     """
     return Builder().cell(validate(load_settings(config)))
 
@@ -87,7 +91,7 @@ class Builder:
         problem = self.problem(config, given)
         if isinstance(filter := targets_of(config.filter.kind), Filter):
             filter.check(problem)
-        elif not filter_kind(config.filter.kind).always_redraws:
+        elif not filter_kind(config.filter.kind).is_anchored:
             filter_of(config.filter, []).check(problem)
         levels = config.filter.options().get("levels", [])
         for index, level in enumerate(levels):
@@ -144,7 +148,7 @@ def filter_of(config: FilterConfig, levels: list[Level]) -> Filter:
     kind = filter_kind(options.pop("kind"))
     own = targets_of(options.pop("parameters", {}))
     options = {name: named_stage(value) for name, value in options.items()} | own
-    if options.pop("levels", None) or levels or kind.always_redraws:
+    if options.pop("levels", None) or levels or kind.is_anchored:
         options["levels"] = levels
     with _named("filter: "):
         for name in options:

@@ -9,7 +9,7 @@ from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.core.fingerprints import Fingerprint
 from jaxmfenkf.experiments.batches import Cell
 from jaxmfenkf.experiments.keys import with_key
-from jaxmfenkf.filters.preparation import sized
+from jaxmfenkf.filters.specialization import sized
 from jaxmfenkf.io.config import code_references, flatten_keys
 from jaxmfenkf.io.objects import Given, described, label_of, name_of, targets_of
 from jaxmfenkf.problem import Problem

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxmfenkf.core.errors import check_choice, check_count
-from jaxmfenkf.experiments import simulation
-from jaxmfenkf.experiments.bundle import Bundle, write_bundle
+from jaxmfenkf.experiments import double_gyre
+from jaxmfenkf.experiments.double_gyre import Bundle, write_bundle
 from jaxmfenkf.experiments.twin import observe
 from jaxmfenkf.io.files import stamp, write_csv
 from jaxmfenkf.io.netcdf import write_netcdf
@@ -63,9 +63,9 @@ def _write(out: Path, names: list[str], settings: dict[str, Any], bundle: bool) 
     observations: Any
     if model == "double-gyre":
         dynamics: Any = QG()
-        truth = simulation.simulate_truth(seed, cycles, refinement, progress=True)
-        states, interval, name = (simulation.simulate_snapshots(snapshots, snapshot_seed, progress=True), DAY, "psi")
-        observations = observe(dynamics, truth, seed=seed, indices=simulation.observed_indices(dynamics.grid.size))
+        truth = double_gyre.simulate_truth(seed, cycles, refinement, progress=True)
+        states, interval, name = (double_gyre.simulate_snapshots(snapshots, snapshot_seed, progress=True), DAY, "psi")
+        observations = observe(dynamics, truth, seed=seed, indices=double_gyre.observed_indices(dynamics.grid.size))
         if bundle:
             write_bundle(out / names[-1], Bundle(truth, states, observations.values), attributes)
     else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmfenkf.experiments.batches import scores_of
 from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.health import loss_of_the_truth
 from jaxmfenkf.io.checkpoints import Checkpoint
 from jaxmfenkf.io.results import history_of
 from jaxmfenkf.models.external import external_models
@@ -15,8 +16,6 @@ from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import Result
 
 logger = logging.getLogger("jaxmfenkf")
-
-_LOST_RATIO = 1.5
 
 
 def summarize(filter: Filter, problem: Problem, checkpoints: list[Checkpoint]) -> dict[str, Any]:
@@ -32,7 +31,8 @@ def summarize(filter: Filter, problem: Problem, checkpoints: list[Checkpoint]) -
         if failure:
             _report_divergence(filter, problem, checkpoint)
         else:
-            entry |= _scores(filter, problem, series) | {"lost": _warn_if_lost(series, problem.spinup, checkpoint.seed)}
+            entry |= _scores(filter, problem, series)
+            entry["lost"] = _report_if_lost(series, problem.spinup, checkpoint.seed)
             entry |= {name: float(x[-1]) for name, x in series.items() if name.startswith("parameter_")}
         seeds.append(entry)
 
@@ -43,8 +43,13 @@ def summarize(filter: Filter, problem: Problem, checkpoints: list[Checkpoint]) -
     failures = [entry["diverged_at"] for entry in seeds if entry["diverged_at"]]
     counts = {name: seeds[0][name] for name in ("used", "missing", "rejected")}
     scores = dict.fromkeys(["rmse", "spread", *seeds[0]]).keys() - {"seed", "diverged_at", "lost", *counts}
+    status = "ok"
+    if failures:
+        status = "diverged"
+    elif any(entry["lost"] for entry in seeds):
+        status = "lost"
     return {
-        "status": "diverged" if failures else "ok",
+        "status": status,
         **{name: average(name) for name in sorted(scores)},
         "cycles": problem.cycles,
         "diverged_at": min(failures, default=None),
@@ -76,19 +81,8 @@ def _report_divergence(filter: Filter, problem: Problem, checkpoint: Checkpoint)
     )
 
 
-def _warn_if_lost(series: dict[str, np.ndarray], spinup: int, seed: int) -> bool:
-    """Look at all scored cycles and at their last third, since a filter may lose the truth late."""
-    cycles = len(series["used"])
-    for first in (spinup, cycles - (cycles - spinup + 2) // 3):
-        misfit, expected, used = (series[name][first:].sum() for name in ("misfit", "expected_misfit", "used"))
-        if used and misfit / expected > _LOST_RATIO + 4 * np.sqrt(2 / used):
-            logger.warning(
-                "The filter seems to have lost the truth (seed %d): from cycle %d, squared innovations are %.1f times "
-                "what it predicts. Try more inflation or filter.adaptive, localization, or more members, "
-                "and check the observation errors.",
-                seed,
-                first + 1,
-                misfit / expected,
-            )
-            return True
-    return False
+def _report_if_lost(series: dict[str, np.ndarray], spinup: int, seed: int) -> bool:
+    loss = loss_of_the_truth(series["misfit"], series["expected_misfit"], series["used"], spinup)
+    if loss is not None:
+        logger.error("The filter has lost the truth (seed %d). %s", seed, loss)
+    return loss is not None

@@ -9,7 +9,7 @@ from support import KEY, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
 from jaxmfenkf.core.numerics import replace
-from jaxmfenkf.filters.base import survey_of
+from jaxmfenkf.filters.base import precomputed_for
 from jaxmfenkf.observations.noise import Noise
 
 SIZE = 12
@@ -171,7 +171,7 @@ def test_shrinkage_toward_a_singular_target_is_reported(snapshots, radius, singu
     observations = mf.Observations(rng.normal(size=(2, 9)), indices=NODES[:9], error=1.0)
     problem = mf.Problem(linear_model(np.eye(SIZE)), observations, snapshots=states, interval=1)
     filter = mf.ShrinkageEnKF(members=4, localization=radius)
-    target = survey_of(filter, filter.init(problem, KEY).setting, observations.record(1))[0].climate_covariance
+    target = precomputed_for(filter, filter.init(problem, KEY).setting, observations.record(1))[0].climate_covariance
     assert (np.linalg.matrix_rank(target) < 9) == singular
     assert ("singular" in caplog.text) == singular
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmfenkf as mf
-from jaxmfenkf.filters import preparation
+from jaxmfenkf.filters import specialization
 from jaxmfenkf.geometry import neighbours
 from jaxmfenkf.stages.tapers import gaspari_cohn
 
@@ -93,7 +93,10 @@ def test_a_small_radius_solves_a_band_and_gives_the_answer_of_the_whole_system(g
     members, values = rng.normal(size=(7, *model.shape)), np.where(rng.random(700) < 0.1, np.nan, rng.normal(size=700))
     observation = mf.Observation(values, indices=rng.choice(900, 700), error=10 ** rng.uniform(-2, 0, 700))
     filter = mf.EnKF(members=7, adaptive=True, calibrate=True, **options)
-    assert preparation.prepared(filter, model, observation).localizer(model.grid, observation).band.width < 234
+    assert (
+        specialization.specialized(filter, model, observation).localization_for(model.grid, observation).band.width
+        < 234
+    )
 
     def outcome(inflation):
         state, info = analysed(
@@ -105,7 +108,7 @@ def test_a_small_radius_solves_a_band_and_gives_the_answer_of_the_whole_system(g
         return jnp.sum(info.mean**3), (state.ensemble, state.calibration, state.log_inflation, info.log_likelihood)
 
     banded = jax.value_and_grad(outcome, has_aux=True)(1.1) if "hybrid" in options else outcome(1.1)
-    monkeypatch.setattr(preparation, "_FEW", 10**6)
+    monkeypatch.setattr(specialization, "_FEW", 10**6)
     whole = jax.value_and_grad(outcome, has_aux=True)(1.1) if "hybrid" in options else outcome(1.1)
     for ours, theirs in zip(jax.tree.leaves(banded), jax.tree.leaves(whole), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
@@ -116,18 +119,18 @@ def test_a_hybrid_smoother_is_the_same_with_a_band(monkeypatch):
     states, observations = rng.normal(size=(7, 900)), mf.Observations(rng.normal(size=(2, 900)))
     problem = mf.Problem(model, observations, initial=states, snapshots=states, interval=1)
     filter = mf.EnKF(members=5, localization=1.0, taper="gaspari-cohn", hybrid=0.3, lag=1)
-    assert preparation.prepared(filter, model, observations).localizer(model.grid, observations).band
+    assert specialization.specialized(filter, model, observations).localization_for(model.grid, observations).band
     banded = mf.assimilate(filter, problem, KEY).smoothed
-    monkeypatch.setattr(preparation, "_FEW", 10**6)
+    monkeypatch.setattr(specialization, "_FEW", 10**6)
     np.testing.assert_allclose(banded, mf.assimilate(filter, problem, KEY).smoothed, atol=1e-10)
 
 
 def test_an_analysis_that_would_take_hours_says_so_first(caplog):
     model, observations = mf.models.StepModel(unchanged, (300, 300)), mf.Observations(np.zeros((20, 30_000)), error=1.0)
-    preparation.prepared(mf.EnKF(members=20, localization=1.0), model, observations)
-    preparation.prepared(mf.EnKF(members=20, localization=100.0, neighbours=50), model, observations)
+    specialization.specialized(mf.EnKF(members=20, localization=1.0), model, observations)
+    specialization.specialized(mf.EnKF(members=20, localization=100.0, neighbours=50), model, observations)
     assert not caplog.text
-    preparation.prepared(mf.EnKF(members=20, localization=100.0), model, observations)
+    specialization.specialized(mf.EnKF(members=20, localization=100.0), model, observations)
     assert "hours" in caplog.text and "neighbours" in caplog.text
 
 

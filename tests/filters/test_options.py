@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import KEY, approx, covariance, linear_model, subspace_level
 
 import jaxmfenkf as mf
-from jaxmfenkf.analysis.members import random_rotation
+from jaxmfenkf.analysis.update import random_rotation
 from jaxmfenkf.stages.inflations import inflate
 from jaxmfenkf.stages.names import TAPERS
 from jaxmfenkf.stages.tapers import gaspari_cohn

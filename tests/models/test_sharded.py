@@ -12,7 +12,7 @@ import pytest
 from support import KEY, sets
 
 import jaxmfenkf as mf
-from jaxmfenkf.filters import preparation
+from jaxmfenkf.filters import specialization
 from jaxmfenkf.models import sharded
 
 SIZE, COUNT = 301, 240
@@ -75,7 +75,7 @@ def test_a_run_and_its_continuation(options, network, either_way):
 @pytest.mark.parametrize("banded", [False, True])
 @pytest.mark.parametrize("kind", [mf.MFEnKF, mf.AnchoredEnKF])
 def test_the_gradient_of_a_run_with_a_level(kind, banded, monkeypatch, either_way):
-    monkeypatch.setattr(preparation, "_FEW", 100)
+    monkeypatch.setattr(specialization, "_FEW", 100)
     one, two = problems()
 
     def slope(problem):
@@ -83,8 +83,8 @@ def test_the_gradient_of_a_run_with_a_level(kind, banded, monkeypatch, either_wa
             level = mf.Level(problem.model, project=same, lift=same, members=7, inflation=inflation)
             options = {"update": "deterministic", "taper": "gaspari-cohn", "neighbours": None if banded else 9}
             filter = kind(members=5, levels=[level], localization=1.0, **options)
-            prepared = preparation.prepared(filter, one.model, one.observations)
-            assert bool(prepared.localizer(one.model.grid, one.observations).band) == banded
+            prepared = specialization.specialized(filter, one.model, one.observations)
+            assert bool(prepared.localization_for(one.model.grid, one.observations).band) == banded
             return jnp.sum(mf.assimilate(filter, problem, KEY).mean ** 2)
 
         return jax.value_and_grad(loss)(1.1)

@@ -220,7 +220,7 @@ def noisy(state, duration, key):
 )
 def test_a_padded_ensemble_scores_as_it_would_alone(filter, problem):
     assert padding.can_pad(filter, problem)
-    sizes = tuple(size + 3 * (size > 1) for size in padding.sizes_of(filter))
+    sizes = tuple(size + 3 * (size > 1) for size in filter.sizes)
     expected, found = (
         eqx.filter_jit(run_once)((x, problem), 0, False) for x in (filter, padding.padded(filter, sizes))
     )

@@ -1,111 +1,127 @@
 """The gain of a covariance that is not localized by distance."""
 
-from typing import Any, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmfenkf.analysis.gains.base import Gain, Rows, Visit
+from jaxmfenkf.analysis.gains.base import Gain, Increments, Rows, Visitor, every_column
 from jaxmfenkf.analysis.gains.tapered import ObservedSystem
-from jaxmfenkf.analysis.observing import Columns
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.slabs import over_slabs
-from jaxmfenkf.analysis.solve import Evidence, Innovations, ensemble_evidence, ensemble_system, solves_by_rows
-from jaxmfenkf.core.numerics import matmul, replace, unit_columns
-from jaxmfenkf.models.base import Model
+from jaxmfenkf.analysis.solve import Evidence, Innovations, System, ensemble_evidence, ensemble_system, solves_by_rows
+from jaxmfenkf.core.numerics import matmul, unit_columns
 from jaxmfenkf.stages.tapers import Taper
 
 
+class Weights(NamedTuple):
+    """On the rows of G, for each innovation: `coefficients`, times `basis` if there is one."""
+
+    coefficients: Float[Array, "innovations k"]
+    basis: Float[Array, "k rows"] | None
+
+    def whole(self) -> Float[Array, "innovations rows"]:
+        if self.basis is None:
+            return self.coefficients
+        return matmul(self.coefficients, self.basis)
+
+
 class EnsembleGain(Gain):
-    """Every increment is a weighted sum of the rows of G, and of the climatology's."""
+    """Kᵀ = (HGᵀGHᵀ + R)⁻¹HGᵀ · G. So every increment is a weighted sum of the rows of G, and of the climatology's.
+
+    Attributes:
+        observed: GHᵀ, whitened.
+        system: an `ObservedSystem` if the prior has signs, and so may be indefinite.
+    """
 
     observed: Float[Array, "rows count"]
-    system: Any = None
-    indefinite: ObservedSystem | None = None
+    system: System | ObservedSystem
 
     def __init__(self, prior: Prior, square_root: bool):
         self.prior = prior
         if prior.signs is None:
-            self.observed = prior.noise.whiten(prior.stacked(prior.observed, prior.observing.observed_climate))
+            self.observed = prior.noise.whiten(prior.stacked_observed)
             self.system = ensemble_system(self.observed, prior.blocks, square_root)
         else:
             self.observed = prior.noise.whiten(prior.weighted)
-            self.indefinite = ObservedSystem(prior, matmul(prior.weighted.T, prior.observed), square_root)
+            self.system = ObservedSystem(prior, matmul(prior.weighted.T, prior.observed), square_root)
 
-    def weights(self, innovations: Innovations) -> tuple[Float[Array, "innovations k"], Float[Array, "k rows"] | None]:
-        """On those rows. With far more rows than observations they come as two factors, which are smaller."""
-        return self.whitened_weights(self.prior.whitened(innovations))
+    def weights(self, innovations: Innovations) -> Weights:
+        return self.weights_of_whitened(self.prior.whitened(innovations))
 
-    def whitened_weights(self, whitened: Innovations) -> tuple[Array, Array | None]:
-        if self.indefinite:
-            first, second = self.indefinite.solve(whitened), self.observed.T
+    def weights_of_whitened(self, innovations: Innovations) -> Weights:
+        if isinstance(self.system, ObservedSystem):
+            coefficients = self.system.solve(innovations)
+            basis = self.observed.T
         else:
-            first, second = self.system.halfway(whitened), self.system.right.T
-        return (first, second) if second.shape[1] > 2 * len(second) else (matmul(first, second), None)
+            coefficients = self.system.halfway(innovations)
+            basis = self.system.right.T
+        rank, rows = basis.shape
+        if rows > 2 * rank:  # With many members and few observations, the two factors are smaller than their product.
+            return Weights(coefficients, basis)
+        return Weights(matmul(coefficients, basis), None)
 
-    def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
-        (weights, basis), rows = self.weights(innovations), self.prior.stacked(rows, climate)
+    def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Increments:
+        coefficients, basis = self.weights(innovations)
+        rows = self.prior.stacked(rows, climate)
         if basis is None:
-            return matmul(weights[:, : len(rows)], rows)
-        return matmul(weights, matmul(basis[:, : len(rows)], rows))
+            return matmul(coefficients[:, : len(rows)], rows)
+        return matmul(coefficients, matmul(basis[:, : len(rows)], rows))
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        if self.indefinite:
-            return self.indefinite.evidence(innovation)
+        if isinstance(self.system, ObservedSystem):
+            return self.system.evidence(innovation)
         whitened = self.prior.noise.whiten(innovation[None])[0]
         return ensemble_evidence(self.system, whitened, solves_by_rows(self.observed, self.prior.blocks))
 
-    def visit(self, function: Visit, rows: Rows) -> Array:
-        return function(lambda columns: columns, jnp.ones((1, 1), rows.dtype), rows)
+    def visit(self, visitor: Visitor, rows: Rows) -> Array:
+        return visitor(every_column, jnp.ones((1, 1), rows.dtype), rows)
 
 
 class CorrelationGain(Gain):
     """That gain, with each entry damped by the sample correlation of its variable and its observation."""
 
-    whole: EnsembleGain
+    undamped: EnsembleGain
     taper: Taper
-    model: Any = None
 
-    def on(self, model: Model, columns: Columns) -> Self:
-        return replace(self, model=model)
+    def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Increments:
+        whitened = self.prior.whitened(innovations).rows
+        groups = [(whitened, self._weights(for_means=True))]
+        if self.undamped.system.is_reduced:
+            of_means, of_anomalies = jnp.split(whitened, [innovations.means])
+            groups = [(of_means, self._weights(for_means=True)), (of_anomalies, self._weights(for_means=False))]
+
+        def on_slab(rows: Rows) -> Increments:
+            damping = self._damping(rows)
+            increments = []
+            for group, weights in groups:
+                gain = matmul(weights[:, : len(rows)], rows)
+                increments.append(matmul(group, damping * gain))
+            return jnp.concatenate(increments)
+
+        return over_slabs(self.model, on_slab, (self.prior.stacked(rows, climate),), self.prior.observed.shape[1])
 
     def _weights(self, for_means: bool) -> Float[Array, "count rows"]:
         """On the rows, for each whitened observation."""
-        if self.whole.indefinite is None:
-            system = self.whole.system
-            reduce = not for_means and system.reducer is not None
-            left = matmul(matmul(system.left, system.reducer.T), system.reducer) if reduce else system.left
-            return matmul(left, system.right.T)
-        identity = jnp.eye(self.whole.observed.shape[1], dtype=self.whole.observed.dtype)
-        weights, basis = self.whole.whitened_weights(Innovations(identity, for_means * len(identity)))
-        return weights if basis is None else matmul(weights, basis)
+        system = self.undamped.system
+        if isinstance(system, ObservedSystem):
+            count = self.prior.observed.shape[1]
+            identity = jnp.eye(count, dtype=self.prior.observed.dtype)
+            return self.undamped.weights_of_whitened(Innovations(identity, count if for_means else 0)).whole()
+        left = system.left if for_means else system.reduced(system.left)
+        return matmul(left, system.right.T)
 
     def _damping(self, rows: Rows) -> Float[Array, "count nodes"]:
         observed = unit_columns(self.prior.noise.whiten(self.prior.observed))
         correlation = matmul(observed.T, unit_columns(rows[: len(observed)]))
         members = len(observed) - len(self.prior.blocks) + 1
-        return self.taper.checked("taper", self.taper.of_correlation(correlation, members), correlation)  # type: ignore[misc]
-
-    def increments(self, innovations: Innovations, rows: Rows, climate: Rows | None) -> Array:
-        rows = self.prior.stacked(rows, climate)
-        groups = [(self.prior.whitened(innovations).rows, self._weights(True))]
-        if getattr((self.whole.indefinite or self.whole).system, "reducer", None) is not None:
-            means, others = jnp.split(groups[0][0], [innovations.means])
-            groups = [(means, groups[0][1]), (others, self._weights(False))]
-
-        def on_slab(rows: Rows) -> Array:
-            damping = self._damping(rows)
-            return jnp.concatenate(
-                [matmul(x, damping * matmul(weights[:, : len(rows)], rows)) for x, weights in groups]
-            )
-
-        return over_slabs(self.model, on_slab, (rows,), self.prior.observed.shape[1])
+        return self.taper.damping(correlation, members)
 
     def evidence(self, innovation: Float[Array, " count"]) -> Evidence:
-        return self.whole.evidence(innovation)
+        return self.undamped.evidence(innovation)
 
-    def visit(self, function: Visit, rows: Rows) -> Array:
-        count = self.prior.observed.shape[1]
-        return over_slabs(
-            self.model, lambda rows: function(lambda columns: columns, self._damping(rows), rows), (rows,), count
-        )
+    def visit(self, visitor: Visitor, rows: Rows) -> Array:
+        def on_slab(rows: Rows) -> Array:
+            return visitor(every_column, self._damping(rows), rows)
+
+        return over_slabs(self.model, on_slab, (rows,), self.prior.observed.shape[1])

@@ -72,7 +72,7 @@ def kinds_for(start: Filter) -> set[str]:
     """A subclass stays what it is, so that its own methods run."""
     if not is_users_own(start):
         return {"enkf", "mfenkf", "anchored"}
-    if start.always_redraws:
+    if start.is_anchored:
         return {"anchored"}
     return {"enkf", "mfenkf"} if start.hierarchy else {"enkf"}
 

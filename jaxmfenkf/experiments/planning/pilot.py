@@ -13,7 +13,7 @@ from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import Ensemble, cast, flatten
 from jaxmfenkf.experiments.memory import Memory
 from jaxmfenkf.experiments.planning.designs import Prices
-from jaxmfenkf.levels.carrying import carrying_parameters
+from jaxmfenkf.levels.augmented import augmented_levels
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.drivers import member_keys
@@ -48,7 +48,7 @@ def _forecaster(problem: Problem, model: Model, states: Ensemble, cycle: int) ->
 
 
 def _fitted(level: Level, problem: Problem) -> Level:
-    return cast(carrying_parameters([level], problem.model)[0], problem.precision)
+    return cast(augmented_levels([level], problem.model)[0], problem.precision)
 
 
 def measure_costs(problem: Problem, levels: Sequence[Level]) -> list[float]:

@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -32,7 +31,8 @@ from jaxmfenkf.experiments.planning.report import Candidate, Plan
 from jaxmfenkf.experiments.planning.search import Settings, search
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF
-from jaxmfenkf.levels.level import Level, on_full_model
+from jaxmfenkf.levels.hierarchy import on_full_model
+from jaxmfenkf.levels.level import Level
 from jaxmfenkf.problem import Problem
 
 _PILOT_CYCLES, _CYCLES, _FIRST_ROUND, _FINALISTS = 20, 300, 9, 3
@@ -162,9 +162,9 @@ class _Race:
     def first_settings(self, kind: str) -> Settings:
         start, grid = self.start, self.problem.model.grid
         settings = {}
-        if eqx.is_array(start.inflation):
+        if isinstance(start.inflation, jax.Array | np.ndarray):
             settings["inflation"] = 1.04 if start.inflation == 1 else float(start.inflation)
-        if kind == "mfenkf" and eqx.is_array(own := self.levels[0].inflation):
+        if kind == "mfenkf" and isinstance(own := self.levels[0].inflation, jax.Array | np.ndarray):
             settings["level_inflation"] = settings.get("inflation", 1.04) if own == 1 else float(own)
         for name in ("localization", "vertical_localization"):
             settings |= {} if getattr(start, name) is None else {name: float(getattr(start, name))}

@@ -7,8 +7,7 @@ import pandas as pd
 
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.io.observations.table import Table
-from jaxmfenkf.observations.ragged import RaggedObservations
-from jaxmfenkf.observations.records import Observations, durations_of
+from jaxmfenkf.observations.records import Observations, RaggedObservations, durations_of
 
 # Padding to the largest cycle is allowed up to this many entries, or this many for each value.
 _FEW_ENTRIES, _MOST_PADDING = 2**18, 4

@@ -1,12 +1,12 @@
 """A state as a stack of images on one periodic grid."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Frozen
@@ -16,7 +16,8 @@ from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.geometry.layout import Layout, layout_of
 
 MOST_CHANNELS = 32
-_MARGIN, _SHORTEST_AXIS = 8, 6
+_MARGIN = 8
+_SHORTEST_AXIS = 6
 _ADVICE = "An emulator needs fields on one structured grid, of one to three dimensions."
 
 
@@ -38,57 +39,54 @@ class Canvas(Frozen):
         if not isinstance(grid, Grid | Fields):
             raise InputError(f"{_ADVICE} It cannot take a mesh, or estimated parameters.")
         layouts = grid.domain.layouts if isinstance(grid, Fields) else {"the state": layout_of(grid)}
-        axes = {name: _space_of(layout) for name, layout in layouts.items()}
-        if not any(axes.values()):
-            raise InputError(f"{_ADVICE} No axis here has {_SHORTEST_AXIS} points.")
-        count = min(3, *(len(x) for x in axes.values() if x))
-        axes = {name: own[-count:] for name, own in axes.items() if own}
+        axes = _image_axes(layouts)
         sizes = np.array([[layouts[name].shape[axis] for axis in own] for name, own in axes.items()])
         if np.ptp(sizes, axis=0).max() > 1:  # Staggered grids differ by one.
             raise InputError(f"{_ADVICE} These have grids of {', '.join(str(tuple(x)) for x in sizes.tolist())}.")
+        extent = tuple(sizes.max(axis=0).tolist())
         first = next(iter(axes))
         space = [
-            int(size) if _wraps(layouts[first], axis) else _quick_size(int(size) + _MARGIN)
-            for axis, size in zip(axes[first], sizes.max(axis=0), strict=True)
+            size if _wraps(layouts[first], axis) else _quick_size(size + _MARGIN)
+            for axis, size in zip(axes[first], extent, strict=True)
         ]
-        images, placed, start = [], [], 0
+
+        channels: list[np.ndarray] = []
+        is_placed: list[bool] = []
+        start = 0
         for name, layout in layouts.items():
-            numbers = np.where(layout.wet, start + np.cumsum(layout.wet).reshape(layout.shape) - 1, -1)
+            own = _channels(layout, start, axes.get(name), space)
+            channels += list(own)
+            is_placed += [name in axes] * len(own)
             start += layout.size
-            if name in axes:
-                own = np.moveaxis(numbers, axes[name], range(-count, 0))
-                own = own.reshape(-1, *own.shape[-count:])
-                margins = [(0, 0), *((0, x - y) for x, y in zip(space, own.shape[1:], strict=True))]
-                images.append(np.pad(own, margins, constant_values=-1))
-            else:
-                images.append(np.broadcast_to(numbers.reshape(-1, *(1,) * count), (numbers.size, *space)))
-            placed += [name in axes] * len(images[-1])
-        if len(placed) > MOST_CHANNELS:
+        if len(channels) > MOST_CHANNELS:
             raise InputError(
-                f"An emulator takes at most {MOST_CHANNELS} fields and layers, and here are {len(placed)}."
+                f"An emulator takes at most {MOST_CHANNELS} fields and layers, and here are {len(channels)}."
             )
-        sources, pixels = np.concatenate(images).astype(np.int32), np.full(grid.size, -1, np.int32)
-        shown = np.flatnonzero((sources >= 0) & np.reshape(placed, (-1, *(1,) * count)))
+
+        sources = np.stack(channels).astype(np.int32)
+        shown = np.flatnonzero((sources >= 0) & np.reshape(is_placed, (-1, *(1,) * len(space))))
+        pixels = np.full(grid.size, -1, np.int32)
         pixels[sources.ravel()[shown]] = shown
-        return cls(sources, pixels, tuple(sizes.max(axis=0).tolist()))  # type: ignore[arg-type]
+        return cls(sources, pixels, extent)  # type: ignore[arg-type]
 
     @property
     def wet(self) -> Bool[Array, "channels ..."]:
         return self.sources >= 0
 
-    def painted(self, state: Float[Any, " state"]) -> Float[Array, "channels ..."]:
+    def painted(self, state: Float[ArrayLike, " state"]) -> Float[Array, "channels ..."]:
         return jnp.where(self.wet, jnp.asarray(state)[self.sources], 0)
 
     def read(self, images: Float[Array, "channels ..."]) -> Float[Array, " state"]:
         """0 for the variables with no place."""
         return jnp.where(self.pixels >= 0, images.reshape(-1)[self.pixels], 0)
 
-    def channels_of(self, name: str, value: Float[Any, "..."]) -> Float[Array, "channels ..."]:
+    def channels_of(self, name: str, value: Float[ArrayLike, "..."]) -> Float[Array, "channels ..."]:
         """One cycle's input: maps, or a few numbers."""
-        value, space = jnp.asarray(value), self.sources.shape[1:]
+        value = jnp.asarray(value)
+        space = self.sources.shape[1:]
         own = value.shape[-len(space) :]
         if len(own) == len(space) and all(0 <= x - y <= 1 for x, y in zip(self.extent, own, strict=True)):
-            maps = jnp.pad(value.reshape(-1, *own), [(0, 0), *((0, x - y) for x, y in zip(space, own, strict=True))])
+            maps = jnp.pad(value.reshape(-1, *own), _margins(own, space))
         else:
             maps = jnp.broadcast_to(value.reshape(-1, *(1,) * len(space)), (value.size, *space))
         if len(maps) > MOST_CHANNELS:
@@ -97,6 +95,30 @@ class Canvas(Frozen):
                 f"{name} has shape {value.shape} in each cycle."
             )
         return maps
+
+
+def _image_axes(layouts: Mapping[str, Layout]) -> dict[str, list[int]]:
+    """For each field that has a place, the axes that its images span: the last few, and as many for all."""
+    axes = {name: own for name, layout in layouts.items() if (own := _space_of(layout))}
+    if not axes:
+        raise InputError(f"{_ADVICE} No axis here has {_SHORTEST_AXIS} points.")
+    count = min(3, *map(len, axes.values()))
+    return {name: own[-count:] for name, own in axes.items()}
+
+
+def _channels(layout: Layout, start: int, axes: list[int] | None, space: list[int]) -> Int[np.ndarray, "channels ..."]:
+    """The `sources` of one field, whose variables are numbered from `start`."""
+    numbers = np.where(layout.wet, start + np.cumsum(layout.wet).reshape(layout.shape) - 1, -1)
+    if axes is None:
+        return np.broadcast_to(numbers.reshape(-1, *(1,) * len(space)), (numbers.size, *space))
+    images = np.moveaxis(numbers, axes, range(-len(axes), 0))
+    shape = images.shape[-len(axes) :]
+    return np.pad(images.reshape(-1, *shape), _margins(shape, space), constant_values=-1)
+
+
+def _margins(shape: Sequence[int], space: Sequence[int]) -> list[tuple[int, int]]:
+    """That pad a stack of images of this `shape` to the canvas."""
+    return [(0, 0), *((0, whole - own) for whole, own in zip(space, shape, strict=True))]
 
 
 def _space_of(layout: Layout) -> list[int]:

@@ -1,8 +1,5 @@
 """The network as a model."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +11,7 @@ from jaxmfenkf.levels.emulator.canvas import Canvas
 from jaxmfenkf.levels.emulator.network import Images, Network
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.models.drivers import Needs
+from jaxmfenkf.models.drivers import Drivers, Needs
 
 
 class Emulator(Model):
@@ -44,12 +41,15 @@ class Emulator(Model):
 
     @property
     def needs(self) -> Needs:
-        return (self.base.model.needs if self.base else {}) | dict.fromkeys(self.inputs, True)
+        needs = dict.fromkeys(self.inputs, True)
+        if self.base is None:
+            return needs
+        return self.base.model.needs | needs
 
     def standardized(self, states: Ensemble) -> Float[Array, "members state"]:
         return (flatten(self.grid.transformed(states)) - self.centre[None]) / self.scale[None]
 
-    def first_guess(self, states: Ensemble, duration: ArrayLike, drivers: Mapping[str, Any]) -> Ensemble:
+    def first_guess(self, states: Ensemble, duration: ArrayLike, drivers: Drivers) -> Ensemble:
         """What the base does not resolve stays as it is."""
         if self.base is None:
             return states
@@ -57,24 +57,27 @@ class Emulator(Model):
         moved = self.base.model.drive(coarse, duration, drivers)
         return self.grid.constrain(states + self.base.lift(moved) - self.base.lift(coarse))
 
-    def emulate(self, guesses: Float[Array, "members state"], duration: ArrayLike, drivers: Mapping[str, Any]) -> Array:
+    def emulate(self, guesses: Float[Array, "members state"], duration: ArrayLike, drivers: Drivers) -> Array:
         """In standardized variables."""
         given = [
             self.canvas.channels_of(name, (jnp.asarray(drivers[name], guesses.dtype) - mean) / deviation)
             for name, (mean, deviation) in zip(self.inputs, self.input_scales, strict=True)
         ]
-        advance = self.network.prepared(jnp.concatenate([self.scenery, *given]))
-        share = jnp.asarray(duration / self.interval, guesses.dtype)
+        advance = self.network.stepper(jnp.concatenate([self.scenery, *given]))
+        fraction = jnp.asarray(duration / self.interval, guesses.dtype)
 
         def one(guess: Array) -> Array:
             images = self.canvas.painted(guess)
-            return guess + self.canvas.read(advance(images, self.canvas.wet, share) - images)
+            return guess + self.canvas.read(advance(images, self.canvas.wet, fraction) - images)
 
         return jax.vmap(one)(guesses)
 
-    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike, **drivers: Any) -> Float[Array, "..."]:
+    def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike, **drivers: Array) -> Float[Array, "..."]:
         states = self._checked(states)
-        own, members = cast(self, states.dtype), states.reshape(-1, *self.shape)
-        drivers |= {"key": drivers["key"].reshape(-1)} if "key" in drivers else {}
-        moved = own.emulate(own.standardized(own.first_guess(members, duration, drivers)), duration, drivers)
-        return own.grid.untransformed((own.centre[None] + own.scale[None] * moved).reshape(states.shape))
+        emulator = cast(self, states.dtype)
+        if "key" in drivers:
+            drivers["key"] = drivers["key"].reshape(-1)
+        guesses = emulator.first_guess(states.reshape(-1, *self.shape), duration, drivers)
+        moved = emulator.emulate(emulator.standardized(guesses), duration, drivers)
+        transformed = emulator.centre[None] + emulator.scale[None] * moved
+        return emulator.grid.untransformed(transformed.reshape(states.shape))

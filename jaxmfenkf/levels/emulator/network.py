@@ -6,7 +6,7 @@ vorticity does. Advection follows the flow back, so a step may cross many cells.
 
 import functools
 import itertools
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -19,7 +19,9 @@ from jaxmfenkf.core.numerics import Frozen, einsum
 
 Images = Float[Array, "channels ..."]
 
-_STEPS, _PRODUCTS = 3, {1: 16, 2: 4, 3: 4}
+_STEPS = 3
+# By the number of dimensions.
+_PRODUCTS = {1: 16, 2: 4, 3: 4}
 
 
 @functools.lru_cache(maxsize=8)
@@ -55,24 +57,32 @@ class Network(Frozen):
 
     @classmethod
     def of(cls, channels: int, context: int, space: tuple[int, ...], key: PRNGKeyArray) -> "Network":
-        filters, products = len(filter_bank(space)), max(_PRODUCTS[len(space)], channels)
-        moved, own = channels * (1 + len(space)), np.arange(channels)
-        reading = jax.random.normal(key, (moved + 2 * products, channels + context, filters))
-        reading = (0.5 * reading / np.sqrt(channels * filters)).at[:moved].set(0).at[:, channels:].set(0)
-        writing = jnp.zeros((channels, 2 * channels + products, filters)).at[own, channels + own, 0].set(1)
-        return cls(
-            reading.at[own, own, 0].set(1), writing, jnp.zeros(len(reading)), jnp.zeros((channels, *space)), _STEPS
-        )
+        filters = len(filter_bank(space))
+        products = max(_PRODUCTS[len(space)], channels)
+        # The first rows that are read are what is advected, and then its displacements. The factors follow.
+        advective = channels * (1 + len(space))
+        each = np.arange(channels)
 
-    def prepared(self, context: Images) -> Any:
-        """A function of one state and the share of an interval, with all that members have in common worked out."""
-        channels, space = len(self.forcing), self.forcing.shape[1:]
-        axes, bank = tuple(range(-len(space), 0)), filter_bank(space)
-        real, imaginary = (x.astype(self.forcing.dtype) for x in (bank.real, bank.imag))
-        reading, writing = (
-            jax.lax.complex(einsum("oif,f...->oi...", x, real), einsum("oif,f...->oi...", x, imaginary))
-            for x in (self.reading, self.writing)
-        )
+        random = jax.random.normal(key, (advective + 2 * products, channels + context, filters))
+        reading = 0.5 * random / np.sqrt(channels * filters)
+        reading = reading.at[:advective].set(0).at[:, channels:].set(0)
+        reading = reading.at[each, each, 0].set(1)
+        writing = jnp.zeros((channels, 2 * channels + products, filters)).at[each, channels + each, 0].set(1)
+        return cls(reading, writing, jnp.zeros(len(reading)), jnp.zeros((channels, *space)), _STEPS)
+
+    def stepper(self, context: Images) -> Callable[[Images, Array, Scalar], Images]:
+        """A function of one state, its mask and a fraction of an interval. What members have in common is done here."""
+        channels, *space = self.forcing.shape
+        axes = tuple(range(-len(space), 0))
+        bank = filter_bank(tuple(space))
+
+        def on_waves(weights: Float[Array, "outputs inputs filters"]) -> Array:
+            real = einsum("oif,f...->oi...", weights, bank.real.astype(weights.dtype))
+            imaginary = einsum("oif,f...->oi...", weights, bank.imag.astype(weights.dtype))
+            return jax.lax.complex(real, imaginary)
+
+        reading = on_waves(self.reading)
+        writing = on_waves(self.writing)
 
         def filtered(factors: Array, waves: Array) -> Array:
             return jnp.fft.irfftn(sum(factors[:, i] * x[None] for i, x in enumerate(waves)), space, axes)
@@ -84,7 +94,7 @@ class Network(Frozen):
         def upstream(image: Array, displacement: Array) -> Array:
             return map_coordinates(image, list(nodes - displacement), order=1, mode="wrap")
 
-        def advance(state: Images, wet: Array, share: Scalar) -> Images:
+        def advance(state: Images, wet: Array, fraction: Scalar) -> Images:
             for _ in range(self.steps):
                 waves = jnp.fft.rfftn(state, axes=axes)
                 read = filtered(reading[:, :channels], waves) + fixed
@@ -93,7 +103,7 @@ class Network(Frozen):
                 first, second = jnp.split(factors, 2)
                 terms = jnp.fft.rfftn(jnp.concatenate([advection, first * jnp.tanh(second)]), axes=axes)
                 change = filtered(writing, jnp.concatenate([waves, terms])) + 0.1 * self.forcing
-                state = state + jnp.where(wet, share * change, 0)
+                state = state + jnp.where(wet, fraction * change, 0)
             return state
 
         return advance

@@ -93,7 +93,7 @@ class CycleAnalysis:
         half = math.ceil(count / 2)
         if depth:
             return max(half, 2)
-        needs_a_spread = not filter_kind(self.config.filter.kind).always_redraws
+        needs_a_spread = not filter_kind(self.config.filter.kind).is_anchored
         return max(self.job.options.least_members or half, 2 if needs_a_spread else 1)
 
     def survey(self) -> Survey:

@@ -5,15 +5,17 @@ import contextlib
 import json
 import logging
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.filters.health import Loss, loss_of_the_truth
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.config import Settings
-from jaxmfenkf.io.cycles import totals
+from jaxmfenkf.io.cycles import CycleRecord, totals
 from jaxmfenkf.io.files import stamp
 from jaxmfenkf.workflows.cycling.driver import Driver
 from jaxmfenkf.workflows.cycling.emulator import check_emulation
@@ -31,6 +33,8 @@ logger = logging.getLogger("jaxmfenkf")
 
 # What may differ between a stored run and its continuation.
 _FREE_KEYS = ["cycle.end", "cycle.least_members", "cycle.keep_every", "plan", "state.ignore", "state.tile"]
+# In fewer cycles, a filter that started far from the truth may still be on its way.
+_LEAST_JUDGED_CYCLES = 6
 
 
 def cycle(
@@ -144,7 +148,7 @@ def _summary(job: CycleJob, progress: Progress, provenance: Provenance) -> dict[
     history = progress.history
     depths = range(len(job.setups))
     summary: dict[str, Any] = {
-        "status": "failed" if progress.stopped else "ok",
+        "status": "ok",
         "cycles": progress.cycles,
         "time": job.timetable.time(progress.cycles).stored,
         "members": len(progress.names[0]),
@@ -160,5 +164,22 @@ def _summary(job: CycleJob, progress: Progress, provenance: Provenance) -> dict[
     if progress.emulation:
         summary["emulator"] = progress.emulation
     if progress.stopped:
-        summary["reason"] = progress.stopped
+        summary |= {"status": "failed", "reason": progress.stopped}
+    elif loss := _loss(history):
+        summary |= {"status": "lost", "reason": f"The filter has lost the truth. {loss}"}
+        logger.error("%s", summary["reason"])
     return summary
+
+
+def _loss(history: Sequence[CycleRecord]) -> Loss | None:
+    """The first half of the cycles are taken for the spin-up."""
+    if len(history) < _LEAST_JUDGED_CYCLES:
+        return None
+    misfit, spread, error = (
+        np.array([getattr(record, name) for record in history], float)
+        for name in ("forecast_misfit", "forecast_spread", "error")
+    )
+    used = np.array([record.counts for record in history], int).reshape(*error.shape, len(Status))[..., Status.USED]
+    found = np.nansum(used * (misfit / error) ** 2, axis=1)
+    expected = np.nansum(used * (1 + (spread / error) ** 2), axis=1)
+    return loss_of_the_truth(found, expected, used.sum(axis=1), spinup=len(history) // 2)

@@ -28,7 +28,7 @@ from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config, EmulatorConfig
 from jaxmfenkf.levels.emulator.canvas import Canvas
 from jaxmfenkf.levels.emulator.model import Emulator
-from jaxmfenkf.levels.emulator.training import Pairs
+from jaxmfenkf.levels.emulator.training import Examples
 from jaxmfenkf.workflows.cycling.first_members import write_rows
 from jaxmfenkf.workflows.cycling.forecasts import Forecast, Forecaster, ProgramForecasts, Tally
 from jaxmfenkf.workflows.cycling.job import CycleJob, label_of
@@ -178,7 +178,7 @@ class Emulation:
     def _transformed(self, states: Rows | Array) -> Rows:
         return np.asarray(self.grid.transformed(jnp.asarray(states)))
 
-    def _learn(self) -> Pairs:
+    def _learn(self) -> Examples:
         """Train on the pilot's forecasts, and store the emulator. Raises InputError if it is not good enough."""
         if self.progress.with_slots:
             raise InputError("It cannot make the several records that the program writes.")
@@ -188,13 +188,13 @@ class Emulation:
         starts = np.stack([pair["starts"] for pair in stored])
         ends = np.stack([pair["ends"] for pair in stored])
         ones = np.ones(len(stored), ends.dtype)
-        pairs = Pairs(starts, ends, ones, ones, {})
+        pairs = Examples(starts, ends, ones, ones, {})
         key = jax.random.key(self.job.config.run.seeds[0])
         level = learned_from(self.grid, pairs, key, self.options.members, self.options.steps)[0]
         save_level(level, self.folder.emulator, overwrite=True)
         return pairs
 
-    def _take_over(self, cycle: int, real: ProgramForecasts, pairs: Pairs) -> EmulatedForecasts:
+    def _take_over(self, cycle: int, real: ProgramForecasts, pairs: Examples) -> EmulatedForecasts:
         """The larger ensemble begins as mixtures of the pilot's latest anomalies."""
         members = self.options.members
         pilot = len(real.members)

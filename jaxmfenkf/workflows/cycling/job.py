@@ -67,7 +67,7 @@ class CycleJob:
 
         given = _given_members(config)
         may_be_alone = bool(model.levels) and (
-            "kind" not in stated_filter or filter_kind(config.filter.kind).always_redraws
+            "kind" not in stated_filter or filter_kind(config.filter.kind).is_anchored
         )
         count = _count_of(config, given, stated_filter.get("members"), may_be_alone)
         config = with_defaults(settings, [count, *(level.members for level in model.levels)])

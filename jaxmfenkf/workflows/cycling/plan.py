@@ -107,7 +107,7 @@ def _fly_pilot(settings: Settings, job: CycleJob, most_members: int, request: Re
     tqdm.write(f"The pilot takes {runs}, in {cycles} {'cycle' if cycles == 1 else 'cycles'}.", sys.stderr)
     seen: list[list[float]] = []
     summary = cycle(trial, request, inspect=lambda analysis: seen.append(_correlations(analysis)))
-    if summary["status"] != "ok":
+    if summary["status"] == "failed":
         raise InputError("The pilot stopped, so there is no plan.")
     seconds = np.array(summary["program_seconds"]) / summary["forecasts"]
     # The first forecast starts from perturbations that the model has not yet shaped.

@@ -22,7 +22,7 @@ from jaxmfenkf.io.inversions import write_ensemble, write_posterior
 from jaxmfenkf.io.observations.sources import names_of
 from jaxmfenkf.io.time import clock_attributes
 from jaxmfenkf.observations.records import Observation
-from jaxmfenkf.stages.correlation import Correlation
+from jaxmfenkf.stages.tapers import Correlation
 from jaxmfenkf.workflows.ensemble_runs import PROGRESS_BAR, Runner, Stopped
 from jaxmfenkf.workflows.inverting.diagnosis import Casualties, warn_of_a_poor_fit
 from jaxmfenkf.workflows.inverting.inspection import disk_needs, memory_needs

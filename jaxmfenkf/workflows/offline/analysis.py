@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmfenkf import stages
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import replace
@@ -19,8 +20,11 @@ from jaxmfenkf.io.files import stamp
 from jaxmfenkf.io.observations.sources import Source
 from jaxmfenkf.io.schema import Config
 from jaxmfenkf.io.time import Time, clock_attributes
+from jaxmfenkf.observations.records import External
 from jaxmfenkf.programs.pool import Cluster
+from jaxmfenkf.stages.names import update_of
 from jaxmfenkf.workflows.build import filter_kind
+from jaxmfenkf.workflows.factories import named_stage
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 from jaxmfenkf.workflows.offline.predicting import Predictions, beside_members, needs_predicting, record_of
@@ -82,7 +86,7 @@ class Analysis:
             Ensembles.of_parts(record_of(parts.parts, shares, observation.count, self.time, self.predictions))
         )
         where = np.any([np.any(x != 0, axis=0) for x in beyond.parts], axis=0)
-        return dataclasses.replace(job, observation=replace(observation, given=(where, beyond)))
+        return dataclasses.replace(job, observation=replace(observation, external=External(where, beyond)))
 
     def run(self, folder: Path, cluster: Cluster | None = None, progress: bool = False) -> dict[str, Any]:
         """Write the members to their targets and the reports to `folder`. Returns the summary."""
@@ -105,14 +109,18 @@ class Analysis:
 
 
 def is_tiled(config: Config, entries: int, on_scheduler: bool) -> bool:
+    is_asked_for = bool(on_scheduler or config.state.tile)
     kind = filter_kind(config.filter.kind)
+    update = update_of(named_stage(config.filter.update or "perturbed"))
     if kind.analyse is not Filter.analyse:
-        if on_scheduler or config.state.tile:
-            raise InputError(
-                f"{kind.__name__} has its own `analyse`, of a whole state. Leave out --scheduler and state.tile."
-            )
-        return False
-    return bool(on_scheduler or config.state.tile or entries > _FITS_IN_MEMORY)
+        reason = f"{kind.__name__} has its own `analyse`, of a whole state"
+    elif isinstance(update, stages.Analysis):
+        reason = f"The analysis {update.label} takes a whole state"
+    else:
+        return is_asked_for or entries > _FITS_IN_MEMORY
+    if is_asked_for:
+        raise InputError(f"{reason}. Leave out --scheduler and state.tile.")
+    return False
 
 
 def _report(

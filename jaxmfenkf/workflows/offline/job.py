@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxmfenkf.analysis.report import Feedback
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.domain import Domain
@@ -86,12 +87,12 @@ class Job:
         if not self.mixing:
             return ensembles
         partners = Ensembles(0, tuple(partners_of(self.config)), tuple(range(1, len(ensembles.independent))))
-        mixed = ensembles.on(grids, "transformed") if grids else ensembles
+        mixed = ensembles.transformed(grids) if grids else ensembles
         pairs = zip(partners.parts, mixed.parts, strict=True)
         mixed = Ensembles.of_parts(
             (self.mixing[own] @ x).astype(x.dtype) if own in self.mixing else x for own, x in pairs
         )
-        return mixed.on(grids, "untransformed") if grids else mixed
+        return mixed.untransformed(grids) if grids else mixed
 
     def domains(self, names: Collection[str]) -> list[Domain]:
         """Of some fields, by depth."""
@@ -109,7 +110,9 @@ class Job:
                 raise InputError(f"{ancillary.files[0]}: {error}") from None
             own = {"members": len(ancillary.members), "inflation": named_stage(entry.inflation), "beside": entry.beside}
             levels.append(Level(no_model(grids[depth]), project=project, lift=lift, **own))
-        return filter_of(self.config.filter, levels)
+        filter = filter_of(self.config.filter, levels)
+        # The pattern of that error comes from a problem's many states, and files give one.
+        return replace(filter, unresolved=False) if filter.counts_unresolved else filter
 
 
 class Outcome(NamedTuple):

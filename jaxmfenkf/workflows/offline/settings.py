@@ -33,6 +33,8 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
     ]
     kind = "enkf" if not levels else "anchored" if counts[0] == 1 else "mfenkf"
     options = {"kind": kind, "update": "transform", "inflation": 1.0} | chosen
+    if options["kind"] == "ienks":
+        raise InputError('An IEnKS runs the model again inside its analysis, so it needs `run`. Use kind = "enkf".')
     if levels and options["kind"] in ("enkf", "shrinkage"):
         raise InputError(f'filter.kind = "{options["kind"]}" has no use for levels. Use "mfenkf", or remove them.')
     if len(own) > 2 * len(levels) or options.get("lag"):

@@ -23,17 +23,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jaxmfenkf.analysis.observing import climate_gram, climate_rows, columns_of, observing_system
-from jaxmfenkf.analysis.report import Estimates
+from jaxmfenkf.analysis.observing_system import climate_gram, climate_rows, columns_of, observing_system
+from jaxmfenkf.analysis.report import Estimates, report
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.memory import USABLE_SHARE, Memory, check_memory
-from jaxmfenkf.filters import cycle
+from jaxmfenkf.filters.analysis import apply, inflate_forecasts, prepare
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.checks import check_fields, check_localization, warn_of_losses
-from jaxmfenkf.filters.preparation import prepared
+from jaxmfenkf.filters.checks import check_fields, check_localization
+from jaxmfenkf.filters.health import warn_of_idle_values
+from jaxmfenkf.filters.specialization import specialized
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.tile import Tile, by_column
@@ -113,10 +114,10 @@ class _Work:
         log_inflation, calibration = job.memory or (np.zeros(tile.size if local else ()), np.zeros(2))
         if local and job.memory:
             log_inflation = self.piece(span, "inflation")
-        state = FilterState(*ensembles, np.int32(0), np.zeros(()), log_inflation, calibration, None, None, None)  # type: ignore[arg-type]
+        state = FilterState.of(ensembles, log_inflation, calibration)
         first = job.domain.slices[span.name].start
         angles = tuple((0, tile.size, period) for start, _, period in job.observation.angles if start == first)
-        observation = replace(job.observation, angles=angles, given=None)
+        observation = replace(job.observation, angles=angles, external=None)
         key = jax.random.fold_in(jax.random.wrap_key_data(job.key), first + span.start)
         return cast((filter, tile, state, observation, key), job.config.run.precision)
 
@@ -152,9 +153,9 @@ def _store(work: _Work, member: tuple[int, int]) -> None:
 
 @compiled
 def _inflated(filter: Filter, tile: Tile, state: FilterState, observation: Observation, key: PRNGKeyArray) -> Any:
-    raw, inflated, inflator = cycle.inflate_forecasts(filter, state, tile, observation, key)
+    raw, inflated, inflator = inflate_forecasts(filter, state, tile, observation, key)
     lifted = filter.variate.lift(inflated).map(tile.untransformed)
-    return lifted, filter.variate.misses(raw), jnp.stack(inflator.typical(raw))
+    return lifted, filter.variate.level_errors(raw), jnp.stack(inflator.typical_factors(raw))
 
 
 def _predict(work: _Work, span: Span) -> Any:
@@ -174,9 +175,9 @@ def _applied(
     filter: Filter, tile: Tile, state: FilterState, observation: Observation, key: PRNGKeyArray, *shared: Any
 ) -> Any:
     solved, climate, widest = shared
-    forecasts = cycle.inflate_forecasts(filter, state, tile, observation, key)
+    forecasts = inflate_forecasts(filter, state, tile, observation, key)
     columns = columns_of(solved.gain.prior.observing, climate)
-    return cycle.apply(filter, solved, state, forecasts, no_model(tile), columns, widest)
+    return apply(filter, solved, state, forecasts, no_model(tile), columns, widest)
 
 
 def _analyse(work: _Work, span: Span) -> tuple[float, np.ndarray]:
@@ -235,12 +236,12 @@ def _each(
 
 def _observed(work: _Work, values: Float[np.ndarray, "members nodes"]) -> Float[np.ndarray, "members count"]:
     """H of states that are given at the `nodes`, a share of the observations at a time."""
-    observation: Any = replace(work.job.observation, given=None)
+    observation: Any = replace(work.job.observation, external=None)
     step = max(1, _TILE_ENTRIES // (len(values) * observation.locations.nodes.shape[1]))
     pieces = []
     for start in range(0, observation.count, step):
         rows = np.minimum(start + np.arange(min(step, observation.count)), observation.count - 1)
-        part = replace(observation, **observation._arrays(lambda x, _, rows=rows: x[rows] if x.ndim else x))
+        part = observation.map_arrays(lambda x, _, rows=rows: x[rows] if x.ndim else x)
         states = jnp.asarray(values[:, np.searchsorted(work.nodes, part.locations.nodes.ravel())])
         part = replace(part, locations=part.locations._replace(nodes=np.arange(states.shape[1]).reshape(len(rows), -1)))
         pieces.append(np.asarray(cast(part, values.dtype).predict(states, None)))
@@ -275,11 +276,9 @@ def _lay_out(work: _Work) -> None:
 def _solve(filter: Filter, tile: Tile, observation: Observation, key: PRNGKeyArray, seen: list, sums: Any) -> Any:
     misses, gram, factors = sums
     snapshots = seen.pop() if filter.needs_climate else None
-    observing = observing_system(observation, tile, filter.localizer(tile, observation), snapshots, gram)
-    variate = filter.variate.weighed(misses)
-    return cycle.prepare(
-        filter, variate, Ensembles.of_parts(seen), list(factors), observation, observing, tile.metric, key
-    )
+    observing = observing_system(observation, tile, filter.localization_for(tile, observation), snapshots, gram)
+    variate = filter.variate.weighted_by(misses)
+    return prepare(filter, variate, Ensembles.of_parts(seen), list(factors), observation, observing, tile.metric, key)
 
 
 def _memory_of_a_worker(_: None) -> tuple[int, int | None]:
@@ -332,7 +331,7 @@ def analyse_in_tiles(job: Job, folder: Path, cluster: Cluster | None, progress: 
         raise InputError("A hybrid or shrinkage covariance needs problem.snapshots.")
     check_localization(filter, sample, observation)
     check_fields(filter, [domain.layouts] * len(job.parts.independent))
-    work.filter = filter = prepared(filter, no_model(sample), observation)
+    work.filter = filter = specialized(filter, no_model(sample), observation)
     check_memory(
         filter,
         Problem(no_model(sample), initial=np.zeros((2, sample.size)), precision=precision),
@@ -367,8 +366,8 @@ def analyse_in_tiles(job: Job, folder: Path, cluster: Cluster | None, progress: 
     )
     nothing: Any = np.zeros((1, 1), precision)
     analysis = _observed(work, mean[None].astype(precision))[0]
-    info = compiled(cycle.report_of)(
+    info = compiled(report)(
         work.prepared, Estimates(*[nothing] * 4), observation, analysis, domain.metric, nothing, nothing
     )
-    warn_of_losses(*(np.asarray(count)[None] for count in (info.used, info.undefined, info.blind)))
+    warn_of_idle_values(info.used, info.undefined, info.blind)
     return Outcome(estimate, jax.device_get(info.feedback), float(sum(factors)), calibrations[0], clipped)

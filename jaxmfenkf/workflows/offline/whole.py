@@ -11,8 +11,9 @@ from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import cast, replace
 from jaxmfenkf.experiments.memory import check_memory
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.checks import check_localization, warn_of_losses
-from jaxmfenkf.filters.preparation import prepared
+from jaxmfenkf.filters.checks import check_localization
+from jaxmfenkf.filters.health import warn_of_idle_values
+from jaxmfenkf.filters.specialization import specialized
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.io.states import read_states
@@ -46,12 +47,12 @@ def analyse_whole(job: Job, sizes: dict[str, int]) -> Outcome:
     state = filter.init(problem, job.key).with_parts(parts)  # type: ignore[arg-type]
     if job.memory is not None:
         state = replace(state, log_inflation=job.memory[0], calibration=job.memory[1])
-    sized = prepared(filter, model, job.observation)
+    sized = specialized(filter, model, job.observation)
     if needed := getattr(sized, "neighbours", None) if getattr(filter, "neighbours", 0) is None else None:
         sizes["neighbours"] = max(needed, sizes.get("neighbours", 0))
         sized = replace(sized, neighbours=sizes["neighbours"])
     analysed, info = jax.device_get(_analysed(sized, cast(state, precision), job.observation, job.key))
-    warn_of_losses(info.used[None], info.undefined[None], info.blind[None])
+    warn_of_idle_values(info.used, info.undefined, info.blind)
     if not all(np.isfinite(part).all() for part in analysed.parts):
         raise FloatingPointError
 
