@@ -1,10 +1,13 @@
 """Problems to plan for, most on models that we did not write. Each gives a problem for a seed, and cheaper levels."""
 
 import functools
+import math
 import runpy
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +16,30 @@ import jaxmfenkf as mf
 from jaxmfenkf.levels.maps import SeparableMap
 
 CYCLES, SPINUP = 300, 40
+
+
+class Stepped(mf.models.Model):
+    """What `make(side, steps, *options)` makes, so that a plan can ask for it with fewer steps."""
+
+    make: Callable = eqx.field(static=True)
+    side: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    options: tuple = eqx.field(static=True, default=())
+
+    @property
+    def model(self):
+        with jax.ensure_compile_time_eval():
+            return self.make(self.side, self.steps, *self.options)
+
+    @property
+    def grid(self):
+        return self.model.grid
+
+    def advance(self, states, duration):
+        return self.model.advance(states, duration)
+
+    def with_longer_steps(self, factor):
+        return Stepped(self.make, self.side, math.ceil(self.steps / factor), self.options)
 
 
 def spectral_level(model, coarse):
@@ -30,13 +57,13 @@ def spectral_level(model, coarse):
     )
 
 
-def twin(model, size, seed, settle, apart, **network):
+def twin(model, size, seed, settle, apart, cycles=CYCLES, **network):
     """The snapshots come from one trajectory and the truth from another. Both start as noise of this `size`."""
     noise = size * np.random.default_rng(seed).normal(size=(2, *model.shape)).astype("f4")
     first, second = (mf.trajectory(model, x - x.mean(axis=-1, keepdims=True), 1.0, settle)[-1] for x in noise)
     snapshots, truth = (
         mf.trajectory(model, first, 1.0, 60 * apart)[apart::apart],
-        mf.trajectory(model, second, 1.0, CYCLES),
+        mf.trajectory(model, second, 1.0, cycles),
     )
     observations = mf.observe(model, truth, seed=seed, **network)
     return mf.Problem(model, observations, interval=1.0, snapshots=snapshots, truth=truth, spinup=SPINUP)
@@ -53,28 +80,52 @@ def _kuramoto(points, steps):
 
 def kuramoto(seed):
     """exponax's Kuramoto-Sivashinsky on 256 points, with every third observed."""
-    model = _kuramoto(256, 16)
+    model = Stepped(_kuramoto, 256, 16)
     problem = twin(model, 1.0, seed, 200, 10, indices=np.arange(0, 256, 3), error=0.5)
-    return problem, {"good": spectral_level(model, _kuramoto(192, 2)), "poor": spectral_level(model, _kuramoto(128, 1))}
+    return problem, {
+        "good": spectral_level(model, Stepped(_kuramoto, 192, 2)),
+        "poor": spectral_level(model, Stepped(_kuramoto, 128, 1)),
+    }
 
 
 @functools.cache
-def _kolmogorov(side, steps):
+def _kolmogorov(side, steps, viscosity=0.025, interval=0.2):
     import exponax
 
-    stepper = exponax.stepper.KolmogorovFlowVorticity(2, 2 * np.pi, side, 0.2 / steps, diffusivity=0.025)
+    stepper = exponax.stepper.KolmogorovFlowVorticity(2, 2 * np.pi, side, interval / steps, diffusivity=viscosity)
     stepper = exponax.RepeatedStepper(stepper, steps)
     return mf.models.StepModel(lambda u, _: stepper(u[None])[0], mf.Grid((side, side), boundary="periodic"))
 
 
 def kolmogorov(seed):
     """exponax's Kolmogorov flow on 64² points, with the vorticity observed at 64."""
-    model, every = _kolmogorov(64, 16), np.arange(64**2).reshape(64, 64)[::8, ::8].ravel()
+    model, every = Stepped(_kolmogorov, 64, 16), np.arange(64**2).reshape(64, 64)[::8, ::8].ravel()
     problem = twin(model, 1.0, seed, 200, 10, indices=every, error=0.5)
     return problem, {
-        "good": spectral_level(model, _kolmogorov(40, 6)),
-        "poor": spectral_level(model, _kolmogorov(24, 4)),
+        "good": spectral_level(model, Stepped(_kolmogorov, 40, 6)),
+        "poor": spectral_level(model, Stepped(_kolmogorov, 24, 4)),
     }
+
+
+def turbulent_kolmogorov(seed):
+    """The same at a Reynolds number of 1000, on 96² points, of which 512 are observed with an error of 1."""
+    model = Stepped(_kolmogorov, 96, 28, (1e-3, 0.1))
+    places = np.random.default_rng(0).choice(96**2, 512, replace=False)
+    problem = twin(model, 1.0, seed, 300, 10, cycles=160, indices=np.sort(places), error=1.0)
+    # A coarse grid needs more viscosity, or its enstrophy piles up at its shortest waves.
+    coarse = {"48²": Stepped(_kolmogorov, 48, 12, (2e-3, 0.1)), "32²": Stepped(_kolmogorov, 32, 8, (3e-3, 0.1))}
+    return problem, {name: spectral_level(model, own) for name, own in coarse.items()}
+
+
+def sqg(seed):
+    """The preset, cut short."""
+    problem = mf.presets.sqg(seed=seed, cycles=60, spinup=30)
+    return problem, {"48²": mf.grid_level(problem.model, members=2, coarsen=2)}
+
+
+def sakov_oke(seed):
+    problem = mf.presets.sakov_oke(seed=seed, cycles=200, spinup=50)
+    return problem, {"63²": mf.grid_level(problem.model, members=2, coarsen=2)}
 
 
 @functools.cache
@@ -97,16 +148,18 @@ def _two_layer(side, steps, damping=23.6):
 
 def two_layer(seed):
     """pyqg-jax's two layers on 48² points, with the upper potential vorticity observed at 256 every two days."""
-    model, every = _two_layer(48, 12), np.arange(48**2).reshape(48, 48)[::3, ::3].ravel()
+    model, every = Stepped(_two_layer, 48, 12), np.arange(48**2).reshape(48, 48)[::3, ::3].ravel()
     problem = twin(model, 1.0, seed, 700, 15, indices=every, error=1.0)
     # The model damps the shortest third of its own grid's waves. On a coarser grid those are waves that matter.
-    good, poor = _two_layer(40, 6, damping=3.0), _two_layer(36, 5)
+    good, poor = Stepped(_two_layer, 40, 6, (3.0,)), Stepped(_two_layer, 36, 5)
     return problem, {"good": spectral_level(model, good), "poor": spectral_level(model, poor)}
 
 
 def gyre(seed):
-    """The double gyre. Plans are made on seed 0 and scored on seed 1, which here is the truth that ships."""
-    problem = mf.presets.double_gyre(seed=1 - seed, cycles=CYCLES, spinup=SPINUP)
+    """The double gyre. Seeds from 1 up observe the truth that ships, each with its own noise. Seed 0 has another."""
+    problem = mf.presets.double_gyre(seed=int(seed == 0), cycles=CYCLES, spinup=SPINUP)
+    indices = problem.observations.indices
+    problem = problem.replace(observations=mf.observe(problem.model, problem.truth, seed=seed, indices=indices))
     return problem, {
         name: mf.grid_level(problem.model, members=2, coarsen=x) for name, x in {"good": 2, "poor": 4}.items()
     }
@@ -132,19 +185,11 @@ def river(seed):
     return problem, {"poor": mf.Level(cheap, project=np.eye(6), lift=np.eye(6), members=2)}
 
 
-PROBLEMS = {
-    "Kuramoto-Sivashinsky": kuramoto,
-    "Kolmogorov flow": kolmogorov,
-    "two layers": two_layer,
+COSTLY = {"Kolmogorov flow, Re 1000": turbulent_kolmogorov, "Sakov and Oke's QG": sakov_oke, "SQG": sqg}
+PROBLEMS = COSTLY | {
     "double gyre": gyre,
+    "Kolmogorov flow, Re 40": kolmogorov,
+    "Kuramoto-Sivashinsky": kuramoto,
+    "two layers": two_layer,
     "Leaf River": river,
-}
-
-# The same grids with longer time steps, up to about the longest that is stable.
-LONGER_STEPS = {
-    "Kuramoto-Sivashinsky": lambda: {f"{steps} of 16 steps": _kuramoto(256, steps) for steps in (4, 2, 1)},
-    "Kolmogorov flow": lambda: {f"{steps} of 16 steps": _kolmogorov(64, steps) for steps in (10, 7)},
-    "two layers": lambda: {f"{steps} of 12 steps": _two_layer(48, steps) for steps in (9, 7)},
-    "double gyre": lambda: {f"CFL {cfl}": mf.models.QG(integrator=mf.integrators.RK4(cfl=cfl)) for cfl in (3.2, 4.0)},
-    "Leaf River": dict,
 }

@@ -1,48 +1,46 @@
 """Planned filters against the rivals that a sceptic would try, at equal measured time.
 
-    python bench/planning.py costs   # on a quiet machine: what a member of each level costs
-    python bench/planning.py plans
-    python bench/planning.py times   # on a quiet machine: the members that each rival can afford
-    python bench/planning.py rivals
-    python bench/planning.py counted # the EnKF that has as many members as the budget, at the model's own step
-    python bench/planning.py table   # on a quiet machine: times the winners, and prints the table
+    python bench/planning.py search [MODEL [BUDGET]]  # hours on one core (taskset -c 0); it resumes
+    python bench/planning.py table                    # on a quiet machine: times the winners, prints and draws
 
-It takes about two hours on one core (taskset -c 0). Each stage resumes, and a problem's name limits it to that problem.
-All are chosen on one truth, with the same limit on their runs, and scored on another with three fresh keys.
+The plan is made on one truth, which it never sees. Its rivals are its own candidates that run one model only: the EnKF,
+also with longer steps, an EnKF of each cheap model alone, and the EnOI. The best two then get further trials, which
+are scored by that truth. All are scored on three other truths.
 """
 
+import dataclasses
 import functools
 import json
 import logging
 import math
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
-from outside import LONGER_STEPS, PROBLEMS
+from outside import COSTLY, PROBLEMS
 from timing import side_by_side
 
 import jaxmfenkf as mf
 from jaxmfenkf.experiments.planning.designs import Design
-from jaxmfenkf.experiments.planning.pilot import measure_costs
 from jaxmfenkf.experiments.planning.search import search
-from jaxmfenkf.filters.forecast import draw
 
-BUDGETS, KEYS, TIMED_MEMBERS = (4, 12), (1, 2, 3), (4, 32)
-FOLDER, START = Path("results/planning"), mf.EnKF(members=2)
-FIRST_ROUND = 6
+BUDGETS = (4, 12)
+SEEDS = (1, 2, 3)
+FOLDER = Path("results/planning")
+FLOOR_MEMBERS = 48
+# The plan's trials. Each of the two rivals gets a quarter as many more.
+TRIALS = {"SQG": 16}
+USUAL_TRIALS = 32
 
 
 def stored(name, compute=None):
     path = FOLDER / f"{name}.json"
-    if not path.exists():
+    if not path.exists() and compute is not None:
         FOLDER.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(compute()))
         print(name, path.read_text(), flush=True)
-    return json.loads(path.read_text())
+    return json.loads(path.read_text()) if path.exists() else None
 
 
 @functools.cache
@@ -50,213 +48,148 @@ def case(name, seed):
     return PROBLEMS[name](seed)
 
 
-def score(filter, problem, key, cycles=None):
+def tuning_cycles(name):
+    """The river has no truth, and is planned on four years."""
+    problem = case(name, 0)[0]
+    return 1461 if problem.truth is None else min(problem.cycles, 240 if name == "two layers" else 140)
+
+
+def score(name, filter, seed):
     """The RMSE; with no truth, the root of the forecasts' misfit."""
-    result = mf.assimilate(filter, problem, jax.random.key(key), keep=(), cycles=cycles)
-    return float(np.nan_to_num(result.misfit**0.5 if problem.truth is None else result.rmse, nan=math.inf))
+    problem = case(name, seed)[0]
+    cycles = None if seed else tuning_cycles(name)
+    result = mf.assimilate(filter, problem, jax.random.key(seed), keep=(), cycles=cycles)
+    return float(np.nan_to_num(result.misfit**0.5 if problem.truth is None else result.rmse, nan=math.inf, posinf=1e9))
 
 
-def effort(problem):
-    """To save time, less than `plan` takes by default. The two layers settle slowly."""
-    if len(problem.model.shape) == 3:
-        return {"trials": 50, "cycles": 240}
-    return {"trials": 50, "cycles": 1461 if problem.truth is None else 140}
+def filter_of(name, row):
+    levels = case(name, 0)[1].values()
+    levels = [level.replace(step_factor=factor) for level, factor in zip(levels, row["level_steps"], strict=True)]
+    return Design(**row["design"]).filter(mf.EnKF(members=2), levels, row["settings"])
 
 
-def _seen_on_the_fine_grid(lift, indices, state):
-    return lift(state).reshape(-1)[indices]
-
-
-def on_level(problem, level):
-    """The problem as the cheap model alone sees it."""
-    fine, coarse, given = problem.model.grid, level.model.grid, problem.observations
-    if fine.shape == coarse.shape:
-        return problem.replace(model=level.model)
-    points = np.asarray(fine.nodes())[given.indices] * fine.spacing + fine.origin
-    if fine.spacing == coarse.spacing:
-        points *= np.divide(coarse.shape, fine.shape)
-    operator = Partial(_seen_on_the_fine_grid, level.lift, given.indices)
-    observations = mf.Observations(given.values, operator=operator, points=points, error=given.error)
-    snapshots = level.project(problem.snapshots)
-    return mf.Problem(level.model, observations, interval=problem.interval, snapshots=snapshots, spinup=problem.spinup)
-
-
-class Rival(NamedTuple):
-    """A localized hybrid EnKF on some model, or with one member an EnOI. It is judged on the `full` problem's grid."""
-
-    problem: mf.Problem
-    full: mf.Problem
-    lift: object = None
-
-    def filter(self, members, settings):
-        return mf.EnOI(**settings) if members == 1 else mf.EnKF(members=members, update="deterministic", **settings)
-
-    def problem_for(self, members):
-        """With too few states to start from, it gets Gaussian samples of them, as a level does."""
-        if members <= len(pool := self.problem.pool):
-            return self.problem
-        return self.problem.replace(
-            initial=np.asarray(self.problem.model.grid.constrain(draw(pool, members, jax.random.key(0))))
-        )
-
-    def first_settings(self, members):
-        model = self.problem.model
-        settings = {"hybrid": 0.03} if members == 1 else {"inflation": 1.04, "hybrid": 1e-3}
-        return settings | ({"localization": max(model.shape) / 12} if model.grid.metric.periods else {})
-
-    def score(self, members, settings, key, cycles=None):
-        filter, truth, spinup = self.filter(members, settings), self.full.truth, self.full.spinup
-        if self.lift is None or truth is None:
-            return score(filter, self.problem_for(members), key, cycles)
-        mean = mf.assimilate(filter, self.problem_for(members), jax.random.key(key), keep=("mean",), cycles=cycles).mean
-        errors = self.lift(mean[spinup:]) - truth[spinup + 1 : len(mean) + 1]
-        return float(np.nan_to_num(np.sqrt(np.mean(errors**2)), nan=math.inf))
-
-
-@functools.cache
-def families(name, seed):
-    problem, levels = case(name, seed)
-    models = {"its own steps": problem.model} | LONGER_STEPS[name]()
-    return {
-        "EnKF": {label: Rival(problem.replace(model=model), problem) for label, model in models.items()},
-        "cheap model alone": {label: Rival(on_level(problem, x), problem, x.lift) for label, x in levels.items()},
-        "EnOI": {"one run": Rival(problem, problem)},
-    }
-
-
-def tuned(rivals, members):
-    """The planner's search, but with the truth. Each variant gets a few of the trials, and the best one the rest."""
-    most, scores = effort(next(iter(rivals.values())).full), []
-    searches = {label: search(rival.first_settings(members[label])) for label, rival in rivals.items()}
-    waiting = {label: next(own) for label, own in searches.items()}
-
-    def try_next(label):
-        scores.append((rivals[label].score(members[label], waiting[label], 0, most["cycles"]), label, waiting[label]))
-        try:
-            waiting[label] = searches[label].send(scores[-1][0])
-        except StopIteration:
-            del waiting[label]
-
-    for label in list(rivals) * FIRST_ROUND:
-        if label in waiting:
-            try_next(label)
-    while waiting and len(scores) < most["trials"]:
-        try_next(min((x for x in scores if x[1] in waiting), key=lambda x: x[0])[1])
-    return min(scores, key=lambda x: x[0])[1:]
-
-
-def rival_of(name, family, members):
-    label, settings = tuned(families(name, 0)[family], members)
-    rmse = [families(name, 1)[family][label].score(members[label], settings, key) for key in KEYS]
-    return {"label": label, "members": members[label], "settings": settings, "rmse": rmse}
-
-
-def planned_filter(row, levels):
-    return Design(**row["design"]).filter(START, list(levels.values()), row["settings"])
-
-
-def plan_of(name, budget):
-    (problem, levels), (fresh, _), costs = case(name, 0), case(name, 1), stored(f"{name} costs")
+def planned(name, budget):
+    """Every candidate, the chosen one first."""
+    problem, levels = case(name, 0)
     start = mf.MFEnKF(members=2, levels=[level.replace(beside=True) for level in levels.values()])
-    options = {"budget": budget, "costs": list(costs.values()), "progress": False} | effort(problem)
-    plan = mf.plan(start, problem, jax.random.key(0), **options)
+    trials = TRIALS.get(name, USUAL_TRIALS)
+    plan = mf.plan(
+        start, problem, jax.random.key(0), budget=budget, trials=trials, cycles=tuning_cycles(name), progress=False
+    )
     print(plan, flush=True)
-    row = {"design": vars(plan.candidates[0].design), "settings": plan.candidates[0].settings}
-    return row | {"correlations": plan.correlations, "rmse": [score(plan.filter, fresh, key) for key in KEYS]}
+    return [
+        {"design": dataclasses.asdict(own.design), "settings": own.settings, "level_steps": plan.level_step_factors}
+        for own in plan.candidates
+    ]
 
 
-def seconds_of(runs):
-    """Of each filter and problem, over the same cycles after the spin-up."""
-
-    def stretch(filter, problem):
-        key, cycles = jax.random.key(0), 1000 if problem.cycles > 2000 else 40
-        state = mf.assimilate(filter, problem, key, keep=(), cycles=cycles).state
-        if not np.isfinite(state.ensemble).all():
-            state = filter.init(problem, key)
-        return lambda: mf.assimilate(filter, problem, key, keep=(), state=state, cycles=cycles).history.spread
-
-    return side_by_side({name: stretch(*run) for name, run in runs.items()}, 3)
-
-
-def affordable_members(name):
-    """For each budget, what every rival can have in the plan's time, rounded up. Time is linear in the members."""
-    problem, levels = case(name, 0)
-    runs = {budget: (planned_filter(stored(f"{name} {budget} plan"), levels), problem) for budget in BUDGETS}
-    rivals = families(name, 0)["EnKF"] | families(name, 0)["cheap model alone"]
-    for label, rival in rivals.items():
-        runs |= {
-            (label, n): (rival.filter(n, rival.first_settings(n) | {"hybrid": 0.03}), rival.problem)
-            for n in TIMED_MEMBERS
-        }
-    seconds, (few, many) = seconds_of(runs), TIMED_MEMBERS
-
-    def members(label, allowed):
-        each = max(seconds[label, many] - seconds[label, few], 1e-3 * seconds[label, few]) / (many - few)
-        return max(2, math.ceil(few + (allowed - seconds[label, few]) / each))
-
-    return {budget: {label: members(label, seconds[budget]) for label in rivals} for budget in BUDGETS}
+def tuned(name, row, trials):
+    """The planner's search from the row's settings, but with the truth."""
+    searching = search(row["settings"], openings=False)
+    rows = [row | {"settings": next(searching)}]
+    scores = [score(name, filter_of(name, rows[0]), 0)]
+    while len(scores) <= trials:
+        try:
+            rows.append(row | {"settings": searching.send(scores[-1])})
+        except StopIteration:
+            break
+        scores.append(score(name, filter_of(name, rows[-1]), 0))
+    return rows[np.argmin(scores)] | {"tuning": min(scores)}
 
 
-def costs(name):
-    problem, levels = case(name, 0)
-    stored(f"{name} costs", lambda: dict(zip(levels, measure_costs(problem, list(levels.values())), strict=True)))
+def scored(name, row):
+    return row | {"rmse": [score(name, filter_of(name, row), seed) for seed in SEEDS]}
 
 
-def plans(name):
-    for budget in BUDGETS:
-        stored(f"{name} {budget} plan", functools.partial(plan_of, name, budget))
+def best_rival(name, candidates):
+    rivals = [row for row in candidates if not Design(**row["design"]).is_multifidelity][:2]
+    rivals = [tuned(name, row, TRIALS.get(name, USUAL_TRIALS) // 4) for row in rivals]
+    return scored(name, min(rivals, key=lambda row: row["tuning"]))
 
 
-def times(name):
-    stored(f"{name} members", functools.partial(affordable_members, name))
+def floor(name, candidates):
+    """A large EnKF of the full model, on one truth, with the settings of the plan's best EnKF and a wider radius."""
+    row = next(row for row in candidates if row["design"]["kind"] == "enkf")
+    settings = row["settings"] | {"inflation": 1.02}
+    if "localization" in settings:
+        settings["localization"] *= 1.5
+    members = min(FLOOR_MEMBERS, len(case(name, 0)[0].pool))
+    row = row | {"design": row["design"] | {"members": [members]}, "settings": settings}
+    return row | {"rmse": [score(name, filter_of(name, row), SEEDS[0])]}
 
 
-def rivals(name):
-    found = {}
-    for budget in BUDGETS:
-        members = stored(f"{name} members")[str(budget)] | {"one run": 1}
-        found[budget] = {
-            family: stored(
-                f"{name} {family}" if family == "EnOI" else f"{name} {budget} {family}",
-                functools.partial(rival_of, name, family, members),
-            )
-            for family in families(name, 0)
-        }
-    return found
+def run_search(names=PROBLEMS, budgets=BUDGETS):
+    for name in names:
+        for budget in budgets:
+            candidates = stored(f"{name} {budget} candidates", functools.partial(planned, name, budget))
+            stored(f"{name} {budget} plan", functools.partial(scored, name, candidates[0]))
+            stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
+            if budget == BUDGETS[-1]:
+                stored(f"{name} floor", functools.partial(floor, name, candidates))
+            jax.clear_caches()
 
 
-def plain_enkf(name, members):
-    tuning, scoring = (families(name, seed)["EnKF"]["its own steps"] for seed in (0, 1))
-    settings = tuned({name: tuning}, {name: members})[1]
-    return {"settings": settings, "rmse": [scoring.score(members, settings, key) for key in KEYS]}
+def seconds_a_cycle(name, rows):
+    problem = case(name, SEEDS[0])[0]
+    cycles = {"SQG": 4, "Leaf River": 1000}.get(name, 30)
+
+    def stretch(row):
+        filter = filter_of(name, row)
+        return lambda: mf.assimilate(filter, problem, jax.random.key(0), keep=(), cycles=cycles).history.spread
+
+    seconds = side_by_side({label: stretch(row) for label, row in rows.items()}, 2)
+    return {label: own / cycles for label, own in seconds.items()}
 
 
-def counted(name):
-    return {x: stored(f"{name} {x} counted", functools.partial(plain_enkf, name, x)) for x in BUDGETS}
+def table():
+    ratios = {}
+    points = {}
+    for name in PROBLEMS:
+        for budget in BUDGETS:
+            rows = {label: stored(f"{name} {budget} {label}") for label in ("plan", "rival")}
+            if None in rows.values():
+                continue
+            seconds = stored(f"{name} {budget} seconds", functools.partial(seconds_a_cycle, name, rows))
+            errors = {label: np.mean(row["rmse"]) for label, row in rows.items()}
+            by_truth = np.divide(rows["plan"]["rmse"], rows["rival"]["rmse"])
+            ratios[name, budget] = errors["plan"] / errors["rival"]
+            lowest = stored(f"{name} floor")
+            cells = [name, budget]
+            for label, row in rows.items():
+                cells += [Design(**row["design"]), f"{errors[label]:.3g}"]
+                points.setdefault(name, {}).setdefault(label, []).append((1e3 * seconds[label], errors[label]))
+            cells += [f"{ratios[name, budget]:.2f} ({by_truth.min():.2f} to {by_truth.max():.2f})"]
+            cells += [f"{seconds['plan'] / seconds['rival']:.2f}", f"{lowest['rmse'][0]:.3g}" if lowest else ""]
+            print("|", " | ".join(map(str, cells)), "|", flush=True)
+    costly = [ratio for (name, _), ratio in ratios.items() if name in COSTLY]
+    everything = list(ratios.values())
+    print(
+        f"Medians: {np.median(costly):.2f} if costly, {np.median(everything):.2f} of all. Worst: {max(everything):.2f}"
+    )
+    draw(points)
 
 
-def table(name):
-    problem, levels = case(name, 1)
-    for budget, others in rivals(name).items():
-        plan, best = stored(f"{name} {budget} plan"), min(others, key=lambda x: np.mean(others[x]["rmse"]))
-        row, design = others[best], Design(**plan["design"])
-        rival = families(name, 1)[best][row["label"]]
-        runs = {
-            "plan": (planned_filter(plan, levels), problem),
-            "rival": (rival.filter(row["members"], row["settings"]), rival.problem_for(row["members"])),
-        }
-        seconds = stored(f"{name} {budget} seconds", functools.partial(seconds_of, runs))
-        ratios = np.divide(plan["rmse"], row["rmse"])
-        cells = [name, budget, f"{np.mean(plan['rmse']):.3g}: {design}"]
-        cells += [f"{np.mean(x['rmse']):.3g}: {x['members']}, {x['label']}" for x in others.values()]
-        cells += [f"{np.mean(plan['rmse']) / np.mean(row['rmse']):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"]
-        plain = np.mean(counted(name)[budget]["rmse"])
-        cells += [f"{seconds['plan'] / seconds['rival']:.1f}", f"{plain:.3g}, {np.mean(plan['rmse']) / plain:.2f}"]
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+def draw(points):
+    from matplotlib.figure import Figure
+
+    columns = min(len(points), 4)
+    rows = math.ceil(len(points) / columns)
+    figure = Figure((3.1 * columns, 2.8 * rows), layout="constrained")
+    for number, (name, curves) in enumerate(points.items(), start=1):
+        axes = figure.add_subplot(rows, columns, number, title=name, xlabel="ms a cycle", ylabel="RMSE")
+        for label, style in {"plan": "o-", "rival": "s--"}.items():
+            axes.plot(*zip(*curves[label], strict=True), style, label={"rival": "best rival"}.get(label, label))
+        if lowest := stored(f"{name} floor"):
+            axes.axhline(lowest["rmse"][0], color="0.5", linestyle=":", label="large EnKF")
+        axes.set(xlim=(0, None), ylim=(0, 1.1 * axes.get_ylim()[1]))
+    figure.axes[0].legend(frameon=False, loc="lower left")
+    figure.savefig(FOLDER / "equal_time.png", dpi=100)
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     stage, *chosen = sys.argv[1:]
-    for name in chosen or PROBLEMS:
-        {x.__name__: x for x in (costs, plans, times, rivals, counted, table)}[stage](name)
+    if stage == "table":
+        table()
+    else:
+        run_search(chosen[:1] or PROBLEMS, [int(budget) for budget in chosen[1:]] or BUDGETS)

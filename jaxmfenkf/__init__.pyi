@@ -21,6 +21,7 @@ from .filters.iterative import IEnKS as IEnKS
 from .filters.kinds import AnchoredEnKF as AnchoredEnKF
 from .filters.kinds import EnKF as EnKF
 from .filters.kinds import EnOI as EnOI
+from .filters.kinds import LevelEnKF as LevelEnKF
 from .filters.kinds import MFEnKF as MFEnKF
 from .filters.kinds import MLEnKF as MLEnKF
 from .filters.kinds import ShrinkageEnKF as ShrinkageEnKF

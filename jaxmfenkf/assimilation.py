@@ -91,7 +91,7 @@ def assimilate_in_chunks(
     check_count("chunk", chunk, 1)
     remaining = _checked_length(filter, problem, keep, state, None)
     state = start(filter, problem, key) if state is None else replace(state, setting=None)
-    run_chunk = _chunk_runner(filter, problem, chunk, keep)
+    run_chunk = chunk_runner(filter, problem, chunk, keep)
     histories = []
     while remaining > 0:
         result = run_chunk(key, state).first(remaining)
@@ -108,12 +108,13 @@ def compile_chunk(filter: Filter, problem: Problem, *, chunk: int, keep: Collect
     """Compile `assimilate_in_chunks` ahead of time, by running a chunk that lies past the last cycle."""
     key = jax.random.key(0)
     state = replace(start(filter, problem, key), cycle=np.array(problem.cycles, np.int32))
-    _chunk_runner(filter, problem, chunk, keep)(key, state)
+    chunk_runner(filter, problem, chunk, keep)(key, state)
 
 
-def _chunk_runner(
+def chunk_runner(
     filter: Filter, problem: Problem, chunk: int, keep: Collection[str]
 ) -> Callable[[PRNGKeyArray, FilterState], Result]:
+    """The function that runs `chunk` cycles from a state."""
     filter = specialized(filter, problem.model, problem.observations)
     filter, problem = cast((filter, problem), problem.precision)
     if not stays_divided(problem.model):

@@ -22,7 +22,12 @@ Moments = tuple[Float[Array, " n"], Float[Array, "rows n"]]
 def total_variate(
     principal: Float[Array, "... n"], control: Float[Array, "... r"], ancillary: Float[Array, "... r"], gain: Gain
 ) -> Float[Array, "... n"]:
-    """Samples of ζ (equation 2.6). `ancillary` is as many samples, or the control's known mean."""
+    """Samples of ζ (equation 2.6). `ancillary` is as many samples, or the control's known mean.
+
+    Args:
+        principal, control, ancillary: (..., n), (..., r) and (..., r).
+        gain: (n, r).
+    """
     return principal - matmul(control - jnp.broadcast_to(ancillary, control.shape), gain.T)
 
 
@@ -31,7 +36,12 @@ def optimal_gain(
     control_covariance: Float[Array, "r r"],
     ancillary_covariance: Float[Array, "r r"] | None = None,
 ) -> Gain:
-    """The S that minimizes the covariance of ζ (equation 2.7). With no ancillary the control's mean is known (2.5)."""
+    """The S that minimizes the covariance of ζ (equation 2.7). With no ancillary the control's mean is known (2.5).
+
+    Args:
+        cross_covariance: (n, r), of the principal with the control.
+        control_covariance, ancillary_covariance: (r, r).
+    """
     total = control_covariance if ancillary_covariance is None else control_covariance + ancillary_covariance
     return matmul(cross_covariance, jnp.linalg.pinv(total, hermitian=True))
 
@@ -46,6 +56,10 @@ def ensemble_gain(
     """The optimal gain from sample covariances (equations 2.15 and 2.16).
 
     Directions that the ensembles do not span get no gain.
+
+    Args:
+        principal, control: (members, n) and (members, r), in pairs.
+        ancillary, ancillary_covariance: (others, r), or its (r, r) covariance if that is known.
     """
     if ancillary is not None and ancillary_covariance is not None:
         raise InputError("Give an ancillary ensemble or its exact covariance, not both.")
@@ -60,7 +74,12 @@ def total_moments(
     ancillary: Float[Array, "others r"],
     gain: Gain,
 ) -> Moments:
-    """The ensemble estimate of ζ's mean, and rows G for which GᵀG is its covariance (equation 2.14)."""
+    """The ensemble estimate of ζ's mean, and rows G for which GᵀG is its covariance (equation 2.14).
+
+    Args:
+        principal, control, ancillary: (members, n), (members, r) and (others, r).
+        gain: (n, r).
+    """
     return telescopic_moments(principal, [control], [ancillary], [gain])
 
 
@@ -73,6 +92,10 @@ def telescopic_moments(
     """`total_moments` for ζ = χ − Σ S₁⋯S_ℓ (υ̂_ℓ − υ_ℓ) (equation 2.11).
 
     Each control is paired with the ensemble above.
+
+    Args:
+        principal: (members, n).
+        controls, ancillaries, gains: one of each for every level, as for `total_moments`.
     """
     blocks, gain = [principal], None
     for depth, (control, ancillary, step) in enumerate(zip(controls, ancillaries, gains, strict=True)):

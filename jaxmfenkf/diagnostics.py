@@ -18,17 +18,29 @@ __all__ = [
 
 
 def rmse(estimate: Float[Array, "..."], truth: Float[Array, "..."]) -> Scalar:
-    """The root of the mean square error over all entries."""
+    """The root of the mean square error over all entries.
+
+    Args:
+        estimate, truth: of one shape.
+    """
     return safe_sqrt(jnp.mean((estimate - truth) ** 2))
 
 
 def spread(ensemble: Float[Array, "members ..."]) -> Scalar:
-    """The root of the mean ensemble variance."""
+    """The root of the mean ensemble variance.
+
+    Args:
+        ensemble: (members, ...).
+    """
     return safe_sqrt(member_sum(flatten(scaled_anomalies(ensemble)) ** 2).mean())
 
 
 def crps(ensemble: Float[Array, "members ..."], truth: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The continuous ranked probability score of each variable: E|X − y| − ½ E|X − X′|."""
+    """The continuous ranked probability score of each variable: E|X − y| − ½ E|X − X′|.
+
+    Args:
+        ensemble, truth: (members, ...) and (...).
+    """
     distance = jnp.mean(jnp.abs(ensemble - truth[None]), axis=0)
     members = len(ensemble)
     weights = (2 * jnp.arange(members, dtype=ensemble.dtype) + 1 - members) / members**2
@@ -46,6 +58,9 @@ def rank_histogram(
 
     A truth that equals some members, as at a bound, takes each of the tied ranks equally often along the variables.
     `offset` says where in that turn to start. A variable with NaN is left out.
+
+    Args:
+        ensemble, truth: (members, ...) and (...).
     """
     below, tied = (jnp.sum(x, axis=0, dtype=jnp.int32) for x in (ensemble < truth[None], ensemble == truth[None]))
     turns = jnp.arange(truth.size, dtype=jnp.uint32).reshape(truth.shape) + jnp.asarray(offset).astype(jnp.uint32)
@@ -57,7 +72,11 @@ def rank_histogram(
 
 
 def kl_from_uniform(counts: Int[ArrayLike, "... bins"]) -> Float[Array, "..."]:
-    """Σ P log(P/Q) in nats, for a uniform P and the histogram Q (equation 6.1). An empty bin makes it infinite."""
+    """Σ P log(P/Q) in nats, for a uniform P and the histogram Q (equation 6.1). An empty bin makes it infinite.
+
+    Args:
+        counts: (..., bins), one histogram or several.
+    """
     counts = jnp.asarray(counts, float)
     return jnp.mean(jnp.log(counts.mean(axis=-1, keepdims=True) / counts), axis=-1)
 
@@ -70,6 +89,7 @@ def effective_members(
     The variances are the traces of the covariances of X, of Z, and of the ancillary times the gain, SU.
 
     Args:
+        principal_variance, total_variance, ancillary_variance: those three traces.
         members, ancillary_members: N_X and N_U.
     """
     error = total_variance / members + (1 / ancillary_members - 1 / members) * ancillary_variance
@@ -89,6 +109,7 @@ def break_even_cost(members: int, ancillary_members: int, effective_members: flo
     """The relative cost of a reduced run below which the MFEnKF is cheaper than the EnKF that it matches (4.28).
 
     Args:
+        effective_members: of the EnKF that it matches.
         members, ancillary_members: N_X and N_U.
     """
     return (effective_members - members) / (members + ancillary_members)

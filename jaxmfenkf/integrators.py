@@ -61,6 +61,14 @@ class RK4(Integrator):
         check_range("step", self.step, 0)
         check_range("cfl", self.cfl, 0)
 
+    def lengthened(self, factor: float) -> "RK4":
+        """With steps that are up to `factor` times as long."""
+        if self.steps is not None:
+            return replace(self, steps=math.ceil(self.steps / factor - _SLACK))
+        if self.step is not None:
+            return replace(self, step=self.step * factor)
+        return replace(self, cfl=self.cfl * factor)
+
     def integrate(
         self, tendency: Tendency, state: Array, duration: ArrayLike, rated: RatedTendency | None = None
     ) -> Array:

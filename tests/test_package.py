@@ -2,12 +2,18 @@
 
 import ast
 import dataclasses
+import doctest
 import graphlib
+import importlib
+import inspect
+import operator
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -15,17 +21,17 @@ import jaxmfenkf as mf
 from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
-    "": """AnchoredEnKF Filter FilterState StepInfo EnOI IEnKS verify emulator_level invert jit plan stages
+    "": """AnchoredEnKF Filter FilterState StepInfo EnOI LevelEnKF IEnKS verify emulator_level invert jit plan stages
         EnKF Fields Grid InputError Level MFEnKF MLEnKF Mesh Observation Observations Problem Result ShrinkageEnKF
         __version__ assimilate assimilate_in_chunks build control_variates diagnostics estimate_parameters grid_level
         integrators learned_level load_level models observe plots pod pod_level presets read_observations read_states
         save_level sweep to_dataset trajectory tune""",
-    "models": "Augmented DAY Model NumPyModel ODE ProgramModel QG Quadratic Sharded StepModel lorenz63 lorenz96",
+    "models": "Augmented DAY Model NumPyModel ODE ProgramModel QG Quadratic SQG Sharded StepModel lorenz63 lorenz96",
     "stages": """Analysis AnalysisContext RankHistogram Serial
         ByField Context Correlation Deterministic GaspariCohn Gaussian Inflation Log Logit Multiplicative
         Perturbed PriorPerturbations PriorSpread SquareRoot Taper Transform Update""",
     "integrators": "ARK4 RK4",
-    "presets": "double_gyre lorenz63 lorenz96 sakov_oke",
+    "presets": "double_gyre lorenz63 lorenz96 sakov_oke sqg",
     "diagnostics": """break_even_cost crps effective_members kl_from_uniform multifidelity_cost rank_histogram rmse
         spread""",
     "control_variates": "ensemble_gain optimal_gain telescopic_moments total_moments total_variate",
@@ -44,6 +50,51 @@ def test_the_public_names_are_these_and_are_documented(name):
             assert thing.__doc__ and f"::: {'.'.join(filter(None, ['jaxmfenkf', name, public]))}\n" in reference
         else:
             assert f"{public}`" in reference
+
+
+def public_callables():
+    """Those of the API reference, with the methods that it lists."""
+    reference = (ROOT / "docs/api.md").read_text()
+    for name, members in re.findall(r"::: jaxmfenkf\.(\S+)\n(?:\s+options:\n\s+members: \[(.*)\])?", reference):
+        thing = operator.attrgetter(name)(mf)
+        yield name, thing
+        for member in filter(None, members.split(", ")):
+            if inspect.isroutine(method := getattr(thing, member, None)):
+                yield f"{name}.{member}", method
+
+
+def test_every_public_argument_is_documented():
+    missing = []
+    for name, thing in public_callables():
+        if inspect.isclass(thing) and (issubclass(thing, Exception) or inspect.isabstract(thing)):
+            continue
+        text = inspect.getdoc(thing) or ""
+        if inspect.isclass(thing) and issubclass(thing, mf.Filter):
+            text += mf.EnKF.__doc__ if thing is mf.Filter else ""
+        entries = re.findall(r"^\s*([\w*, ]+):", text, re.M) + re.findall(r"`(\w+)`", text)
+        described = set(re.findall(r"\w+", " ".join(entries))) | {"self"}
+        arguments = [x for x in inspect.signature(thing).parameters if not x.startswith("_")]
+        missing += [f"{name}({argument})" for argument in arguments if argument not in described]
+    assert missing == []
+
+
+def examples():
+    package = Path(mf.__file__).parent
+    paths = [path for path in sorted(package.rglob("*.py")) if ">>> " in path.read_text()]
+    slow = {"planner", "emulation", "tuning", "iterative", "verification", "sweep"}
+    for path in paths:
+        name = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        yield pytest.param(name, marks=[pytest.mark.slow] if path.stem in slow else [])
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("name", list(examples()))
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = importlib.import_module(name)
+    assert "+SKIP" not in inspect.getsource(module)
+    outcome = doctest.testmod(module, globs={"mf": mf, "jax": jax, "np": np})
+    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.parametrize("kind", [mf.EnKF, mf.MFEnKF, mf.MLEnKF, mf.ShrinkageEnKF])

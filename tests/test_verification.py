@@ -40,7 +40,7 @@ def test_the_scores_are_those_of_the_kalman_filters_forecasts():
 def test_with_no_truth_it_scores_against_later_observations():
     skill = mf.verify(FILTER, problem(truth=None), KEY, leads=2)
     assert sorted(skill) == ["misfit", "spread"]
-    assert skill["misfit"][0] < skill["misfit"][1]
+    np.testing.assert_allclose(skill["misfit"], mf.verify(FILTER, problem(), KEY, leads=2)["misfit"])
     assert mf.plots.plot_skill(skill).axes
 
 

@@ -13,12 +13,15 @@ from jaxmfenkf.analysis.localization import Localization, placeless_part
 from jaxmfenkf.analysis.patches import Places, StoredNeighbours, needs_search
 from jaxmfenkf.analysis.slabs import SLAB_ENTRIES, in_slabs, map_slabs
 from jaxmfenkf.core.linalg import eigh
-from jaxmfenkf.core.numerics import flatten, materialize, matmul, member_sum, scaled_anomalies
+from jaxmfenkf.core.numerics import flatten, materialize, matmul, member_sum, replace, scaled_anomalies
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.levels.hierarchy import is_linear, move
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.positions import placed_level
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.functions import no_model
+from jaxmfenkf.models.sharded import Sharded
 from jaxmfenkf.observations.angles import Angles, circular_mean, near, unwrapped
 from jaxmfenkf.observations.records import Observation
 
@@ -87,12 +90,14 @@ class Columns(NamedTuple):
         taper: in slabs, if it is kept from cycle to cycle.
         observed_bases: for each level, H of its lifted basis vectors, if that is linear and small.
         neighbours: in a local analysis of a fixed network, the observations that each patch sees.
+        level: if the variables are a level's, and not the full model's: a model of where they lie, which does nothing.
     """
 
     climate: Float[Array, "modes state"] | None = None
     taper: StateTaper | None = None
     observed_bases: tuple[Float[Array, "rank count"] | None, ...] = ()
     neighbours: StoredNeighbours | None = None
+    level: Model | None = None
 
 
 class Precomputed(NamedTuple):
@@ -143,10 +148,20 @@ def observing_system(
     return system
 
 
-def columns_of(system: ObservingSystem, climate: Float[Array, "snapshots state"] | None) -> Columns:
+def columns_of(
+    system: ObservingSystem, climate: Float[Array, "snapshots state"] | None, grid: Geometry, updated: Level | None
+) -> Columns:
+    """`updated` is the level on whose grid a localized gain is to work, if it can."""
     if climate is not None and system.modes is not None:
         climate = matmul(system.modes, climate)
-    return Columns(climate)
+    if updated is None or system.places is None or (placed := placed_level(updated, grid)) is None:
+        return Columns(climate)
+    if climate is not None:
+        climate = flatten(updated.project(climate.reshape(-1, *grid.shape)))
+    model: Model = no_model(placed)
+    if isinstance(updated.model, Sharded):
+        model = replace(updated.model, model=model)
+    return Columns(climate, level=model)
 
 
 def precompute(
@@ -155,6 +170,7 @@ def precompute(
     levels: Sequence[Level],
     localization: Localization | None,
     snapshots: Float[Array, "count ..."] | None,
+    updated: Level | None,
 ) -> Precomputed:
     """For one record, and a state that is held whole in memory."""
     if snapshots is None:
@@ -166,7 +182,9 @@ def precompute(
         system = observing_system(observation, grid, localization, predicted, climate_gram(climate))
 
     bases = tuple(_observed_basis(observation, grid, levels, depth + 1) for depth in range(len(levels)))
-    columns = columns_of(system, climate)._replace(observed_bases=bases)
+    columns = columns_of(system, climate, grid, updated)._replace(observed_bases=bases)
+    if columns.level is not None:
+        grid = columns.level.grid
     if system.taper is not None and grid.size * observation.count <= SLAB_ENTRIES:
         # Worked out in one piece, a small taper is moved out of a user's own loop over cycles by the compiler.
         whole = system.taper_at(grid.metric, grid.nodes().astype(system.taper.dtype), columns.climate)
@@ -181,6 +199,7 @@ def for_fixed_network(precomputed: Precomputed, model: Model, usable: Bool[Array
         usable: the observations that have a value in some cycle.
     """
     system, columns = precomputed
+    model = columns.level or model
     grid = model.grid
     count = len(usable)
     if system.places is not None and needs_search(system.places.localization, count):

@@ -53,7 +53,7 @@ def observe(
     predicted = []
     for term, members, lifted in zip(variate.terms, ensembles.parts, variate.lift(ensembles).parts, strict=True):
         basis = bases.get(term.depth)
-        if basis is None:
+        if basis is None or variate.displacements:
             predicted.append(observation.predict(grid.untransformed(lifted), grid))
         else:
             predicted.append(matmul(flatten(members), basis))

@@ -88,7 +88,7 @@ def kalman_increments(
         return jnp.concatenate([of_mean[None], results[first : first + len(forecasts.independent[depth])]])
 
     increments = []
-    if isinstance(gain, EnsembleGain) and climate is None and is_linear(variate.levels):
+    if isinstance(gain, EnsembleGain) and climate is None and is_linear(variate.levels) and not variate.displacements:
         # Each increment is a weighted sum of members, which a level can form in its own small space.
         weights, basis = gain.weights(innovations)
         for depth in range(len(forecasts.independent)):
@@ -104,6 +104,24 @@ def kalman_increments(
             own = as_states(model, at_depth(in_full_space, depth))
             increments.append(project_increment(variate.levels, depth, starts, own))
     return [Increment(of_mean=own[0], of_members=own[1:]) for own in increments]
+
+
+def increments_on_the_level(
+    variate: Variate, gain: Gain, forecasts: Ensembles, innovation: Array, deviations: Ensembles, climate: Rows | None
+) -> list[Increment]:
+    """The same for one full-order member and one level, with a `gain` that is localized on the level's own grid.
+
+    The covariance is Φ(ρ∘C)Φᵀ, so the members are updated where they live, and only the mean's increment is lifted.
+    """
+    (ancillary,) = forecasts.ancillaries
+    innovations = Innovations(jnp.concatenate([innovation[None], -deviations.ancillaries[0]]), means=1)
+    on_level = variate.rows(forecasts._replace(principal=forecasts.controls[0]))
+    increments = gain.increments(innovations, on_level, climate).reshape(-1, *ancillary.shape[1:])
+
+    of_mean = variate.levels[0].lift(increments[:1])
+    for displacement in filter(None, variate.displacements):
+        of_mean += displacement(of_mean)
+    return [Increment(of_mean[0], jnp.zeros_like(of_mean)), Increment(increments[0], increments[1:])]
 
 
 def recentre(

@@ -14,8 +14,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.linalg import whitener
-from jaxmfenkf.core.numerics import anomalies, flatten, matmul, member_mean, member_sum, safe_sqrt, scaled_anomalies
+from jaxmfenkf.core.numerics import (
+    Ensemble,
+    anomalies,
+    flatten,
+    matmul,
+    member_mean,
+    member_sum,
+    safe_sqrt,
+    scaled_anomalies,
+)
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.levels.displacement import Displacement
 from jaxmfenkf.levels.hierarchy import children, is_linear, lineage, move, parent
 from jaxmfenkf.levels.level import Level
 
@@ -120,6 +130,7 @@ class Variate(NamedTuple):
         pooled: the covariances of side-by-side levels are estimates of one, and are averaged. Otherwise they are those
             of independent terms of a sum.
         level_weights: if several levels work side by side, how much each counts. They sum to 1.
+        displacements: of each level, if it has one. They add small scales to its anomalies when those are lifted.
     """
 
     levels: Sequence[Level]
@@ -127,6 +138,7 @@ class Variate(NamedTuple):
     signed: bool
     pooled: bool = False
     level_weights: Float[Array, " roots"] | None = None
+    displacements: tuple[Displacement | None, ...] = ()
 
     @property
     def terms(self) -> list[Term]:
@@ -213,8 +225,27 @@ class Variate(NamedTuple):
         pairs = zip(ensembles.controls, ensembles.ancillaries, strict=True)
         for depth, (control, ancillary) in enumerate(pairs, start=1):
             both = move(self.levels, jnp.concatenate([control, ancillary]), depth, 0)
-            lifted += jnp.split(both, [len(control)])
+            lifted += [self._displaced(own, depth) for own in jnp.split(both, [len(control)])]
         return Ensembles.of_parts(lifted)
+
+    def about(self, forecasts: Ensembles, grid: Geometry) -> "Variate":
+        """With the levels' displacements, which depend on the full model's forecast."""
+        mean = member_mean(forecasts.principal)
+        found = tuple(
+            Displacement.about(mean, ancillary, self.levels, depth, grid)
+            for depth, ancillary in enumerate(forecasts.ancillaries, start=1)
+        )
+        return self._replace(displacements=found if any(found) else ())
+
+    def fading(self, increment: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Of the mean's small scales, where the displaced levels leave their place uncertain."""
+        return _added(self.level_weight(own.depth) * own.fading(increment) for own in self.displacements if own)
+
+    def _displaced(self, lifted: Ensemble, depth: int) -> Ensemble:
+        displacement = self.displacements[depth - 1] if self.displacements else None
+        if displacement is None or len(lifted) == 1:
+            return lifted
+        return lifted + displacement(anomalies(lifted))
 
     def state_mean(self, ensembles: Ensembles) -> Float[Array, "..."]:
         """z̄. With linear maps, only the means are lifted."""

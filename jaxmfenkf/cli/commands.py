@@ -358,7 +358,7 @@ def reproduce(
 
 @app.command()
 def simulate(
-    model: Annotated[str, typer.Option(help="double-gyre, sakov-oke, lorenz96 or lorenz63.")] = "double-gyre",
+    model: Annotated[str, typer.Option(help="double-gyre, sakov-oke, sqg, lorenz96 or lorenz63.")] = "double-gyre",
     seed: Annotated[int, typer.Option(help="Which truth.")] = 0,
     cycles: Annotated[int, typer.Option(help="The truth's length.")] = 350,
     snapshots: Annotated[int, typer.Option(help="How many snapshots.")] = 700,

@@ -11,14 +11,16 @@ from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.experiments.cache import cached
 from jaxmfenkf.experiments.double_gyre import observed_indices, read_bundle, simulate_truth
 from jaxmfenkf.experiments.twin import observe, trajectory
+from jaxmfenkf.levels.grid import grid_level
 from jaxmfenkf.models.qg.reduced_gravity import ReducedGravityQG
 from jaxmfenkf.models.qg.transfer import resample
 from jaxmfenkf.observations.records import Observations
 from jaxmfenkf.problem import Problem, check_spinup
 
-__all__ = ["double_gyre", "lorenz63", "lorenz96", "sakov_oke"]
+__all__ = ["double_gyre", "lorenz63", "lorenz96", "sakov_oke", "sqg"]
 
 _LARGEST_GRID = 600_000
+_SQG_SETTLING_HOURS = 60 * 24.0
 
 
 def double_gyre(
@@ -121,6 +123,60 @@ def sakov_oke(
         Observations(np.where(inside, values, np.nan), indices=indices, error=2.0),
         interval=interval,
         snapshots=snapshots["psi"],
+        truth=truth,
+        spinup=spinup,
+        precision=precision,
+    )
+
+
+def sqg(
+    *,
+    cycles: int = 600,
+    spinup: int = 100,
+    seed: int = 0,
+    precision: str | None = None,
+    size: int = 96,
+    jet: ArrayLike = 20.0,
+    damping: ArrayLike = 12.0,
+) -> Problem:
+    """SQG turbulence as Jeffrey Whitaker sets it up: every 6 hours, 1,024 random values with an error of 1 K.
+
+    The truth and the snapshots are simulated once, which takes about a minute, and cached.
+
+    Args:
+        cycles: the length of the run.
+        spinup: the first cycles, which scores leave out.
+        seed: which truth, places and observation noise.
+        precision: "float32" or "float64"; by default JAX's.
+        size: of the truth's grid and the model's. One value in 18 is observed.
+        jet, damping: of the filter's model. The truth's are the defaults.
+    """
+    check_count("cycles", cycles, 1)
+    check_spinup(spinup, cycles)
+    model = models.SQG(int(size), jet, damping)
+    nature = models.SQG(model.size)
+    interval = 6.0
+    dtype = resolve_dtype(precision)
+
+    def simulated(stream: list[int], apart: float, count: int) -> np.ndarray:
+        def simulate() -> dict[str, ArrayLike]:
+            noise = np.random.default_rng(stream).normal(size=(2, 8, 8))
+            start = grid_level(nature, coarsen=model.size / 8, members=2).lift(3 * noise.astype(dtype))
+            settled = trajectory(nature, start, _SQG_SETTLING_HOURS, 1)[-1]
+            return {"theta": trajectory(nature, settled, apart, count)}
+
+        return cached("sqg", [stream, model.size, count, dtype.name], simulate)["theta"]
+
+    truth = simulated([seed, 0], interval, cycles)
+    generator = np.random.default_rng([seed, 3])
+    indices = np.stack([generator.choice(truth[0].size, truth[0].size // 18, replace=False) for _ in range(cycles)])
+    values = np.take_along_axis(truth[1:].reshape(cycles, -1), indices, axis=1)
+    values = values + np.random.default_rng([seed, 1]).normal(size=values.shape)
+    return Problem(
+        model,
+        Observations(values, indices=indices, error=1.0),
+        interval=interval,
+        snapshots=simulated([0, 2], 8 * interval, 63),
         truth=truth,
         spinup=spinup,
         precision=precision,

@@ -22,6 +22,7 @@ from jaxmfenkf.analysis.unresolved import UnresolvedError
 from jaxmfenkf.analysis.update import (
     Prepared,
     draw_rotations,
+    increments_on_the_level,
     kalman_increments,
     limit_spread,
     recentre,
@@ -55,6 +56,7 @@ class Forecasts(NamedTuple):
     raw: Ensembles
     inflated: Ensembles
     inflator: Inflator
+    variate: Variate
 
 
 class Updated(NamedTuple):
@@ -81,7 +83,7 @@ def analyse(
 
     forecasts = inflate_forecasts(filter, state, grid, observation, key)
     factors = forecasts.inflator.typical_factors(forecasts.raw)
-    variate = filter.variate.weighted_for(forecasts.raw)  # 4.1
+    variate = forecasts.variate.weighted_for(forecasts.raw)  # 4.1
     predicted = observe(variate, forecasts.inflated, observation, grid, columns.observed_bases)  # 4.7
     unresolved = _unresolved_error(state, setting, forecasts, observation)
     prepared = prepare(filter, variate, predicted, factors, observation, observing, grid.metric, key, unresolved)
@@ -110,7 +112,7 @@ def inflate_forecasts(
     raw = state.all.transformed(grids)
     raw = raw._replace(principal=unwrapped(raw.principal, observation.angles))
     inflator = filter.inflator(grid, state.log_inflation, observation.present.any(), fold_in(key, _INFLATION_STREAM))
-    return Forecasts(raw, inflator.before(raw).bounded(grids), inflator)  # 2.22
+    return Forecasts(raw, inflator.before(raw).bounded(grids), inflator, filter.variate.about(raw, grid))  # 2.22
 
 
 def prepare(
@@ -178,16 +180,22 @@ def apply(
     largest_log_inflation: Scalar,
 ) -> tuple[FilterState, Estimates]:
     """The Kalman update of the variables of `model`. `largest_log_inflation` is that of the whole state."""
-    variate = prepared.weighted(filter.variate)
-    gain = prepared.gain.on(model, columns)
+    variate = prepared.weighted(forecasts.variate)
+    gain = prepared.gain.on(columns.level or model, columns)
     ensembles = forecasts.inflated
 
     forecast_mean = _forecast_mean(filter, variate, forecasts)  # 4.11
     innovations = [prepared.prediction.innovation]
     if not filter.centres_on_total:
         innovations += prepared.prediction.ancillary_innovations()
-    increments = kalman_increments(variate, gain, ensembles, innovations, prepared.deviations, columns.climate, model)
+    deviations = prepared.deviations
+    if columns.level is None:
+        increments = kalman_increments(variate, gain, ensembles, innovations, deviations, columns.climate, model)
+    else:
+        increments = increments_on_the_level(variate, gain, ensembles, innovations[0], deviations, columns.climate)
     mean = forecast_mean + increments[0].of_mean  # 4.9
+    if filter.is_anchored and variate.displacements:
+        mean += jnp.where(forecasts.inflator.is_active, variate.fading(increments[0].of_mean), 0)
     updated = recentre(variate.levels, ensembles.independent, increments, mean, filter.centres_on_total)  # 4.18, 4.17
 
     return finish(
@@ -205,7 +213,7 @@ def finish(
     largest_log_inflation: Scalar,
 ) -> tuple[FilterState, Estimates]:
     """From the updated members to the next state. With the paper's options, only the new controls are made."""
-    variate = prepared.weighted(filter.variate)
+    variate = prepared.weighted(forecasts.variate)
     grids = forecasts.inflator.grids
     ensembles = adjusted(filter, prepared, forecasts, updated.ensembles, largest_log_inflation)
     ensembles, mean = within_bounds(ensembles, updated.mean, grids)
@@ -249,7 +257,7 @@ def _by_own_analysis(
     key: PRNGKeyArray,
 ) -> Updated:
     assert filter.own_analysis is not None
-    variate = filter.variate
+    variate = forecasts.variate
     mean, ensembles = by_own_analysis(
         filter.own_analysis, variate, forecasts.inflated, prepared, observation, grid, taper_of(filter.taper), key
     )
@@ -283,7 +291,7 @@ def adjusted(
 def adapted(filter: Options, prepared: Prepared, gain: Gain, state: FilterState, forecasts: Forecasts) -> FilterState:
     """With what the innovations have taught of the inflation, and of the size of the error."""
     if filter.adaptive == "local":
-        rows = prepared.weighted(filter.variate).state_rows(forecasts.inflated)
+        rows = prepared.weighted(forecasts.variate).state_rows(forecasts.inflated)
         log_inflation = adapt_locally(state.log_inflation, gain, prepared.prediction.innovation, rows)
         state = replace(state, log_inflation=log_inflation)
     elif filter.adaptive:

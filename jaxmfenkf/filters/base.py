@@ -162,7 +162,7 @@ class Filter(Options):
         grid = setting.model.grid
         filter = cast(specialized(self, setting.model), state.ensemble.dtype)
         ensembles = state.all.transformed(filter.grids(grid))
-        variate = filter.variate.weighted_for(ensembles)
+        variate = filter.variate.about(ensembles, grid).weighted_for(ensembles)
         centre = variate.state_mean(ensembles)
         variance = analysis.reported_variance(filter, variate, ensembles, grid, state)
         if setting.unresolved is not None and state.unresolved_factor is not None:
@@ -183,10 +183,12 @@ class Filter(Options):
         filter = self if setting is None else specialized(self, setting.model)
         filter = cast(filter, state.ensemble.dtype)
         ensembles = state.all
+        variate = filter.variate
         if setting is not None:
             ensembles = ensembles.transformed(filter.grids(setting.model.grid))
+            variate = variate.about(ensembles, setting.model.grid)
 
-        variate = filter.variate.weighted_for(ensembles)
+        variate = variate.weighted_for(ensembles)
         count = filter.sample_count
         samples = variate.state_mean(ensembles)[None] + variate.sample_anomalies(variate.lift(ensembles), count)
         if setting is None:
@@ -268,7 +270,7 @@ def _forecast(
     filter, duration, inputs = cast((filter, duration, inputs), state.ensemble.dtype)
     setting = state.attached
     length = (setting.interval or 0.0) if duration is None else duration
-    return forecast.forecast(filter.hierarchy, replace(state, setting=None), setting, length, key, inputs)
+    return forecast.forecast(filter, replace(state, setting=None), setting, length, key, inputs)
 
 
 @compiled
@@ -293,7 +295,7 @@ def analyse_located(
 def precomputed_for(filter: Filter, setting: Setting, observation: Observation) -> Precomputed:
     grid = setting.model.grid
     localization = filter.localization_for(grid, observation)
-    return precompute(observation, grid, filter.hierarchy, localization, setting.snapshots)
+    return precompute(observation, grid, filter.hierarchy, localization, setting.snapshots, filter.updated_level)
 
 
 def dependencies_of(filter: Filter, observation: Observation) -> PyTree:

@@ -13,7 +13,8 @@ from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.ranges import check_transform
 from jaxmfenkf.levels.augmented import check_parameters
 from jaxmfenkf.levels.hierarchy import check_round_trip
-from jaxmfenkf.models.base import scalar_parameters
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.models.base import scalar_parameters, stepped
 from jaxmfenkf.models.drivers import RESERVED, select
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.problem import Problem
@@ -54,6 +55,8 @@ def check_fit(filter: Options, problem: Problem) -> None:
         if eqx.is_array(value) and not is_traced(value) and np.ndim(value):
             raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
 
+    stepped(problem.model, filter.step_factor)
+    check_displacements(levels, grid)
     check_localization(filter, grid, problem.observations)
     check_fields(filter, [own.parts for own in filter.grids(grid)])
     if not is_traced((problem.pool, grid)):
@@ -62,6 +65,18 @@ def check_fit(filter: Options, problem: Problem) -> None:
     _check_inputs(filter, problem)
     check_parameters(levels, problem.model)
     check_round_trip(levels, problem.pool)
+
+
+def check_displacements(levels: Sequence[Level], grid: Geometry) -> None:
+    for index, level in enumerate(levels):
+        if level.displacement is None:
+            continue
+        if not is_traced(level.displacement) and np.ndim(level.displacement):
+            raise InputError(f"levels.{index}.displacement must be one number. To run several, use a sweep.")
+        if not grid.planes():
+            raise InputError(
+                f"levels.{index}.displacement shifts fields on a structured grid, and this state has none."
+            )
 
 
 def check_fields(filter: Options, names: Sequence[Collection[str]]) -> None:

@@ -17,7 +17,10 @@ from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.hierarchy import children, parent, project_increment
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.models.base import Model, stepped
 from jaxmfenkf.models.drivers import Drivers, member_keys
+from jaxmfenkf.models.external import external_models
+from jaxmfenkf.models.sharded import Sharded, drive_side_by_side, stays_divided
 from jaxmfenkf.observations.angles import near
 from jaxmfenkf.observations.locating import locate
 from jaxmfenkf.observations.records import External, Observation
@@ -45,7 +48,7 @@ def _random_sums(patterns: Float[Array, "count ..."], members: int, key: PRNGKey
 
 
 def forecast(
-    levels: Sequence[Level],
+    filter: Options,
     state: FilterState,
     setting: Setting,
     duration: Scalar | float,
@@ -57,7 +60,8 @@ def forecast(
     Args:
         inputs: they take the place of the problem's.
     """
-    models = [setting.model, *(level.model for level in levels)]
+    levels = filter.hierarchy
+    models = [stepped(setting.model, filter.step_factor), *(stepped(x.model, x.step_factor) for x in levels)]
     grids = [model.grid for model in models]
     # Only the first cycle can take no time. A forecast that takes some belongs to the next.
     skips_a_cycle = setting.durations is not None and (setting.duration_of(state.input_row) == 0) & (duration > 0)
@@ -69,16 +73,34 @@ def forecast(
             return models[depth].drive(members, duration, drivers)
         return models[depth].drive(members, duration, drivers | {"key": _keys_at(depth, levels, state, key)})
 
-    parts = [advance(0, state.ensemble)]
-    for depth, (control, ancillary) in enumerate(zip(state.controls, state.ancillaries, strict=True), start=1):
-        parts += jnp.split(advance(depth, jnp.concatenate([control, ancillary])), [len(control)])
+    batches = [state.ensemble, *map(jnp.concatenate, zip(state.controls, state.ancillaries, strict=True))]
+    if not filter.runs_the_full_model:
+        batches[1] = advance(1, batches[1])
+    elif _run_side_by_side(models, batches):
+        batches = drive_side_by_side(models[0], models[1], batches[0], batches[1], duration, drivers)
+    else:
+        batches = [advance(depth, members) for depth, members in enumerate(batches)]
+    parts = batches[:1]
+    for control, both in zip(state.controls, batches[1:], strict=True):
+        parts += jnp.split(both, [len(control)])
     forecasts = Ensembles.of_parts(parts)
 
     if setting.model_noise is not None and key is not None:
         size = setting.model_noise * safe_sqrt(jnp.asarray(duration, state.ensemble.dtype))
         forecasts = _with_noise(levels, forecasts.transformed(grids), size, key).untransformed(grids)
+    if not filter.runs_the_full_model:  # The full member only follows its control, so that Z = ΦU.
+        lifted = levels[0].lift(grids[1].transformed(forecasts.controls[0]))
+        forecasts = forecasts._replace(principal=grids[0].untransformed(lifted))
     state = replace(state, time=state.time + duration, lead=_lead_after(state, setting, duration))
     return state.holding(forecasts.constrained(grids))
+
+
+def _run_side_by_side(models: Sequence[Model], batches: Sequence[Ensemble]) -> bool:
+    """One full-order member cannot be divided among devices, so the others run its level meanwhile."""
+    if len(models) != 2 or len(batches[0]) > 1 or not isinstance(models[0], Sharded) or stays_divided(models[1]):
+        return False
+    is_random = any("key" in model.needs for model in models)
+    return 1 < models[0].mesh.size <= len(batches[1]) and not is_random and not external_models(models)
 
 
 def _lead_after(state: FilterState, setting: Setting, duration: ArrayLike) -> Scalar:

@@ -31,6 +31,7 @@ from jaxmfenkf.filters.kinds import explain_options
 from jaxmfenkf.filters.options import Options, leaf, stage, static
 from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.models.base import stepped
 from jaxmfenkf.observations.angles import near
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
@@ -109,7 +110,7 @@ class IEnKS(Filter):
         key: PRNGKeyArray,
     ) -> tuple[FilterState, StepInfo]:
         grid = setting.model.grid
-        window = _Window.of(state, setting)
+        window = _Window.of(state, replace(setting, model=stepped(setting.model, self.step_factor)))
         at_start = state.holding(Ensembles(grid.untransformed(_oldest(state.past, grid))))
         starts = inflate_forecasts(self, at_start, grid, observation, key)
         factors = starts.inflator.typical_factors(starts.raw)
@@ -143,7 +144,7 @@ class IEnKS(Filter):
         prior = prepared.gain.prior
         tapers = _tapers(prior.observing.places, grid, values)
 
-        def stepped(iterate: _Iterate, predicted: Predicted) -> _Iterate:
+        def improved(iterate: _Iterate, predicted: Predicted) -> _Iterate:
             return jax.vmap(lambda own, taper: own.stepped(predicted, values, prior.noise, taper))(iterate, tapers)
 
         def is_moving(iterate: _Iterate) -> Bool[Array, ""]:
@@ -155,13 +156,13 @@ class IEnKS(Filter):
                 predicted = near(predicted, values[None], observation.period[None])
             # Under `vmap`, a run that has converged goes on with the others, and must not change.
             return jax.tree.map(
-                lambda new, old: jnp.where(is_moving(iterate), new, old), stepped(iterate, predicted), iterate
+                lambda new, old: jnp.where(is_moving(iterate), new, old), improved(iterate, predicted), iterate
             )
 
         def unless_converged(iterate: _Iterate, _: None) -> tuple[_Iterate, None]:
             return branch(is_moving(iterate), once_more, lambda same: same, iterate), None
 
-        first = stepped(_Iterate.at_the_prior(len(tapers), start), prepared.prediction.seen.principal)
+        first = improved(_Iterate.at_the_prior(len(tapers), start), prepared.prediction.seen.principal)
         last, _ = lax.scan(unless_converged, first, length=self.iterations - 1)
         return last.members(start)
 

@@ -5,6 +5,7 @@ import inspect
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
@@ -27,10 +28,14 @@ from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.neighbours import Band
 from jaxmfenkf.levels.hierarchy import chain, children, parent
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.positions import placed_level
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.observations.noise import Noise
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
+
+# In spacings of the level on whose grid an analysis works.
+_LEAST_RADIUS = 0.75
 
 
 class EnKF(Filter):
@@ -182,16 +187,21 @@ class AnchoredEnKF(EnKF):
     Args:
         levels: cheaper models. Those built on the full model work side by side.
         unresolved: give what the level cannot hold an error, whose size is learned from the innovations.
+        analyse_on: "level" localizes on the grid of one coarse level, and updates its members there. That is quicker.
+            The radius is then at least three quarters of its spacing. "full" lifts all members to the model's grid, as
+            happens anyway with other levels, more full-order members, a lag or adaptive="local".
     """
 
     levels: tuple[Level, ...] = eqx.field(converter=functools.partial(chain, nest=False), kw_only=True)
     update: Option = stage("deterministic")
     unresolved: bool = static(True)
+    analyse_on: str = static("level")
 
     least_members: ClassVar[int] = 1
     is_anchored: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
+        check_choice("analyse_on", self.analyse_on, ["level", "full"])
         if not self.levels:
             raise InputError("An anchored filter takes its covariance from a level. Give it one, or use an EnKF.")
         for depth, level in enumerate(self.levels, start=1):
@@ -213,6 +223,24 @@ class AnchoredEnKF(EnKF):
         return [common, *(own + common for own in levels)]
 
     @property
+    def updated_level(self) -> Level | None:
+        has_only_the_levels_rows = self.members == 1 and len(self.levels) == 1
+        updates_the_full_grid = self.lag > 0 or self.adaptive == "local" or self.own_analysis is not None
+        if self.analyse_on == "level" and has_only_the_levels_rows and not updates_the_full_grid:
+            return self.levels[0]
+        return None
+
+    def localization_for(self, grid: Geometry, observations: Measurements) -> Localization | None:
+        localization = super().localization_for(grid, observations)
+        if localization is None or localization.radius is None or self.updated_level is None:
+            return localization
+        if (placed := placed_level(self.updated_level, grid)) is None:
+            return localization
+        # A narrower taper would pass between the level's nodes, and lose the observations there.
+        radius = jnp.asarray(localization.radius)
+        return replace(localization, radius=jnp.maximum(radius, _LEAST_RADIUS * placed.spacing.astype(radius.dtype)))
+
+    @property
     def counts_unresolved(self) -> bool:
         return self.unresolved
 
@@ -227,6 +255,25 @@ class AnchoredEnKF(EnKF):
         if prepared.unresolved is None:
             return samples
         return samples + draws_of(prepared.unresolved.samples, prepared.unresolved.factor, self.sample_count)
+
+
+class LevelEnKF(AnchoredEnKF):
+    """An EnKF of a cheap model alone, which never runs the full one. It is scored on the full model's grid.
+
+    It is the rival that shows what an anchored filter's one full run is worth.
+
+    Args:
+        levels: a list of one.
+        unresolved, analyse_on: as for `AnchoredEnKF`.
+    """
+
+    members: int = static(1)
+
+    runs_the_full_model: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        if self.members != 1 or len(self.levels) != 1:
+            raise InputError("A LevelEnKF has one level, whose `members` are its ensemble. Leave out its own members.")
 
 
 class EnOI(EnKF):
@@ -288,6 +335,7 @@ def explain_options(kind: type, *bases: type) -> None:
 
 explain_options(MFEnKF, EnKF, Options)
 explain_options(AnchoredEnKF, EnKF, Options)
+explain_options(LevelEnKF, EnKF, Options)
 explain_options(EnOI, EnKF, Options)
 explain_options(EnKF, Options)
 explain_options(MLEnKF, Options)

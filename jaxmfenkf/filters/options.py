@@ -65,6 +65,7 @@ class Options(Module):
         outlier_threshold: reject values whose innovation is more standard deviations than this.
         lag: also smooth each estimate with the observations of this many later cycles.
         calibrate: scale the reported uncertainty to the size that the innovations imply.
+        step_factor: run the problem's model with time steps this many times as long. `plan` sets it where that pays.
     """
 
     members: int = eqx.field(static=True, kw_only=True)
@@ -82,10 +83,12 @@ class Options(Module):
     vertical_localization: Scalar | None = leaf(None)
     inflation_cap: Scalar | None = leaf(None)
     relax_to: str = static("spread")
+    step_factor: float | None = static(None)
 
     least_members: ClassVar[int] = 2
     # The covariance is the levels', and the principal ensemble is drawn anew from them in every cycle.
     is_anchored: ClassVar[bool] = False
+    runs_the_full_model: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("members", self.members, self.least_members)
@@ -94,7 +97,7 @@ class Options(Module):
         check_choice("relax_to", self.relax_to, RELAXATIONS)
         taper_of(self.taper)
         check_inflation("inflation", self.inflation)
-        for name in ("localization", "vertical_localization", "outlier_threshold"):
+        for name in ("localization", "vertical_localization", "outlier_threshold", "step_factor"):
             check_range(name, getattr(self, name), 0)
         check_range("inflation_cap", self.inflation_cap, 0, 1, closed=True)
         if self.relaxer is not None and eqx.is_array(self.relaxation):
@@ -234,6 +237,11 @@ class Options(Module):
         """Of each independent ensemble."""
         given = [self.inflation, *(level.inflation for level in self.hierarchy)]
         return [[PlacedInflation(inflation_of(value), depth)] for depth, value in enumerate(given)]
+
+    @property
+    def updated_level(self) -> Level | None:
+        """The level on whose own grid a localized analysis may work."""
+        return None
 
     @property
     def counts_unresolved(self) -> bool:

@@ -56,6 +56,9 @@ def _without_idle_options(filter: AnyFilter) -> AnyFilter:
     for name in ("hybrid", "relaxation"):
         if is_known_to_be(getattr(filter, name, None), 0):
             changes[name] = None
+    if any(is_known_to_be(level.displacement, 0) for level in filter.hierarchy):
+        levels = [replace(x, displacement=None) if is_known_to_be(x.displacement, 0) else x for x in filter.hierarchy]
+        filter = replace(filter, levels=tuple(levels))
     inflations = [filter.inflation, *(level.inflation for level in filter.hierarchy)]
     if not filter.adaptive and all(is_known_to_be(inflation, 1) for inflation in inflations):
         changes["inflate"] = next(str(x.default) for x in dataclasses.fields(filter) if x.name == "inflate")

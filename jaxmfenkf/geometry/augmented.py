@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmfenkf.geometry.base import Geometry, Patches
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.planes import Planes
 from jaxmfenkf.geometry.ranges import UNBOUNDED, Transform, clip
 
 
@@ -56,6 +57,9 @@ class AugmentedGrid(Geometry):
         own = self.grid.constrain(states[..., : self.grid.size])
         parameters = [clip(states[..., self.grid.size + i, None], pair) for i, pair in enumerate(self.limits)]
         return (np if isinstance(states, np.ndarray) else jnp).concatenate([own, *parameters], axis=-1)
+
+    def planes(self) -> list[Planes]:
+        return self.grid.planes()
 
     def patches(self, side: int, by_level: bool) -> Patches:
         members, order = self.grid.patches(side, by_level)

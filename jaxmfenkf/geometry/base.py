@@ -14,6 +14,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Module, as_leaf
 from jaxmfenkf.geometry.locations import Locations
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.planes import Planes
 from jaxmfenkf.geometry.ranges import Transform
 
 
@@ -113,6 +114,10 @@ class Geometry(Module):
         if side > 1:
             raise InputError("patch above 1 needs a model on a structured grid.")
         return Patches(np.arange(self.size)[:, None], slice(None))
+
+    def planes(self) -> list[Planes]:
+        """The fields that lie on structured horizontal grids."""
+        return []
 
     def as_argument(self, state: Float[ArrayLike, "..."]) -> Any:
         """One state as the user's functions take it."""

@@ -19,6 +19,7 @@ from jaxmfenkf.geometry.mesh import Mesh
 from jaxmfenkf.geometry.metric import Metric
 from jaxmfenkf.geometry.neighbours import curve
 from jaxmfenkf.geometry.packing import arrays_of, check_masks
+from jaxmfenkf.geometry.planes import Planes
 from jaxmfenkf.geometry.ranges import UNBOUNDED, Bounds, Transform, clip, transforms_of
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Fields(Geometry):
             `stages.Transform`. Such a field is inflated, updated and given model noise in the transformed variable.
 
     Example:
-        >>> fields = Fields({"soil": Grid(20), "store": ()}, bounds={"store": (0.0, None)})
+        >>> fields = mf.Fields({"soil": mf.Grid(20), "store": ()}, bounds={"store": (0.0, None)})
         >>> fields.size
         21
     """
@@ -119,14 +120,23 @@ class Fields(Geometry):
         return jnp.asarray(self.node_positions)
 
     def pack(self, states: "Mapping[str, ArrayLike] | xr.Dataset") -> Float[Array, "... state"]:
-        """A dict or Dataset with any leading axes, as (..., size) without its masked points."""
+        """A dict or Dataset with any leading axes, as (..., size) without its masked points.
+
+        Args:
+            states: for each field, (..., *shape).
+        """
         arrays = arrays_of(states, self.domain.layouts)
         for name, values in arrays.items():
             check_masks(name, values, self.domain.layouts[name])
         return self.gather(arrays)
 
     def unpack(self, flat: Float[ArrayLike, "... state"], fill: float = np.nan) -> Named:
-        """A dict of (..., *shape) arrays, with `fill` where they are masked."""
+        """A dict of (..., *shape) arrays, with `fill` where they are masked.
+
+        Args:
+            flat: (..., size), packed states.
+            fill: for the masked points.
+        """
         packed: Any = flat if isinstance(flat, jax.Array) else np.asarray(flat)
         if packed.shape[-1:] != self.shape:
             raise InputError(
@@ -184,6 +194,19 @@ class Fields(Geometry):
             clip(states[..., own], self.domain.bounds.get(name, UNBOUNDED)) for name, own in self.domain.slices.items()
         ]
         return (np if isinstance(states, np.ndarray) else jnp).concatenate(pieces, axis=-1)
+
+    def planes(self) -> list[Planes]:
+        planes = []
+        for (name, layout), kept, slots in zip(self.domain.layouts.items(), self.kept, self.slots, strict=True):
+            dims = layout.horizontal_dims
+            is_structured = 0 < len(dims) == len(layout.horizontal) <= 2
+            if is_structured:
+                part = self.domain.slices[name]
+                axes = tuple(layout.dims.index(dim) for dim in dims)
+                wrapping = [layout.coordinates[own].dims for own in layout.periods if own in layout.coordinates]
+                periodic = tuple((dim,) in wrapping for dim in dims)
+                planes.append(Planes(part.start, part.stop, layout.shape, axes, periodic, kept, slots))
+        return planes
 
     def patches(self, side: int, by_level: bool) -> Patches:
         keys = []

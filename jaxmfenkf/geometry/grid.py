@@ -15,6 +15,7 @@ from jaxmfenkf.core.errors import InputError, check_choice, check_count, check_r
 from jaxmfenkf.geometry.base import Geometry, Patches, PlainGeometry
 from jaxmfenkf.geometry.locations import Locations
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.planes import Planes
 from jaxmfenkf.geometry.roles import role_of
 
 
@@ -121,6 +122,11 @@ class Grid(PlainGeometry):
             1.0 if vertical is None else self.spacing[vertical],
             tuple((0, size) for size in self.shape),
         )
+
+    def planes(self) -> list[Planes]:
+        axes = tuple(axis for axis, _ in self.metric.horizontal().periods if self.shape[axis] > 1)[-2:]
+        periodic = tuple(self.boundary[axis] == "periodic" for axis in axes)
+        return [Planes(0, self.size, self.shape, axes, periodic)] if axes else []
 
     def patches(self, side: int, by_level: bool) -> Patches:
         sides = tuple(size if kind == "none" else side for size, kind in zip(self.shape, self.boundary, strict=True))

@@ -47,11 +47,19 @@ class Transform(Stage):
 
     @abstractmethod
     def forward(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
-        """From the field's own values to those that the analysis works on."""
+        """From the field's own values to those that the analysis works on.
+
+        Args:
+            values: of any shape, which the result has too.
+        """
 
     @abstractmethod
     def inverse(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
-        """And back."""
+        """And back.
+
+        Args:
+            values: transformed, of any shape.
+        """
 
     def allows(self, values: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
         """Which values a member may start from."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxmfenkf.geometry.base import Geometry, Patches, patches_of
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.metric import Metric
+from jaxmfenkf.geometry.planes import Planes
 from jaxmfenkf.geometry.ranges import UNBOUNDED, Transform, clip
 
 
@@ -56,10 +57,13 @@ class Tile(Points):
     limits: tuple[float, float] = eqx.field(static=True)
     placed: bool = eqx.field(static=True)
     _transforms: dict[str, Transform]
+    # Of a tile that is a whole field, if they are needed.
+    whole_planes: tuple[Planes, ...]
 
     def __init__(self, domain: Domain, name: str, positions: Any, by_level: bool, transforms: Mapping[str, Transform]):
         super().__init__(positions, domain.metric)
         self.names = (name,)
+        self.whole_planes = ()
         self.limits = domain.bounds.get(name, UNBOUNDED)
         self.placed = name in domain.placed
         self._transforms = {own: transform for own, transform in transforms.items() if own == name}
@@ -88,6 +92,9 @@ class Tile(Points):
 
     def constrain(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
         return clip(states, self.limits) if self.bounded else states
+
+    def planes(self) -> list[Planes]:
+        return list(self.whole_planes)
 
     def patches(self, side: int, by_level: bool) -> Patches:
         return self.grouped

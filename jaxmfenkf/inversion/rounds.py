@@ -200,6 +200,7 @@ def invert(
             If it returns a JAX array it is mapped and compiled, and otherwise it runs on `workers`.
         prior: an array with one row for each member, a dict of such, or a Dataset with a dimension `member`.
         values: what was observed, with NaN where missing.
+        key: for the perturbed values, and the members that run on both models.
         error, covariance: as for `Observations`.
         rounds: how many, or the factor on the errors' covariance in each. Those are scaled so that Σ 1/α = 1.
         localization: weights on the gain, (parameters, values), with the prior's parts flattened in their order.
@@ -209,7 +210,10 @@ def invert(
         workers: how many calls outside JAX run at once, each in a thread; or a `distributed.Client`.
 
     Example:
-        >>> found = invert(lambda k: 2 * k, prior, [1.0, 3.0], jax.random.key(0), error=0.1)  # doctest: +SKIP
+        >>> prior = np.random.default_rng(0).normal(size=(100, 2))
+        >>> found = mf.invert(lambda k: 2 * k, prior, [1.0, 3.0], jax.random.key(0), error=0.1)
+        >>> np.round(found.mean, 1).tolist()
+        [0.5, 1.5]
     """
     if not callable(forward) or not (cheap is None or callable(cheap)):
         raise InputError("forward and cheap must be functions of one member.")

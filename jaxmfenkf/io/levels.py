@@ -26,13 +26,14 @@ from jaxmfenkf.levels.maps import AffineMap, IdentityMap, MatrixMap, SeparableMa
 from jaxmfenkf.models.qg.model import QG
 from jaxmfenkf.models.qg.reduced_gravity import ReducedGravityQG
 from jaxmfenkf.models.quadratic import Quadratic
+from jaxmfenkf.models.sqg import SQG
 
 # A file can name these classes and no others. Their field names are part of the format.
 _CLASSES = {
     kind.__name__: kind
     for kind in (
         *(Level, AffineMap, MatrixMap, SeparableMap, Quadratic, QG, Corrected, Correction, RK4, ARK4),
-        *(Emulator, Canvas, Network, IdentityMap, Grid, Layout, Log, Logit, ReducedGravityQG),
+        *(Emulator, Canvas, Network, IdentityMap, Grid, Layout, Log, Logit, ReducedGravityQG, SQG),
     )
 }
 
@@ -41,6 +42,7 @@ def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> No
     """Write a POD level, a QG grid level, a learned version of either, or an emulator, to a NetCDF file.
 
     Args:
+        level, path: what to write, and where.
         overwrite: replace a file that is at `path` already.
     """
     import xarray as xr
@@ -78,7 +80,11 @@ def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> No
 
 
 def load_level(path: str | Path) -> Level:
-    """A level that `save_level` wrote."""
+    """A level that `save_level` wrote.
+
+    Args:
+        path: of that file.
+    """
     with open_netcdf(Path(path)) as dataset:
         check_stamp(Path(path), dataset.attrs, "level")
         check_size(Path(path), dataset.nbytes, ARRAY_LIMIT)

@@ -60,6 +60,7 @@ def to_dataset(
     """One run's result with named dimensions, as `jaxmfenkf run` writes it for one seed.
 
     Args:
+        result, problem: from `assimilate`, and what it ran on.
         start, time_unit: for a time axis of dates: the date of time 0, and the length of one unit of model time.
     """
     import xarray as xr

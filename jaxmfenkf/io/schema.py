@@ -33,11 +33,12 @@ def _by_field(value: Any, as_number: Callable[[Any], Any]) -> Any:
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 InflationValue: Any = _or_reference(Annotated[Positive, WrapValidator(_by_field)])
-KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored", "enoi", "ienks"])
+KindName: Any = _or_reference(Literal["mfenkf", "enkf", "mlenkf", "shrinkage", "anchored", "level", "enoi", "ienks"])
 UpdateName: Any = _or_reference(Literal["perturbed", "deterministic", "transform", "serial", "rank-histogram"])
 TaperName: Any = _or_reference(Literal["gaussian", "gaspari-cohn", "correlation"])
 TransformName: Any = _or_reference(Literal["log", "logit"])
 Code: Any = _or_reference(str)
+Displacement: Any = Annotated[Annotated[float, Field(ge=0)] | None, _OFF]
 RelaxationValue: Any = _or_reference(Annotated[Fraction | None, _OFF])
 
 
@@ -134,6 +135,7 @@ class StateLevelConfig(FilesConfig):
     control: str
     ancillary: str
     inflation: InflationValue | None = None
+    displacement: Displacement = None
     beside: bool = False
 
 
@@ -208,6 +210,7 @@ class ProgramConfig(Section):
 class ProgramLevelConfig(ProgramConfig, FilesConfig):
     members: Members = 20
     inflation: InflationValue | None = None
+    displacement: Displacement = None
     beside: bool = False
 
 
@@ -326,6 +329,8 @@ class LevelConfig(Section):
     pilot: dict[str, Any] = {}
     learned: bool = False
     beside: Annotated[bool | None, _OFF] = None
+    displacement: Displacement = None
+    step_factor: Annotated[Positive | None, _OFF] = None
 
     only_for: ClassVar = dict.fromkeys(("rank", "inner_product", "method"), ("pod",)) | {
         "coarsen": ("grid",),
@@ -368,17 +373,20 @@ class FilterConfig(Section):
     noise: Literal["total", "control"] = "total"
     noise_scale: Positive = 1.0
     recentre: Literal["total", "control"] = "total"
+    step_factor: Annotated[Positive | None, _OFF] = None
     unresolved: bool | None = None
+    analyse_on: Literal["level", "full"] | None = None
     iterations: Count | None = None
     tolerance: Annotated[float, Field(ge=0)] | None = None
     levels: list[LevelConfig] = Field(default_factory=lambda: [LevelConfig()])
     parameters: dict[str, Any] | None = None
 
     only_for: ClassVar = (
-        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored", "enoi"))
+        dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored", "level", "enoi"))
         | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
         | dict.fromkeys(("iterations", "tolerance"), ("ienks",))
-        | {"levels": ("mfenkf", "mlenkf", "anchored"), "unresolved": ("anchored",)}
+        | dict.fromkeys(("unresolved", "analyse_on"), ("anchored", "level"))
+        | {"levels": ("mfenkf", "mlenkf", "anchored", "level")}
     )
 
     def applies(self, name: str) -> bool:
@@ -394,7 +402,7 @@ class FilterConfig(Section):
             return {"members": 1, "update": "deterministic", "inflation": 1.0, "hybrid": 0.1} | given
         if isinstance(given, dict) and given.get("kind") == "ienks":
             return {"update": "transform", "inflate": "analysis", "lag": 1} | given
-        if not isinstance(given, dict) or given.get("kind") != "anchored":
+        if not isinstance(given, dict) or given.get("kind") not in ("anchored", "level"):
             return given
         levels = given.get("levels", [{}])
         if isinstance(levels, list):
@@ -403,7 +411,7 @@ class FilterConfig(Section):
 
     @model_validator(mode="after")
     def _require_a_spread(self) -> Self:
-        if self.members < 2 and self.kind not in ("anchored", "enoi") and ":" not in self.kind:
+        if self.members < 2 and self.kind not in ("anchored", "level", "enoi") and ":" not in self.kind:
             raise ValueError('members = 1: it should be at least 2, unless the kind is "anchored" or "enoi".')
         if self.parameters is not None and ":" not in self.kind:
             raise ValueError('parameters are the arguments of your own kind of filter, "module:name". Remove them.')

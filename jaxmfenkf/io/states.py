@@ -41,6 +41,10 @@ def read_states(path: str | Path, grid: Any) -> States:
     NetCDF is read by dimension name. `.npy` and `.npz` have members first. `.mat` is column-major with
     members last. If the file holds several arrays that fit, name one: "states.nc#psi". `Fields` are read from
     NetCDF or `.npz` by their names, and returned packed.
+
+    Args:
+        path: of the file, with "#name" after it to pick a variable.
+        grid: a `Grid`, `Mesh` or `Fields`, or a shape.
     """
     (path, name), grid = split_name(path), as_geometry(grid)
     check_file(path, ARRAY_LIMIT)

@@ -16,13 +16,13 @@ from jaxmfenkf.models.base import Model, Wrapper, scalar_parameters
 logger = logging.getLogger("jaxmfenkf")
 
 
-class _AugmentedMap(StateMap):
+class AugmentedMap(StateMap):
     """`inner` on the model's own variables. The parameters pass through."""
 
     inner: StateMap
 
     @classmethod
-    def of(cls, inner: StateMap, count: int) -> "_AugmentedMap":
+    def of(cls, inner: StateMap, count: int) -> "AugmentedMap":
         return cls((math.prod(inner.source) + count,), (math.prod(inner.target) + count,), inner)
 
     @property
@@ -60,8 +60,8 @@ def augmented_levels(levels: Sequence[Level], model: Model) -> tuple[Level, ...]
         replace(
             level,
             model=WithParameters(level.model, augmented.names, augmented.limits),
-            project=_AugmentedMap.of(level.project, count),
-            lift=_AugmentedMap.of(level.lift, count),
+            project=AugmentedMap.of(level.project, count),
+            lift=AugmentedMap.of(level.lift, count),
         )
         for level in levels
     )

@@ -25,6 +25,7 @@ def grid_level(
     coarsen: float = 2,
     coarse: Model | None = None,
     cfl: float | None = None,
+    displacement: ArrayLike | None = None,
 ) -> Level:
     """The same dynamics on a coarser grid.
 
@@ -36,6 +37,7 @@ def grid_level(
         coarse: your own coarse model over the same domain, instead. With `Fields` it has the same names on any
             grids, and its coasts may differ.
         cfl: of the coarse model's RK4, if that chooses its own steps. A level can often take longer ones.
+        displacement: as for `Level`. It supplies the small scales of a flow with fronts.
 
     Example:
         >>> mf.grid_level(mf.models.QG(), coarsen=2, members=20)
@@ -45,7 +47,9 @@ def grid_level(
         model = model.model
     grid = model.grid
     if isinstance(grid, Fields):
-        return _fields_level(grid, coarse and _with_cfl(coarse, cfl), members, inflation)
+        return _fields_level(grid, coarse and _with_cfl(coarse, cfl), members, inflation).replace(
+            displacement=displacement
+        )
     if not isinstance(grid, Grid):
         raise InputError("A grid level needs a model on a regular Grid, or on Fields.")
     if coarse is None:
@@ -56,7 +60,14 @@ def grid_level(
     axes = [_axis_matrices(grid, coarse_grid, axis) for axis in range(len(grid.shape))]
     project = SeparableMap(grid.shape, coarse.shape, tuple(as_leaf(down.T.copy()) for down, _ in axes))
     lift = SeparableMap(coarse.shape, grid.shape, tuple(as_leaf(up.T.copy()) for _, up in axes))
-    return Level(_with_cfl(coarse, cfl), project=project, lift=lift, members=members, inflation=inflation)
+    return Level(
+        _with_cfl(coarse, cfl),
+        project=project,
+        lift=lift,
+        members=members,
+        inflation=inflation,
+        displacement=displacement,
+    )
 
 
 def _coarsened(grid: Grid, coarsen: float) -> tuple[int, ...]:

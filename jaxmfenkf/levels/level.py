@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxmfenkf.core.errors import InputError, check_count, is_traced
+from jaxmfenkf.core.errors import InputError, check_count, check_range, is_traced
 from jaxmfenkf.core.numerics import Ensemble, Frozen, as_leaf, as_pytree, flatten
 from jaxmfenkf.core.stages import Option, as_option
 from jaxmfenkf.levels.maps import FunctionMap, MatrixMap, StateMap
-from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.base import Model, stepped
 from jaxmfenkf.stages.names import check_inflation
 
 
@@ -27,6 +27,9 @@ class Level(Frozen):
         members: the size of this level's ancillary ensemble.
         inflation: multiplies that ensemble's anomalies. It may be all that a filter's may.
         beside: in a list of levels, tie this one to the full model even if it could nest in the one before it.
+        displacement: give its anomalies the small scales that they lack, by shifting those of the full model's forecast
+            as they shift the large ones. This is the factor on that shift: try 1 to 1.5 for a flow with fronts.
+        step_factor: run its model with time steps this many times as long.
 
     Linear maps may be given as arrays, which is faster: `lift` holds the fine state of each coarse variable,
     (coarse size, *fine shape), and `project` has the same shape, each row's dot product giving that variable.
@@ -38,6 +41,8 @@ class Level(Frozen):
     members: int = eqx.field(static=True)
     inflation: Option
     beside: bool = eqx.field(static=True, default=False)
+    displacement: Scalar | None = None
+    step_factor: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -48,6 +53,8 @@ class Level(Frozen):
         members: int,
         inflation: Option | ArrayLike = 1.0,
         beside: bool = False,
+        displacement: ArrayLike | None = None,
+        step_factor: float | None = None,
     ):
         if not isinstance(model, Model):
             raise InputError(
@@ -59,6 +66,11 @@ class Level(Frozen):
         self.inflation = as_option(inflation)
         check_inflation("A level's inflation", self.inflation)
         self.beside = bool(beside)
+        check_range("displacement", displacement, 0, closed=True)
+        self.displacement = as_leaf(displacement, "displacement")
+        check_range("step_factor", step_factor, 0)
+        stepped(model, step_factor)
+        self.step_factor = step_factor
         if isinstance(project, StateMap) and isinstance(lift, StateMap):
             self.project, self.lift = project, lift
         elif callable(project) and callable(lift):
@@ -78,7 +90,9 @@ class Level(Frozen):
 
     def __repr__(self) -> str:
         shapes = " → ".join("×".join(map(str, shape)) for shape in (self.project.source, self.model.shape))
-        return f"Level({type(self.model).__name__} {shapes}, members={self.members}, inflation={self.inflation})"
+        options = {name: getattr(self, name) for name in ("members", "inflation", "displacement", "step_factor")}
+        shown = ", ".join(f"{name}={value}" for name, value in options.items() if value is not None)
+        return f"Level({type(self.model).__name__} {shapes}, {shown})"
 
 
 def _function_maps(project: Callable, lift: Callable, coarse: tuple[int, ...]) -> tuple[StateMap, StateMap]:

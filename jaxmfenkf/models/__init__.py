@@ -9,11 +9,13 @@ from jaxmfenkf.models.program import ProgramModel
 from jaxmfenkf.models.qg.model import DAY, QG
 from jaxmfenkf.models.quadratic import Quadratic
 from jaxmfenkf.models.sharded import Sharded
+from jaxmfenkf.models.sqg import SQG
 
 __all__ = [
     "DAY",
     "ODE",
     "QG",
+    "SQG",
     "Augmented",
     "Model",
     "NumPyModel",

@@ -25,7 +25,11 @@ class WithParameters(Wrapper):
         return AugmentedGrid(self.model.grid, self.limits)
 
     def split(self, states: Float[Array, "... augmented"]) -> tuple[Float[Array, "..."], dict[str, Array]]:
-        """The model's own states, and the parameters by name."""
+        """The model's own states, and the parameters by name.
+
+        Args:
+            states: (..., size + parameters).
+        """
         size = self.model.grid.size
         fields = states[..., :size].reshape(*states.shape[:-1], *self.model.shape)
         return fields, {name: states[..., size + index] for index, name in enumerate(self.names)}

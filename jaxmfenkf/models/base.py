@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
 from jaxmfenkf.core.numerics import Ensemble, Module, as_leaf, replace
 from jaxmfenkf.geometry.base import Geometry
+from jaxmfenkf.integrators import RK4
 from jaxmfenkf.models.drivers import Drivers, Needs, member_keys, needs_of, select
 
 InnerProduct = Callable[[Float[np.ndarray, "count ..."]], Float[np.ndarray, "count ..."]]
@@ -47,7 +48,12 @@ class Model(Module):
 
     @abc.abstractmethod
     def advance(self, states: Float[ArrayLike, "..."], duration: ArrayLike) -> Float[Array, "..."]:
-        """The states, (..., *shape), after `duration`. A forecast that fails is NaN."""
+        """The states, (..., *shape), after `duration`. A forecast that fails is NaN.
+
+        Args:
+            states: (..., *shape), with any leading axes.
+            duration: in the model's units of time.
+        """
 
     @property
     def needs(self) -> Needs:
@@ -80,11 +86,22 @@ class Model(Module):
         return lambda states: states
 
     def resized(self, shape: tuple[int, ...]) -> "Model":
-        """The same model on a grid of another shape, for a grid level."""
+        """The same model on a grid of another shape, for a grid level.
+
+        Args:
+            shape: of the new model's states.
+        """
         raise InputError(
             f"{type(self).__name__} cannot change its grid. Give it a `resized(shape)` method, "
             "or pass your coarse model to grid_level(model, coarse=...)."
         )
+
+    def with_longer_steps(self, factor: float) -> "Model | None":
+        """The same model with time steps `factor` times as long, or None if it cannot take them."""
+        integrator = getattr(self, "integrator", None)
+        if not isinstance(integrator, RK4):
+            return None
+        return replace(self, integrator=integrator.lengthened(factor))
 
     def check(self, state: Float[Array, "..."], duration: float, **drivers: ArrayLike) -> None:
         """Raise InputError if `advance` does not map states to states. Nothing is compiled."""
@@ -168,6 +185,23 @@ class Wrapper(Model):
     @property
     def needs(self) -> Needs:
         return self.model.needs
+
+    def with_longer_steps(self, factor: float) -> Model | None:
+        inner = self.model.with_longer_steps(factor)
+        return None if inner is None else replace(self, model=inner)
+
+
+def stepped(model: Model, step_factor: float | None) -> Model:
+    """The model as a filter or a level with this `step_factor` runs it."""
+    if step_factor is None:
+        return model
+    longer = model.with_longer_steps(step_factor)
+    if longer is None:
+        raise InputError(
+            f"step_factor needs a model that steps by RK4, or has a `with_longer_steps(factor)` method, and {model} "
+            "does neither. Leave it out."
+        )
+    return longer
 
 
 def innermost(model: Model) -> Model:

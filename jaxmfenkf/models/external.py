@@ -146,6 +146,7 @@ class NumPyModel(ExternalModel):
     `numpy.random.default_rng(key)`.
 
     Args:
+        function: from one state and a duration to the state after it.
         grid: the state's shape, or a `Grid`, `Mesh` or `Fields`. With `Fields` a state is a dict, 0 where masked.
         parameters: named numbers that can be swept or estimated.
         workers: the most calls at once in one process, each in a thread.

@@ -68,6 +68,7 @@ class ODE(_FunctionModel):
     `time + elapsed` is the running time), `key` and the problem's inputs.
 
     Args:
+        function: from one state to its rate of change, of the same shape.
         grid: the state's shape, or a `Grid`, `Mesh` or `Fields`. With `Fields` a state is a dict, 0 where masked.
         integrator: adaptive `ARK4()` by default.
         parameters: named numbers, arrays or networks (any pytrees). All can be tuned or swept, and numbers estimated.
@@ -124,6 +125,7 @@ class StepModel(_FunctionModel):
     and cycle) and the problem's inputs.
 
     Args:
+        function: from one state and a duration to the state after it.
         grid: the state's shape, or a `Grid`, `Mesh` or `Fields`. With `Fields` a state is a dict, 0 where masked.
         parameters: named numbers, arrays or networks (any pytrees). All can be tuned or swept, and numbers estimated.
     """

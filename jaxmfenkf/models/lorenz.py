@@ -13,13 +13,24 @@ from jaxmfenkf.models.functions import ODE
 def lorenz63(
     sigma: ArrayLike = 10.0, rho: ArrayLike = 28.0, beta: ArrayLike = 8 / 3, *, integrator: Integrator | None = None
 ) -> ODE:
-    """Lorenz (1963), by default with RK4 steps of 0.01."""
+    """Lorenz (1963), by default with RK4 steps of 0.01.
+
+    Args:
+        sigma, rho, beta: its three parameters.
+        integrator: another one.
+    """
     parameters = {"sigma": sigma, "rho": rho, "beta": beta}
     return ODE(_lorenz63, 3, integrator=integrator or RK4(step=0.01), parameters=parameters)
 
 
 def lorenz96(size: int = 40, forcing: ArrayLike = 8.0, *, integrator: Integrator | None = None) -> ODE:
-    """Lorenz (1996) on a ring of `size` variables, by default with RK4 steps of 0.05."""
+    """Lorenz (1996) on a ring of `size` variables, by default with RK4 steps of 0.05.
+
+    Args:
+        size: the number of variables.
+        forcing: F.
+        integrator: another one.
+    """
     check_count("size", size, 4)
     ring = Grid(size, boundary="periodic")
     return ODE(_lorenz96, ring, integrator=integrator or RK4(step=0.05), parameters={"forcing": forcing})

@@ -22,6 +22,7 @@ class Quadratic(Model):
     """ȧ_i = constant_i + Σ linear_im a_m + Σ quadratic_imn a_m a_n (Popov et al. 2021, equation 5.3).
 
     Args:
+        constant, linear, quadratic: (rank,), (rank, rank) and (rank, rank, rank).
         integrator: by default RK4, with steps chosen from a bound on the Jacobian.
         typical: some usual states, (count, rank). They tighten that bound, and a state a hundred times
             their size counts as blown up: its forecast is NaN, at once.

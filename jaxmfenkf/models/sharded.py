@@ -1,5 +1,6 @@
 """One ensemble forecast, spread over devices."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeGuard
 
@@ -10,11 +11,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.models.base import InnerProduct, Model, Wrapper
-from jaxmfenkf.models.drivers import member_keys
+from jaxmfenkf.models.drivers import Drivers, member_keys
 
 _SMALL_STATE = 2**13
 
@@ -57,6 +58,42 @@ class Sharded(Wrapper):
 
 def _drive(model: Model, duration: ArrayLike, drivers: dict[str, Any], members: Array, keys: dict[str, Array]) -> Array:
     return model.drive(members, duration, drivers | keys)
+
+
+def drive_side_by_side(
+    full: Model, level: Model, member: Array, cheap: Array, duration: ArrayLike, drivers: Drivers
+) -> list[Array]:
+    """The forecasts of one `member` of a sharded model and of a `cheap` ensemble. The first device runs that member."""
+    assert isinstance(full, Sharded)
+    others = full.mesh.size - 1
+    level = level.model if isinstance(level, Sharded) else level
+    # In cheap members: a finer grid also takes shorter steps.
+    full_cost = (full.grid.size / level.grid.size) ** 1.5
+    each = min(math.ceil((len(cheap) + full_cost) / (others + 1)), math.ceil(len(cheap) / others))
+    on_first = max(len(cheap) - others * each, 0)
+    padded = jnp.pad(cheap, [(0, on_first + others * each - len(cheap))] + [(0, 0)] * len(level.shape), mode="edge")
+    arrays, rest = eqx.partition((full.model, level, duration, drivers), eqx.is_array)
+
+    def on_device(arrays: PyTree, member: Array, cheap: Array) -> tuple[Array, Array]:
+        model, level, duration, drivers = eqx.combine(arrays, rest)
+        device = lax.axis_index("members")
+
+        def on_the_first() -> tuple[Array, Array]:
+            own = cheap[:each]
+            if on_first:
+                own = own.at[:on_first].set(level.drive(own[:on_first], duration, drivers))
+            return model.drive(member, duration, drivers), own
+
+        def on_another() -> tuple[Array, Array]:
+            own = lax.dynamic_slice_in_dim(cheap, on_first + (device - 1) * each, each)
+            return member, level.drive(own, duration, drivers)
+
+        return lax.all_gather(lax.cond(device == 0, on_the_first, on_another), "members")
+
+    everywhere = PartitionSpec()
+    run = jax.shard_map(on_device, mesh=full.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)
+    members, pieces = run(arrays, member, padded)
+    return [members[0], jnp.concatenate([pieces[0, :on_first], *pieces[1:]])[: len(cheap)]]
 
 
 def _on_a_mesh(leaf: Any) -> bool:

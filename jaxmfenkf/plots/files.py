@@ -21,7 +21,11 @@ from jaxmfenkf.plots.sweeps import plot_sweep
 
 
 def plot_file(path: str | Path) -> Figure:
-    """The figure for `result.nc`, `analysis.nc`, `summary.nc`, `posterior.nc` or another file of a command's."""
+    """The figure for `result.nc`, `analysis.nc`, `summary.nc`, `posterior.nc` or another file of a command's.
+
+    Args:
+        path: of that file.
+    """
     painters = {"result": plot_result, "sweep": plot_sweep, "simulation": _plot_states}
     painters |= {
         "analysis": plot_analysis,

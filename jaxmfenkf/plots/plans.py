@@ -9,7 +9,11 @@ from jaxmfenkf.plots.style import COLOURS, new_figure
 
 
 def plot_plan(plan: Any) -> Figure:
-    """Each level's cost and correlation, and each candidate's score."""
+    """Each level's cost and correlation, and each candidate's score.
+
+    Args:
+        plan: what `plan` returned.
+    """
     summary = plan.summary()
     levels, candidates = summary["levels"], summary["candidates"]
     figure = new_figure(11, max(3.6, 1.5 + 0.45 * len(candidates)))

@@ -16,7 +16,7 @@ from jaxmfenkf.experiments.cache import cached, digest
 from jaxmfenkf.experiments.emulation import emulator_level
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.iterative import IEnKS
-from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, MFEnKF, MLEnKF, ShrinkageEnKF
+from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, LevelEnKF, MFEnKF, MLEnKF, ShrinkageEnKF
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
 from jaxmfenkf.io.objects import targets_of
@@ -36,10 +36,11 @@ FILTERS: dict[str, type[Filter]] = {
     "mlenkf": MLEnKF,
     "shrinkage": ShrinkageEnKF,
     "anchored": AnchoredEnKF,
+    "level": LevelEnKF,
     "enoi": EnOI,
     "ienks": IEnKS,
 }
-_NOT_BUILT = ("members", "inflation", "beside")
+_NOT_BUILT = ("members", "inflation", "beside", "displacement", "step_factor")
 
 
 def build(config: Source = None) -> tuple[Filter, Problem]:
@@ -112,15 +113,19 @@ class Builder:
             key.append({name: x for name, x in entry.dump().items() if name not in _NOT_BUILT})
             with _named(f"filter.levels.{index}: "):
                 level = self._once(key, lambda: _level(entry, model, snapshots(), problem))  # noqa: B023
-            levels.append(
-                level.replace(members=entry.members, inflation=named_stage(entry.inflation), beside=bool(entry.beside))
-            )
+                levels.append(with_options_of(entry, level))
             # Further POD levels come from the same parent, and the filter finds whether they nest.
             if entry.kind != "pod":
                 model, snapshots = level.model, _projected(level, snapshots)
         filter = filter_of(config.filter, levels)
         filter.check(problem)
         return filter, problem
+
+
+def with_options_of(entry: LevelConfig, level: Level) -> Level:
+    """A level from a file or a factory keeps its own displacement and steps, unless the configuration sets them."""
+    options = {name: value for name, value in entry.options().items() if name in _NOT_BUILT}
+    return level.replace(**options | {"inflation": named_stage(entry.inflation), "beside": bool(entry.beside)})
 
 
 @contextlib.contextmanager

@@ -50,20 +50,28 @@ def _plan(config: Config, out: Path, stage: Path, budget: float) -> tuple[dict[s
 
 
 def _section(start: Settings, chosen: Plan) -> Settings:
-    design, numbers = chosen.candidates[0].design, dict(chosen.candidates[0].settings)
-    own = {"inflation": numbers.pop("level_inflation", 1.0)}
-    levels = [
-        start["levels"][number]
-        | (own if isinstance(start["levels"][number]["inflation"], float) else {})
-        | {"members": members, "beside": index > 0}
-        for index, (number, members) in enumerate(zip(design.levels, design.members[1:], strict=True))
-    ]
-    section = start | numbers | {"members": design.members[0], "levels": levels}
-    if isinstance(chosen.filter.update, str):
-        section["update"] = str(chosen.filter.update)
+    """The configuration's `filter` table for the filter that was chosen."""
+    design, numbers, *_ = chosen.candidates[0]
+    filter = chosen.filter
+    levels = []
+    for number, level in zip(design.levels, filter.hierarchy, strict=True):
+        entry = start["levels"][number] | {"members": level.members, "beside": level.beside}
+        entry |= {"displacement": numbers.get("displacement"), "step_factor": level.step_factor}
+        if isinstance(entry["inflation"], float):
+            entry["inflation"] = numbers.get("level_inflation", 1.0)
+        levels.append(_switched_on(entry))
+
+    section = start | {name: value for name, value in numbers.items() if name in FilterConfig.model_fields}
+    section |= {"members": filter.members, "levels": levels, "step_factor": filter.step_factor}
+    if isinstance(filter.update, str):
+        section["update"] = str(filter.update)
+    if design.kind == "enoi":
+        section |= {"lag": 0, "adaptive": False, "calibrate": False, "inflation": 1.0}
     if ":" in start["kind"]:
-        return section if "levels" in start else {name: x for name, x in section.items() if name != "levels"}
-    kinds = FilterConfig.only_for
-    return {name: x for name, x in section.items() if design.kind in kinds.get(name, [design.kind])} | {
-        "kind": design.kind
-    }
+        return _switched_on(section if "levels" in start else section | {"levels": None})
+    applying = {name: x for name, x in section.items() if design.kind in FilterConfig.only_for.get(name, [design.kind])}
+    return _switched_on(applying | {"kind": design.kind})
+
+
+def _switched_on(table: Settings) -> Settings:
+    return {name: value for name, value in table.items() if value is not None}

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 PRESETS: dict[str, Callable[..., Problem]] = {
     "double-gyre": presets.double_gyre,
     "sakov-oke": presets.sakov_oke,
+    "sqg": presets.sqg,
     "lorenz96": presets.lorenz96,
     "lorenz63": presets.lorenz63,
 }

@@ -47,7 +47,8 @@ def centred(x):
 def test_one_analysis_is_that_of_the_method(rng, members, options):
     level, lift, project = subspace_level(SIZE, 5, 8, inflation=1.2)
     x, control, u = (rng.normal(size=shape) for shape in ((members, SIZE), (members, 5), (8, 5)))
-    state, info = analysed(mf.AnchoredEnKF(members=members, levels=[level], inflation=1.1, **options), [x, control, u])
+    filter = mf.AnchoredEnKF(members=members, levels=[level], inflation=1.1, unresolved=False, **options)
+    state, info = analysed(filter, [x, control, u])
 
     prior, spread = x.mean(0) + lift @ (u.mean(0) - control.mean(0)), 1.32 * centred(u) @ lift.T
     cov = covariance(spread) + options.get("hybrid", 0) * covariance(SNAPSHOTS)

@@ -33,9 +33,9 @@ class Denkf(stages.Analysis):
         return ensemble + (context.values[None] - expected - self.damping * b) @ gain
 
 
-def ring(values=VALUES, **errors):
+def ring(values=VALUES, boundary="periodic", **errors):
     observations = mf.Observations(values, indices=SEEN, **(errors or {"error": ERRORS}))
-    model = linear_model(STEP, mf.Grid(6, boundary="periodic"))
+    model = linear_model(STEP, mf.Grid(6, boundary=boundary))
     return mf.Problem(model, observations, interval=1.0, initial=FIRST, truth=np.zeros((5, 6)))
 
 
@@ -44,10 +44,10 @@ def test_a_users_analysis_gets_inflation_localization_gaps_and_scores():
     values[1, 0] = values[2] = np.nan
     values[3, 1] = 40
     options = {"members": 9, "inflation": 1.1, "localization": 1.0, "outlier_threshold": 5.0}
-    own = mf.assimilate(mf.EnKF(update=Denkf(jnp.array(0.5)), **options), ring(values), KEY)
-    built_in = mf.assimilate(mf.EnKF(update="deterministic", **options), ring(values), KEY)
-    np.testing.assert_allclose(own.state.ensemble, built_in.state.ensemble, atol=2e-3)
-    np.testing.assert_allclose(own.history.misfit, built_in.history.misfit, rtol=2e-3)
+    own = mf.assimilate(mf.EnKF(update=Denkf(jnp.array(0.5)), **options), ring(values, "open"), KEY)
+    built_in = mf.assimilate(mf.EnKF(update="deterministic", **options), ring(values, "open"), KEY)
+    np.testing.assert_allclose(own.state.ensemble, built_in.state.ensemble, atol=1e-10)
+    np.testing.assert_allclose(own.history.misfit, built_in.history.misfit, atol=1e-10)
     assert own.history.rejected.tolist() == [0, 0, 0, 1]
     assert own.history.missing.tolist() == [0, 1, 3, 0]
 

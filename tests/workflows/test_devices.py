@@ -12,8 +12,7 @@ from support import summary
 import jaxmfenkf as mf
 from jaxmfenkf.experiments.batches import Template, batch_size
 from jaxmfenkf.experiments.memory import Memory, memory_estimate
-from jaxmfenkf.experiments.planning import pilot
-from jaxmfenkf.experiments.planning.designs import Prices, designs_for
+from jaxmfenkf.experiments.planning.budgets import TimedBudget
 from jaxmfenkf.workflows import benchmark
 from jaxmfenkf.workflows.devices import device_count
 
@@ -43,25 +42,15 @@ def test_one_run_is_spread_over_gpus_only_if_each_gets_enough_work():
 
 
 def test_a_half_empty_gpu_is_planned_full(monkeypatch):
-    """The stand-in runs 24 members of the model, or 200 of the level, in the time of one."""
-
-    def forecaster(problem, model, states, cycle):
-        width, seconds = (24, 1.0) if model is problem.model else (200, 0.25)
-        return seconds * max(1, len(states) / width)
-
-    monkeypatch.setattr(pilot, "_forecaster", forecaster)
-    monkeypatch.setattr(pilot, "_seconds", float)
+    """The stand-in runs 24 members of the model in the time of one. A level's time comes on top."""
     problem = mf.presets.lorenz63(cycles=60)
-    level = mf.Level(mf.models.lorenz63(), project=np.eye(3), lift=np.eye(3), members=2)
-    prices = pilot.measure_prices(problem, [level], GPU)
-    assert prices.widths == pytest.approx([24, 200]) and prices.costs == pytest.approx([0.03])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
-    (only,) = designs_for(8, prices, [0.9], 1000)  # A level's time would come on top.
-    assert (only.members, only.cost) == ((24,), 8)
-    for design in designs_for(48, prices, [0.9], 1000):
-        seconds = max(1, design.members[0] / 24) + sum(0.25 * max(1, sum(design.members) / 200) for _ in design.levels)
-        assert seconds <= 2.0001 and design.cost == pytest.approx(24 * seconds)
-    assert designs_for(8, Prices([0.03]), [0.9], 1000)[0].members == (8,)
+    def relative_time(design):
+        return max(1, design.members[0] / 24) + 0.25 * len(design.levels)
+
+    budget = TimedBudget(8, problem, [0.03], [0.9], {"enkf", "anchored"}, relative_time, None)
+    assert [(design.kind, design.members) for design in budget.designs()] == [("enkf", (8,)), ("enkf", (24,))]
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,11 @@ import pytest
 from support import KEY, sets, summary
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments.planning import planner
-from jaxmfenkf.experiments.planning.designs import Prices, designs_for, least_budget
-from jaxmfenkf.experiments.planning.pilot import measure_correlations
+from jaxmfenkf.experiments.planning import budgets
+from jaxmfenkf.experiments.planning.designs import designs_for, least_budget
+from jaxmfenkf.experiments.planning.pilot import longest_steps, measure_correlations
 from jaxmfenkf.experiments.planning.search import search
+from jaxmfenkf.experiments.planning.trials import Trials
 
 
 def level(model):
@@ -43,9 +44,9 @@ def test_no_design_costs_more_than_its_budget_and_the_least_budget_buys_one():
     rng = np.random.default_rng(0)
     for _ in range(200):
         costs = list(10 ** rng.uniform(-3, 0.3, 2))
-        budget = least_budget(Prices(costs)) * rng.choice([1, rng.uniform(1, 20)])
-        designs = designs_for(budget, Prices(costs), rng.uniform(0, 1, 2), 50)
-        assert designs and not designs_for(0.999 * least_budget(Prices(costs)), Prices(costs), [1, 1], 50)
+        budget = least_budget(costs) * rng.choice([1, rng.uniform(1, 20)])
+        designs = designs_for(budget, costs, rng.uniform(0, 1, 2), 50)
+        assert designs and not designs_for(0.999 * least_budget(costs), costs, [1, 1], 50)
         for x in designs:
             cheap = sum(costs[n] * (x.members[0] + count) for n, count in zip(x.levels, x.members[1:], strict=True))
             assert x.members[0] + cheap == pytest.approx(x.cost) and x.cost <= budget
@@ -69,8 +70,8 @@ def test_cheap_members_are_limited_by_the_budget_alone(problem, monkeypatch):
     assert mf.plan(start, problem, KEY, trials=1, **options).members == [1, 179]
 
     # Where the analysis is heavy they start few, and double while that pays.
-    monkeypatch.setattr(planner, "_QUICK_ANALYSIS", 0)
-    monkeypatch.setattr(planner._Race, "score", lambda race, design, *_: abs(math.log(design.members[1] / 400)))
+    monkeypatch.setattr(budgets, "_QUICK_ANALYSIS", 0)
+    monkeypatch.setattr(Trials, "score", lambda runs, design, *_: abs(math.log(design.members[1] / 400)))
     assert mf.plan(start, problem, KEY, **options | {"costs": [0.0005]}).members == [1, 400]
     assert mf.plan(start, problem, KEY, **options).members == [1, 179]
 
@@ -96,3 +97,47 @@ def test_the_command_writes_a_configuration_that_is_the_planned_filter(cli):
     assert float(filter.localization) == report["candidates"][0]["settings"]["localization"]
     assert Path("p/plan.png").exists() and json.loads(Path("p/plan.json").read_text())["plan"]["cost"] <= 3
     assert "already exists" in cli("plan", "--budget", "3", *words, "--out", "p").stderr
+
+
+def test_by_the_clock_every_design_fills_the_budget_and_the_rivals_are_candidates(problem):
+    def relative_time(design):
+        """An analysis costs a full member, and a twentieth of one for each cheap member."""
+        return (1 + design.members[0] / (design.step_factor or 1) + 0.15 * sum(design.members[1:])) / 9
+
+    budget = budgets.TimedBudget(
+        8, problem, [0.1], [0.95], {"enkf", "mfenkf", "anchored", "level", "enoi"}, relative_time, 2.0
+    )
+    designs = budget.designs()
+    assert [design.kind for design in designs] == ["enkf", "enkf", "enoi", "anchored", "level", "mfenkf"]
+    assert str(designs[1]) == "EnKF, 16, steps × 2"
+    assert all(0.85 <= relative_time(design) <= 1 for design in designs if design.kind != "enoi")
+
+
+def test_a_step_is_lengthened_only_while_the_forecast_stays_the_same(problem):
+    def factor(steps):
+        model = mf.models.ODE(lambda x: -30 * x + 25 * x.mean(), 40, integrator=mf.integrators.RK4(steps=steps))
+        return longest_steps(problem.replace(model=model), None, problem.pool[:8], 0)
+
+    assert factor(2) is None
+    assert 2 <= factor(12) <= 4
+
+
+@pytest.mark.slow
+def test_by_the_clock_a_cheap_model_that_is_perfect_needs_no_full_run(cli):
+    Path("slow.py").write_text(
+        "import numpy as np\nimport jaxmfenkf as mf\n"
+        "def problem():\n"
+        "    preset = mf.presets.lorenz96(cycles=60, spinup=30)\n"
+        "    steps = mf.integrators.RK4(steps=200)\n"
+        "    exact = mf.models.ODE(preset.model.tendency, preset.model.grid, integrator=steps)\n"
+        "    return preset.replace(model=mf.models.StepModel(lambda x, dt: exact.advance(x, dt), exact.grid))\n"
+        "def level(problem):\n"
+        "    return mf.Level(mf.models.lorenz96(), project=np.eye(40), lift=np.eye(40), members=2)\n"
+    )
+    words = sets("problem.model=slow.py:problem", 'filter.levels=[{kind="custom", factory="slow.py:level"}]')
+    report = summary(cli("plan", "--budget", "3", *words, *sets("plan.trials=8"), "--out", "p", "--json"))
+    assert report["is_timed"] and report["cost"] <= 3
+    assert {"enkf", "level"} <= {candidate["kind"] for candidate in report["candidates"]}
+    filter, planned = mf.build("p/planned.toml")
+    assert filter.levels[0].members == report["members"][1]
+    assert mf.assimilate(filter, planned, KEY).rmse < 0.5

@@ -1,67 +1,83 @@
-"""The ways to spend a budget."""
+"""The ways to spend a budget, when it counts forecasts."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 
 from jaxmfenkf.filters.base import Filter
-from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, MFEnKF
+from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, LevelEnKF, MFEnKF
 from jaxmfenkf.levels.level import Level
 
 # Under this correlation no number of cheap members pays.
 LEAST_CORRELATION = 0.3
 _SLACK = 1 + 1e-9
+_KINDS: dict[str, type[Filter]] = {
+    "enkf": EnKF,
+    "mfenkf": MFEnKF,
+    "anchored": AnchoredEnKF,
+    "level": LevelEnKF,
+    "enoi": EnOI,
+}
+_LEVEL_SETTINGS = ("level_inflation", "displacement")
 
 
 @dataclasses.dataclass(frozen=True)
 class Design:
     """
     Attributes:
-        kind: "enkf", "mfenkf" or "anchored".
+        kind: as in a configuration: "enkf", "mfenkf", "anchored", "level" or "enoi".
         members: of the full model, and then of each level.
         levels: the numbers of the candidate levels that are kept.
-        cost: of one cycle, in forecasts of one full-order member.
+        cost: of one cycle, in the units of the budget.
+        step_factor: of the full model, if its steps are longer than its own.
     """
 
     kind: str
     members: tuple[int, ...]
     levels: tuple[int, ...]
     cost: float
+    step_factor: float | None = None
 
     def __str__(self) -> str:
-        name = {"enkf": "EnKF", "mfenkf": "MFEnKF"}.get(self.kind, self.kind)
-        cheap = (f"{count} of level {level}" for count, level in zip(self.members[1:], self.levels, strict=True))
-        return f"{name}, {' + '.join([str(self.members[0]), *cheap])}"
+        ensembles = [f"{count} of level {level}" for count, level in zip(self.members[1:], self.levels, strict=True)]
+        if self.members[0]:
+            ensembles.insert(0, str(self.members[0]))
+        name = {"anchored": "anchored", "level": "EnKF"}.get(self.kind) or _KINDS[self.kind].__name__
+        steps = "" if self.step_factor is None else f", steps × {self.step_factor:g}"
+        return f"{name}, {' + '.join(ensembles)}{steps}"
+
+    @property
+    def is_multifidelity(self) -> bool:
+        return bool(self.levels and self.members[0])
 
     def filter(self, start: Filter, levels: Sequence[Level], settings: Mapping[str, float]) -> Filter:
         """With the other options of `start`."""
-        kind = {"enkf": EnKF, "mfenkf": MFEnKF, "anchored": AnchoredEnKF}[self.kind]
-        shared = dataclasses.fields(MFEnKF if kind is MFEnKF else EnKF)
-        if is_users_own(start):
-            kind, shared = type(start), dataclasses.fields(start)
-        options = {
-            field.name: getattr(start, field.name) for field in shared if field.init and hasattr(start, field.name)
-        }
-        options |= {
-            "members": self.members[0],
-            **{name: x for name, x in settings.items() if name != "level_inflation"},
-        }
-        options |= {"update": "deterministic"} if start.update == "perturbed" else {}
-        if self.levels or "levels" in options:
+        kind = type(start) if is_users_own(start) else _KINDS[self.kind]
+        fields = [field.name for field in dataclasses.fields(kind) if field.init]
+        options = {name: getattr(start, name) for name in fields if hasattr(start, name)}
+        options |= {name: value for name, value in settings.items() if name not in _LEVEL_SETTINGS}
+        options["members"] = max(self.members[0], 1)
+        if start.update == "perturbed":
+            options["update"] = "deterministic"
+        if self.step_factor is not None:
+            options["step_factor"] = self.step_factor
+        if self.kind == "enoi":
+            options |= {"lag": 0, "adaptive": False, "calibrate": False, "inflation": 1.0}
+        if "levels" in fields:
+            kept = zip(self.levels, self.members[1:], strict=True)
             options["levels"] = [
-                levels[number].replace(
-                    members=count, inflation=_level_inflation(levels[number], settings), beside=index > 0
-                )
-                for index, (number, count) in enumerate(zip(self.levels, self.members[1:], strict=True))
+                _with_settings(levels[number], settings).replace(members=count, beside=index > 0)
+                for index, (number, count) in enumerate(kept)
             ]
         return kind(**options)
 
 
-def _level_inflation(level: Level, settings: Mapping[str, float]) -> Any:
-    return settings.get("level_inflation", 1.0) if eqx.is_array(level.inflation) else level.inflation
+def _with_settings(level: Level, settings: Mapping[str, float]) -> Level:
+    if eqx.is_array(level.inflation):
+        level = level.replace(inflation=settings.get("level_inflation", 1.0))
+    return level.replace(displacement=settings.get("displacement"))
 
 
 def is_users_own(filter: Filter) -> bool:
@@ -70,90 +86,62 @@ def is_users_own(filter: Filter) -> bool:
 
 def kinds_for(start: Filter) -> set[str]:
     """A subclass stays what it is, so that its own methods run."""
-    if not is_users_own(start):
-        return {"enkf", "mfenkf", "anchored"}
-    if start.is_anchored:
-        return {"anchored"}
-    return {"enkf", "mfenkf"} if start.hierarchy else {"enkf"}
+    if is_users_own(start):
+        if start.is_anchored:
+            return {"anchored"}
+        return {"enkf", "mfenkf"} if start.hierarchy else {"enkf"}
+    if start.own_analysis is not None:
+        return {"enkf", "anchored", "level"}
+    return set(_KINDS)
 
 
-@dataclasses.dataclass(frozen=True)
-class Prices:
-    """What forecasts cost, in those of one full-order member on a device that is fully at work.
-
-    Attributes:
-        costs: of one member of each level.
-        widths: for the full model and then each level, how many members take no longer than one. A half-empty GPU
-            runs 24 about as fast as 8. By default 1, so that every member counts.
-    """
-
-    costs: Sequence[float]
-    widths: Sequence[float] | None = None
-
-    def width(self, depth: int) -> float:
-        return 1 if self.widths is None else self.widths[depth]
-
-    def of_full(self, members: float) -> float:
-        return max(members, self.width(0))
-
-    def of_level(self, number: int, members: float) -> float:
-        return self.costs[number] * max(members, self.width(number + 1))
-
-    def design(self, kind: str, members: Sequence[int], numbers: Sequence[int], budget: float) -> Design:
-        """With its cost in the units of the `budget`, which buys the time of that many full-order members."""
-        controls = members[0]
-        levels = sum(
-            self.of_level(number, controls + count) for number, count in zip(numbers, members[1:], strict=True)
-        )
-        share = (self.of_full(members[0]) + levels) / self.of_full(budget)
-        return Design(kind, tuple(members), tuple(numbers), min(share, 1) * budget)
+# In what follows, `costs` are those of one member of each level, in forecasts of one full-order member.
 
 
-def least_budget(prices: Prices) -> float:
+def counted(kind: str, members: Sequence[int], numbers: Sequence[int], costs: Sequence[float]) -> Design:
+    """With the cost of its forecasts. Each level also runs a control for each full-order member."""
+    cheap = sum(costs[number] * (members[0] + count) for number, count in zip(numbers, members[1:], strict=True))
+    return Design(kind, tuple(members), tuple(numbers), members[0] + cheap)
+
+
+def least_budget(costs: Sequence[float]) -> float:
     """Two members of an EnKF, or one with its control and two cheap ones."""
-    if prices.width(0) >= 2:
-        return 1.0
-    return min([2.0, *(prices.of_full(1) + prices.of_level(number, 3) for number in range(len(prices.costs)))])
+    return min([2.0, *(1 + 3 * cost for cost in costs)])
 
 
 def with_levels(
-    kind: str, members: int, numbers: Sequence[int], budget: float, prices: Prices, most_cheap: float = math.inf
+    kind: str, members: int, numbers: Sequence[int], budget: float, costs: Sequence[float], most_cheap: float = math.inf
 ) -> list[Design]:
     """The design that gives what is left of the budget to these levels in equal parts, if that is enough."""
-    room = prices.of_full(budget) * _SLACK - prices.of_full(members)
-    part = (room - sum(members * prices.costs[number] for number in numbers)) / len(numbers)
-    counts = [math.floor(min(part / prices.costs[number], max(most_cheap, members))) for number in numbers]
-    needed = sum(prices.of_level(number, members + count) for number, count in zip(numbers, counts, strict=True))
-    if min(counts) < max(2, members) or needed > room * _SLACK:
+    controls = sum(members * costs[number] for number in numbers)
+    part = (budget * _SLACK - members - controls) / len(numbers)
+    counts = [math.floor(min(part / costs[number], max(most_cheap, members))) for number in numbers]
+    if min(counts) < max(2, members):
         return []
-    return [prices.design(kind, [members, *counts], numbers, budget)]
-
-
-def doubled(design: Design, budget: float, prices: Prices) -> list[Design]:
-    """With up to twice the cheap members, if the budget has room for any more."""
-    if not design.levels:
-        return []
-    larger = with_levels(design.kind, design.members[0], design.levels, budget, prices, 2 * max(design.members[1:]))
-    return [x for x in larger if x.members != design.members]
+    design = counted(kind, [members, *counts], numbers, costs)
+    return [dataclasses.replace(design, cost=min(design.cost, budget))]
 
 
 def designs_for(
-    budget: float, prices: Prices, correlations: Sequence[float], most: int, most_cheap: float = math.inf
+    budget: float, costs: Sequence[float], correlations: Sequence[float], most: int, most_cheap: float = math.inf
 ) -> list[Design]:
     """The EnKF, and for each level that may pay both forms of filter. `most` limits the full-order members."""
-    affordable = prices.of_full(budget)
-    members = min(math.floor(affordable * _SLACK), most)
+    members = min(math.floor(budget * _SLACK), most)
     designs = []
     if members >= 2:
-        designs.append(prices.design("enkf", [members], [], budget))
-    for number, (cost, correlation) in enumerate(zip(prices.costs, correlations, strict=True)):
+        designs.append(Design("enkf", (members,), (), min(members, budget)))
+    for number, (cost, correlation) in enumerate(zip(costs, correlations, strict=True)):
         if designs and (correlation < LEAST_CORRELATION or cost >= 1):
             continue
-        designs += with_levels("anchored", 1, [number], budget, prices, most_cheap)
-        # The ratio that is best for a mean (Peherstorfer et al. 2016). A covariance wants more of the full model.
-        squared = min(correlation**2, 0.999)
-        ratio = math.sqrt(squared / (cost * (1 - squared)))
-        for_mean = affordable / (1 + cost * (1 + ratio))
-        principal = math.floor(max(2, for_mean, 0.6 * affordable / (1 + cost), prices.width(0)))
-        designs += with_levels("mfenkf", min(principal, most), [number], budget, prices, most_cheap)
+        designs += with_levels("anchored", 1, [number], budget, costs, most_cheap)
+        principal = min(principal_members(budget, cost, correlation), most)
+        designs += with_levels("mfenkf", principal, [number], budget, costs, most_cheap)
     return designs
+
+
+def principal_members(budget: float, cost: float, correlation: float) -> int:
+    """Of an MFEnKF. The ratio is the best for a mean (Peherstorfer et al. 2016), and a covariance wants more."""
+    squared = min(correlation**2, 0.999)
+    ratio = math.sqrt(squared / (cost * (1 - squared)))
+    for_a_mean = budget / (1 + cost * (1 + ratio))
+    return math.floor(max(2, for_a_mean, 0.6 * budget / (1 + cost)))

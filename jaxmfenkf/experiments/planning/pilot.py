@@ -1,8 +1,8 @@
-"""What each level costs, and how well it follows the full model."""
+"""Short forecasts that show what each level costs, how well it follows the full model, and how long a step can be."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +10,28 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.compilation import compiled
-from jaxmfenkf.core.numerics import Ensemble, cast, flatten
-from jaxmfenkf.experiments.memory import Memory
-from jaxmfenkf.experiments.planning.designs import Prices
+from jaxmfenkf.core.numerics import Ensemble, anomalies, cast, flatten, on_device
 from jaxmfenkf.levels.augmented import augmented_levels
 from jaxmfenkf.levels.level import Level
-from jaxmfenkf.models.base import Model
-from jaxmfenkf.models.drivers import member_keys
+from jaxmfenkf.models.base import Model, stepped
+from jaxmfenkf.models.drivers import Drivers, member_keys
 from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 
 MEMBERS = 8
-_CHEAP_MEMBERS, _ROUNDS, _LEAST_SECONDS = 24, 5, 0.02
-# A batch grows until it takes this many times as long as one member, or is as large as these allow.
-_SATURATED, _WIDEST, _WORKING_COPIES = 4, 4096, 64
+_CHEAP_MEMBERS = 24
+_ROUNDS = 3
+_LEAST_SECONDS = 0.02
+# A longer step is taken only if the next of these is sound too, since analyses roughen the states.
+_STEP_FACTORS = (1.34, 1.6, 2.0, 2.7, 4.0, 8.0)
+# It may change a forecast by this share of the ensemble's spread.
+_LARGEST_CHANGE = 0.1
+_STEADY_CYCLES = 4
 
 
 @compiled
-def _forecast(repeats: Array, model: Model, states: Ensemble, duration: Array, drivers: dict[str, Array]) -> Ensemble:
-    drivers = drivers | {"key": member_keys(jax.random.key(0), (len(states),))}
+def _forecast(repeats: Array, model: Model, states: Ensemble, duration: Array, drivers: Drivers) -> Ensemble:
+    drivers = {**drivers, "key": member_keys(jax.random.key(0), (len(states),))}
 
     def once(_: Array, last: Ensemble) -> Ensemble:
         # Each repeat seems to need the last, or the compiler would make only one.
@@ -37,93 +40,99 @@ def _forecast(repeats: Array, model: Model, states: Ensemble, duration: Array, d
     return jax.lax.fori_loop(0, repeats, once, states)
 
 
-def _forecaster(problem: Problem, model: Model, states: Ensemble, cycle: int) -> Callable[..., Ensemble]:
+def _forecast_of(problem: Problem, model: Model, states: ArrayLike, cycle: int = 0, repeats: int = 1) -> Ensemble:
+    """Over a usual interval, with the inputs of `cycle`."""
     times = np.r_[0, problem.times]
     cycle = min(cycle, problem.cycles - 1)
     drivers = {"time": np.asarray(times[cycle]), **{name: rows[cycle] for name, rows in problem.inputs.items()}}
     spans = np.diff(times)
-    arguments: Any = cast((model, states, np.asarray(np.median(spans[spans > 0])), drivers), problem.precision)
-    arguments = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, arguments)
-    return lambda repeats=1: jax.block_until_ready(_forecast(jnp.asarray(repeats, jnp.int32), *arguments))
+    duration = np.asarray(np.median(spans[spans > 0]))
+    arguments: tuple = on_device(cast((model, jnp.asarray(states), duration, drivers), problem.precision))
+    return jax.block_until_ready(_forecast(jnp.asarray(repeats, jnp.int32), *arguments))
 
 
 def _fitted(level: Level, problem: Problem) -> Level:
+    """As the filter runs it."""
+    level = level.replace(model=stepped(level.model, level.step_factor), step_factor=None)
     return cast(augmented_levels([level], problem.model)[0], problem.precision)
 
 
-def measure_costs(problem: Problem, levels: Sequence[Level]) -> list[float]:
-    """The time of one member's forecast on each level, over the full model's. Each goes in a batch of usual size."""
-    pool, forecasters = np.asarray(problem.pool), []
-    for level in [None, *(_fitted(level, problem) for level in levels)]:
-        model = problem.model if level is None else level.model
-        outside = bool(external_models(model))
-        states = pool[np.arange(MEMBERS if level is None or outside else _CHEAP_MEMBERS) % len(pool)]
-        run = _forecaster(problem, model, states if level is None else level.project(states), 0)  # type: ignore[arg-type]
-        run(0 if outside else 1)
-        forecasters.append((run, len(states), outside))
-    best, repeats = [np.inf] * len(forecasters), [1] * len(forecasters)
-    for turn in range(_ROUNDS):
-        for index, (run, count, outside) in enumerate(forecasters):
-            if outside and turn:
-                continue
-            each = _timed(run, repeats[index])
-            best[index], repeats[index] = min(best[index], each / count), int(np.ceil(_LEAST_SECONDS / each))
-    return [float(f"{seconds / best[0]:.2g}") for seconds in best[1:]]
+def member_seconds(problem: Problem, level: Level | None = None) -> float:
+    """The time of one member's forecast, on the full model or on a level, in a batch of usual size."""
+    level = level and _fitted(level, problem)
+    model = problem.model if level is None else level.model
+    is_outside = bool(external_models(model))
+    count = MEMBERS if level is None or is_outside else _CHEAP_MEMBERS
+    states = np.asarray(problem.pool)[np.arange(count) % len(problem.pool)]
+    if level is not None:
+        states = np.asarray(level.project(states))
+
+    def seconds(repeats: int) -> float:
+        began = time.perf_counter()
+        _forecast_of(problem, model, states, repeats=repeats)
+        return time.perf_counter() - began
+
+    seconds(0)  # Compiles it.
+    best = seconds(1)
+    if not is_outside:
+        for _ in range(_ROUNDS):
+            repeats = math.ceil(_LEAST_SECONDS / best)
+            best = min(best, seconds(repeats) / repeats)
+    return best / count
 
 
-def measure_prices(problem: Problem, levels: Sequence[Level], memory: Memory | None = None) -> Prices:
-    """On a CPU, or outside JAX, every member takes its own time. On an accelerator, a batch must be large first."""
-    memory = memory or Memory.here()
-    if memory.accelerator is None or external_models((problem, levels)):
-        return Prices(measure_costs(problem, levels))
-    pool = np.asarray(problem.pool)
-    rates = [_saturation(problem, problem.model, pool, memory.accelerator)]
-    for level in (_fitted(level, problem) for level in levels):
-        rates.append(_saturation(problem, level.model, np.asarray(level.project(pool[:MEMBERS])), memory.accelerator))
-    each, widths = zip(*rates, strict=True)
-    return Prices([float(f"{seconds / each[0]:.2g}") for seconds in each[1:]], widths)
+def measure_costs(problem: Problem, levels: Sequence[Level], full_seconds: float | None = None) -> list[float]:
+    """The time of one member's forecast on each level, over the full model's."""
+    if not levels:
+        return []
+    full_seconds = full_seconds or member_seconds(problem)
+    return [float(f"{member_seconds(problem, level) / full_seconds:.2g}") for level in levels]
 
 
-def _saturation(problem: Problem, model: Model, states: Any, memory: int) -> tuple[float, float]:
-    """The time of one member in a batch that fills the device, and how many members take no longer than one."""
-    most = min(_WIDEST, memory // (_WORKING_COPIES * states[0].nbytes))
-    members = 1
-    alone = seconds = _seconds(_forecaster(problem, model, states[:1], 0))
-    while 4 * members <= most and seconds < _SATURATED * alone:
-        members *= 4
-        # Copies of one state, so that the batch takes the same steps.
-        seconds = _seconds(_forecaster(problem, model, states[np.zeros(members, int)], 0))
-    return seconds / members, float(np.clip(alone * members / seconds, 1, members))
+def longest_steps(problem: Problem, level: Level | None, ensemble: Ensemble, cycle: int) -> float | None:
+    """The `step_factor` that the full model or a level bears, from an analysis `ensemble`. None if it bears none."""
+    model = problem.model
+    if level is not None:
+        level = _fitted(level, problem)
+        model = level.model
+        ensemble = level.project(ensemble)
+    if model.with_longer_steps(2) is None:
+        return None
+    expected = _forecast_of(problem, model, ensemble, cycle)
+    allowed = _LARGEST_CHANGE * jnp.linalg.norm(anomalies(expected))
 
-
-def _seconds(run: Callable[..., Ensemble]) -> float:
-    """The least time of one forecast."""
-    run(1)
-    best, repeats = np.inf, 1
-    for _ in range(_ROUNDS):
-        each = _timed(run, repeats)
-        best, repeats = min(best, each), int(np.ceil(_LEAST_SECONDS / each))
-    return best
-
-
-def _timed(run: Callable[..., Ensemble], repeats: int) -> float:
-    began = time.perf_counter()
-    run(repeats)
-    return (time.perf_counter() - began) / repeats
+    borne = None
+    for previous, factor in zip((None, *_STEP_FACTORS), _STEP_FACTORS, strict=False):
+        longer = stepped(model, factor)
+        states = _forecast_of(problem, longer, ensemble, cycle)
+        is_close = jnp.linalg.norm(states - expected) <= allowed
+        if np.array_equal(states, expected):  # It has as many steps as before.
+            continue
+        for _ in range(_STEADY_CYCLES):
+            states = _forecast_of(problem, longer, states, cycle)
+        if not (is_close and jnp.isfinite(states).all()):
+            break
+        borne = previous
+    return borne
 
 
 def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: Ensemble, cycle: int) -> list[float]:
     """Of the anomalies one cycle after an analysis `ensemble`, with each variable counting alike."""
-
-    full = flatten(_forecaster(problem, problem.model, ensemble, cycle)())
-    fitted = (_fitted(level, problem) for level in levels)
-    cheap = (x.lift(_forecaster(problem, x.model, x.project(ensemble), cycle)()) for x in fitted)
-    return [correlation_of(full, flatten(x)) for x in cheap]
+    if not levels:
+        return []
+    full = flatten(_forecast_of(problem, problem.model, ensemble, cycle))
+    correlations = []
+    for level in levels:
+        level = _fitted(level, problem)
+        cheap = level.lift(_forecast_of(problem, level.model, level.project(ensemble), cycle))
+        correlations.append(correlation_of(full, flatten(cheap)))
+    return correlations
 
 
 @np.errstate(all="ignore")
 def correlation_of(full: Float[ArrayLike, "members state"], cheap: Float[ArrayLike, "members state"]) -> float:
-    full, cheap = (np.asarray(x, float) - np.mean(np.asarray(x, float), axis=0) for x in (full, cheap))
-    sizes = np.sqrt(np.mean(full**2 + cheap**2, axis=0))
-    a, b = (x[:, sizes > 0] / sizes[sizes > 0] for x in (full, cheap))
+    both = np.stack([np.asarray(full, float), np.asarray(cheap, float)])
+    both -= both.mean(axis=1, keepdims=True)
+    sizes = np.sqrt(np.mean(both**2, axis=(0, 1)))
+    a, b = both[..., sizes > 0] / sizes[sizes > 0]
     return float(np.nan_to_num(np.sum(a * b) / np.sqrt(np.sum(a**2) * np.sum(b**2))))

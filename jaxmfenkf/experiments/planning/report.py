@@ -24,8 +24,9 @@ class Plan:
     Attributes:
         filter: the one that was chosen.
         objective: what the candidates were scored by: "misfit" or "withheld_misfit".
-        costs, correlations: of each candidate level.
+        costs, correlations, level_step_factors: of each candidate level.
         candidates: the chosen one first.
+        is_timed: whether the budget is a measured time, or else a count of forecasts.
     """
 
     filter: Filter
@@ -36,6 +37,8 @@ class Plan:
     candidates: list[Candidate]
     trials: int
     cycles: int
+    is_timed: bool = False
+    level_step_factors: list[float | None] | None = None
 
     @property
     def kind(self) -> str:
@@ -48,36 +51,56 @@ class Plan:
 
     @property
     def cost(self) -> float:
-        """Of one cycle, in forecasts of one full-order member. It is at most the budget."""
+        """Of one cycle, in the units of the budget. It is at most the budget."""
         return self.candidates[0].design.cost
+
+    @property
+    def best_rival(self) -> Candidate | None:
+        """The best candidate that runs only one model."""
+        return next((own for own in self.candidates if not own.design.is_multifidelity), None)
 
     def summary(self) -> dict[str, Any]:
         """All but the filter, as plain data."""
-        kept, tried = self.candidates[0].design.levels, {n for x in self.candidates for n in x.design.levels}
-        levels = [
-            {"cost": cost, "correlation": correlation, "kept": number in kept, "tried": number in tried}
-            for number, (cost, correlation) in enumerate(zip(self.costs, self.correlations, strict=True))
-        ]
-        candidates = [
-            {"name": str(x.design), **dataclasses.asdict(x.design), "settings": x.settings, "trials": x.trials}
-            | {"score": x.score if math.isfinite(x.score) else None}
-            for x in self.candidates
-        ]
-        names = ("kind", "members", "cost", "budget", "objective", "trials", "cycles")
+        kept = self.candidates[0].design.levels
+        tried = {number for candidate in self.candidates for number in candidate.design.levels}
+        levels = []
+        for number, (cost, correlation) in enumerate(zip(self.costs, self.correlations, strict=True)):
+            levels.append({"cost": cost, "correlation": correlation, "kept": number in kept, "tried": number in tried})
+        candidates = []
+        for design, settings, score, trials in self.candidates:
+            outcome = {"settings": settings, "trials": trials, "score": score if math.isfinite(score) else None}
+            candidates.append({"name": str(design), **dataclasses.asdict(design), **outcome})
+        names = ("kind", "members", "cost", "budget", "is_timed", "objective", "trials", "cycles")
         return {name: getattr(self, name) for name in names} | {"levels": levels, "candidates": candidates}
 
+    def _gain(self) -> list[str]:
+        chosen = self.candidates[0]
+        rival = self.best_rival
+        if rival is None or not self.costs:
+            return []
+        if rival is chosen:
+            return ["Two models together gained nothing over the best use of one."]
+        if not math.isfinite(rival.score):
+            return ["Every filter of one model diverged."]
+        gain = 1 - chosen.score / rival.score
+        return [f"Its {self.objective} is {gain:.1%} below that of the best filter of one model: {rival.design}."]
+
     def __repr__(self) -> str:
-        summary = self.summary()
-        lines = [f"Plan: {self.candidates[0].design}, at a cost of {self.cost:.3g} of {self.budget:g}"]
-        for number, level in enumerate(summary["levels"]):
-            verdict = (
-                "kept" if level["kept"] else "dropped, as others scored better" if level["tried"] else "cannot pay"
-            )
-            lines.append(f"level {number}: cost {level['cost']:.3g}, correlation {level['correlation']:.3f}; {verdict}")
-        runs = "a pilot" if self.filter is None else f"{self.trials} runs"
-        lines.append(f"{self.objective} {'from' if self.filter is None else 'in'} {runs} of {self.cycles} cycles:")
-        for x in self.candidates:
-            settings = ", ".join(f"{name} {value:.4g}" for name, value in x.settings.items())
-            score = f"{x.score:.4f}" if math.isfinite(x.score) else "diverged"
-            lines.append(f"  {score}  {x.design} (cost {x.design.cost:.3g}): {settings}".removesuffix(": "))
+        unit = "members of an EnKF, by the clock" if self.is_timed else "full-order forecasts"
+        lines = [f"Plan: {self.candidates[0].design}, at a cost of {self.cost:.3g} of {self.budget:g} {unit}"]
+        lines += self._gain()
+        for number, level in enumerate(self.summary()["levels"]):
+            verdict = "dropped, as others scored better" if level["tried"] else "cannot pay"
+            if level["kept"]:
+                verdict = "kept"
+            facts = f"cost {level['cost']:.3g}, correlation {level['correlation']:.3f}"
+            if self.level_step_factors and (factor := self.level_step_factors[number]):
+                facts += f", steps × {factor:g}"
+            lines.append(f"level {number}: {facts}; {verdict}")
+        runs = "from a pilot" if self.filter is None else f"in {self.trials} runs"
+        lines.append(f"{self.objective} {runs} of {self.cycles} cycles:")
+        for design, settings, score, _ in self.candidates:
+            numbers = ", ".join(f"{name} {value:.4g}" for name, value in settings.items())
+            outcome = f"{score:.4f}" if math.isfinite(score) else "diverged"
+            lines.append(f"  {outcome}  {design} (cost {design.cost:.3g}): {numbers}".removesuffix(": "))
         return "\n".join(lines)

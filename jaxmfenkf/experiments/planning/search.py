@@ -2,60 +2,83 @@
 
 import math
 from collections.abc import Generator, Mapping
+from typing import NamedTuple
 
 Settings = dict[str, float]
 
-# Each number's first step, in its logarithm, and its range.
+
+class _Scale(NamedTuple):
+    """A number's first step, in its logarithm, and its range."""
+
+    step: float
+    low: float
+    high: float
+
+
 _SCALES = {
-    "localization": (math.log(2), 0.0, math.inf),
-    "inflation": (0.8, 0.7, 2.5),
-    "level_inflation": (0.8, 0.7, 2.5),
-    "hybrid": (math.log(10), 1e-7, 2.0),
-    "vertical_localization": (math.log(2), 0.0, math.inf),
+    "localization": _Scale(math.log(2), 0.0, math.inf),
+    "inflation": _Scale(0.8, 0.7, 2.5),
+    "level_inflation": _Scale(0.8, 0.7, 2.5),
+    "displacement": _Scale(math.log(1.5), 0.05, 4.0),
+    "hybrid": _Scale(math.log(10), 1e-7, 2.0),
+    "vertical_localization": _Scale(math.log(2), 0.0, math.inf),
 }
+# A filter that has lost the state scores alike on all sides. So first see a cautious and a bold one, so many steps off.
+_OPENINGS = ({"localization": -1.5, "inflation": 1.5, "level_inflation": 1.5, "hybrid": 1}, {"localization": 1.5})
 # A relative gain that is not worth following.
 _FLAT = 1e-4
-_FINEST = 1 / 4
+_FINEST_STEP = 1 / 4
+# Inflation goes by even steps within this of 1, and by ratios of its excess beyond, on either side.
+_NEAR_ONE = 0.04
 
 
 def _moved(name: str, value: float, steps: float) -> float:
     step, low, high = _SCALES[name]
-    if name.endswith(
-        "inflation"
-    ):  # Inflation goes by even steps near 1, and by ratios of its excess far from it, either side.
-        coordinate = math.asinh((value - 1) / 0.04) + step * steps
-        return round(min(max(1 + 0.04 * math.sinh(coordinate), low), high), 4) + 1e-4 * (abs(coordinate) < 2e-3)
-    return float(f"{min(max(value * math.exp(step * steps), low), high):.3g}")
+    if not name.endswith("inflation"):
+        return float(f"{min(max(value * math.exp(step * steps), low), high):.3g}")
+    coordinate = math.asinh((value - 1) / _NEAR_ONE) + step * steps
+    inflation = round(min(max(1 + _NEAR_ONE * math.sinh(coordinate), low), high), 4)
+    # Exactly 1 switches inflation off, and that filter would be compiled anew.
+    return 1.0001 if inflation == 1 else inflation
 
 
-def search(start: Mapping[str, float]) -> Generator[Settings, float, None]:
-    """Yields settings and is sent their scores. It goes along each number in turn, and halves steps that fail."""
-    names = [name for name in _SCALES if name in start]
-    point, seen = dict(start), {}
+def search(start: Mapping[str, float], openings: bool = True) -> Generator[Settings, float, None]:
+    """Yields settings and is sent their scores. It goes along each number in turn, and halves steps that fail.
 
-    def tried(point: Settings) -> Generator[Settings, float, float]:
-        if (key := tuple(point.values())) not in seen:
-            seen[key] = yield point
-        return seen[key]
+    Args:
+        openings: first try two that are far from `start`, which may then be a poor guess.
+    """
+    best = dict(start)
+    scores: dict[tuple[float, ...], float] = {}
 
-    best = yield from tried(point)
-    # A filter that has lost the state scores alike on all sides, so first see a cautious and a bold one.
-    for moves in ({"localization": -1.5, "inflation": 1.5, "level_inflation": 1.5, "hybrid": 1}, {"localization": 1.5}):
-        other = {name: _moved(name, x, moves[name]) if name in moves else x for name, x in start.items()}
-        if (score := (yield from tried(other))) < best:
-            point, best = other, score
-    steps = dict.fromkeys(names, 1.0)
-    while any(abs(step) >= _FINEST for step in steps.values()):
-        for name in [name for name in names if abs(steps[name]) >= _FINEST]:
-            began = best
-            for _ in range(2):
-                while True:
-                    other = point | {name: _moved(name, point[name], steps[name])}
-                    if not (score := (yield from tried(other))) < best - _FLAT * abs(best):
-                        break
-                    point, best = other, score
-                if best < began:
-                    break
-                steps[name] *= -1
-            if not best < began:
-                steps[name] /= 2
+    def score_of(point: Settings) -> Generator[Settings, float, float]:
+        key = tuple(point.values())
+        if key not in scores:
+            scores[key] = yield point
+        return scores[key]
+
+    def improves(point: Settings) -> Generator[Settings, float, bool]:
+        nonlocal best
+        to_beat = yield from score_of(best)
+        is_better = (yield from score_of(point)) * (1 + _FLAT) < to_beat
+        if is_better:
+            best = point
+        return is_better
+
+    def walks(name: str, step: float) -> Generator[Settings, float, bool]:
+        """For as long as the score improves. Whether it did."""
+        has_moved = False
+        while (yield from improves(best | {name: _moved(name, best[name], step)})):
+            has_moved = True
+        return has_moved
+
+    yield from score_of(best)
+    for moves in _OPENINGS if openings else ():
+        yield from improves(dict(start) | {x: _moved(x, start[x], moves[x]) for x in moves if x in start})
+    steps = {name: 1.0 for name in _SCALES if name in start}
+    while steps:
+        for name, step in steps.items():
+            if (yield from walks(name, step)):
+                continue
+            steps[name] = -step if (yield from walks(name, -step)) else step / 2
+        steps = {name: step for name, step in steps.items() if abs(step) >= _FINEST_STEP}

@@ -45,8 +45,11 @@ def read_observations(
         table: `decimal`, `date_order`, `missing` and `duplicates` settle what the file leaves ambiguous.
 
     Example:
-        >>> read_observations("buoy.csv", fields, field="temp", columns={"value": "wtmp"}, error=0.3,
-        ...                   interval=1, start="2022-01-16", time_unit="1 day")  # doctest: +SKIP
+        >>> with open("buoy.csv", "w") as file:
+        ...     print("time,x,wtmp", "2022-01-17,2.5,8.1", "2022-01-18,2.5,8.4", sep="\\n", file=file)
+        >>> mf.read_observations("buoy.csv", mf.Grid(10), columns={"value": "wtmp"}, error=0.3,
+        ...                      interval=1, start="2022-01-16", time_unit="1 day")
+        Observations(2 cycles of up to 1 values)
     """
     grid, timeline = as_geometry(grid).own, Timeline(interval, start and str(start), time_unit, slots)
     as_sources = isinstance(path, list) or slots > 1 or set(table) - set(TableFormat.model_fields)

@@ -97,20 +97,32 @@ class QG(Model):
 
     @compiled
     def tendency(self, psi: Fields) -> Fields:
-        """ψ_t."""
+        """ψ_t.
+
+        Args:
+            psi: (..., ny, nx), streamfunctions.
+        """
         psi = self._checked(psi)
         packed = self._layout.pack(psi)
         return self._layout.unpack(self._invert(self._rhs(psi.dtype)(packed, self._curl(packed))), psi.shape)
 
     @compiled
     def vorticity(self, psi: Fields) -> Fields:
-        """ω = −Δψ."""
+        """ω = −Δψ.
+
+        Args:
+            psi: (..., ny, nx), streamfunctions.
+        """
         psi = self._checked(psi)
         return self._layout.unpack(self._curl(self._layout.pack(psi)), psi.shape)
 
     @compiled
     def streamfunction(self, omega: Fields) -> Fields:
-        """The ψ for which −Δψ = ω."""
+        """The ψ for which −Δψ = ω.
+
+        Args:
+            omega: (..., ny, nx), vorticities.
+        """
         omega = self._checked(omega)
         return self._layout.unpack(self._invert(self._layout.pack(omega)), omega.shape)
 

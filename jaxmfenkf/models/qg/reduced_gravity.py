@@ -34,11 +34,13 @@ class ReducedGravityQG(Model):
 
     size: int = eqx.field(static=True)
     friction: Scalar
+    step_factor: float = eqx.field(static=True, default=1.0)
 
     def __init__(self, size: int = 127, friction: ArrayLike = 2e-12):
         check_count("size", size, 3)
         check_range("friction", friction, 0, closed=True)
         self.size, self.friction = int(size), as_leaf(friction)
+        self.step_factor = 1.0
 
     @property
     def grid(self) -> Grid:
@@ -53,6 +55,9 @@ class ReducedGravityQG(Model):
         """A coarser grid needs more friction, for what it does not resolve."""
         ratio = (self.size + 1) / (shape[0] + 1)
         return replace(self, size=shape[0], friction=self.friction * ratio**4)
+
+    def with_longer_steps(self, factor: float) -> "ReducedGravityQG":
+        return replace(self, step_factor=self.step_factor * factor)
 
     def advance(self, states: Float[ArrayLike, "... y x"], duration: ArrayLike) -> Float[Array, "... y x"]:
         return self._advance(self._checked(states), duration)
@@ -74,7 +79,9 @@ class ReducedGravityQG(Model):
 
         def together(members: Array) -> Array:
             omega = materialize(layout.curl(layout.pack(members)))
-            omega = RK4(step=5 / math.ceil((self.size + 1) / 32)).integrate(tendency, omega, duration)
+            omega = RK4(step=self.step_factor * 5 / math.ceil((self.size + 1) / 32)).integrate(
+                tendency, omega, duration
+            )
             return layout.unpack(solve_poisson(layout, omega, "auto"), members.shape)
 
         # One member at a time stays in a CPU's cache.

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError, check_range
-from jaxmfenkf.experiments.planning.designs import Design, Prices, designs_for, least_budget
+from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import correlation_of
 from jaxmfenkf.experiments.planning.report import Candidate, Plan
 from jaxmfenkf.geometry.domain import Domain
@@ -63,9 +63,9 @@ def plan_programs(settings: Settings, budget: float, request: Request) -> tuple[
         pilot = _fly_pilot(settings, job, most_members, dataclasses.replace(request, out=outputs.work, overwrite=True))
 
         costs = config.plan.costs or [float(f"{own / pilot.seconds[0]:.2g}") for own in pilot.seconds[1:]]
-        designs = designs_for(budget, Prices(costs), pilot.correlations, most_members)
+        designs = designs_for(budget, costs, pilot.correlations, most_members)
         if not designs:
-            least = least_budget(Prices(costs))
+            least = least_budget(costs)
             raise InputError(f"A budget of {budget:g} buys no filter here. The least that does is {least:.3g}.")
         candidates = [Candidate(design, {}, _covariance_error(design, pilot.correlations), 0) for design in designs]
         candidates.sort(key=lambda candidate: candidate.score)

@@ -23,7 +23,7 @@ from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.regridding import maps_between
 from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.observations.records import Observation
-from jaxmfenkf.workflows.build import filter_of
+from jaxmfenkf.workflows.build import filter_of, with_options_of
 from jaxmfenkf.workflows.factories import named_stage
 
 cached_maps = functools.lru_cache(maxsize=16)(maps_between)
@@ -108,8 +108,8 @@ class Job:
                 project, lift = cached_maps(domains[0 if entry.beside else depth - 1], domains[depth])
             except InputError as error:
                 raise InputError(f"{ancillary.files[0]}: {error}") from None
-            own = {"members": len(ancillary.members), "inflation": named_stage(entry.inflation), "beside": entry.beside}
-            levels.append(Level(no_model(grids[depth]), project=project, lift=lift, **own))
+            level = Level(no_model(grids[depth]), project=project, lift=lift, members=2)
+            levels.append(with_options_of(entry, level).replace(members=len(ancillary.members)))
         filter = filter_of(self.config.filter, levels)
         # The pattern of that error comes from a problem's many states, and files give one.
         return replace(filter, unresolved=False) if filter.counts_unresolved else filter

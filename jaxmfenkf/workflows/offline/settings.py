@@ -28,13 +28,17 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
         )
     own: list[Any] = [*chosen.get("levels", []), *[{}] * len(levels)]
     entries = [
-        {"inflation": x.inflation or 1.0, "beside": x.beside} | own[i] | {"members": max(2, counts[i + 1])}
+        {"inflation": x.inflation or 1.0, "beside": x.beside, "displacement": x.displacement}
+        | own[i]
+        | {"members": max(2, counts[i + 1])}
         for i, x in enumerate(levels)
     ]
     kind = "enkf" if not levels else "anchored" if counts[0] == 1 else "mfenkf"
     options = {"kind": kind, "update": "transform", "inflation": 1.0} | chosen
-    if options["kind"] == "ienks":
-        raise InputError('An IEnKS runs the model again inside its analysis, so it needs `run`. Use kind = "enkf".')
+    if options["kind"] in ("ienks", "level"):
+        raise InputError(f'filter.kind = "{options["kind"]}" runs its model itself, so it needs `run`. Leave kind out.')
+    if any(table.get("step_factor") for table in (options, *entries)):
+        raise InputError("step_factor does not apply here: an outside program chooses its own steps. Remove it.")
     if levels and options["kind"] in ("enkf", "shrinkage"):
         raise InputError(f'filter.kind = "{options["kind"]}" has no use for levels. Use "mfenkf", or remove them.')
     if len(own) > 2 * len(levels) or options.get("lag"):

@@ -96,6 +96,9 @@ class _Work:
         if job.config.filter.patch > 1:
             positions = self.piece(span, "centres")
         tiles = [Tile(job.domain, span.name, positions, by_level, job.transforms)]
+        if any(level.displacement for level in job.config.filter.options().get("levels", [])):
+            planes = Fields({span.name: job.domain.layouts[span.name]}).planes()
+            tiles[0] = replace(tiles[0], whole_planes=tuple(planes))
         for coarse in job.domains([span.name])[1:]:
             tiles.append(Tile(coarse, span.name, coarse.node_positions(span.name), by_level, job.transforms))
         if self.filter is not None and not job.parts.controls:
@@ -153,9 +156,9 @@ def _store(work: _Work, member: tuple[int, int]) -> None:
 
 @compiled
 def _inflated(filter: Filter, tile: Tile, state: FilterState, observation: Observation, key: PRNGKeyArray) -> Any:
-    raw, inflated, inflator = inflate_forecasts(filter, state, tile, observation, key)
-    lifted = filter.variate.lift(inflated).map(tile.untransformed)
-    return lifted, filter.variate.level_errors(raw), jnp.stack(inflator.typical_factors(raw))
+    raw, inflated, inflator, variate = inflate_forecasts(filter, state, tile, observation, key)
+    lifted = variate.lift(inflated).map(tile.untransformed)
+    return lifted, variate.level_errors(raw), jnp.stack(inflator.typical_factors(raw))
 
 
 def _predict(work: _Work, span: Span) -> Any:
@@ -176,7 +179,7 @@ def _applied(
 ) -> Any:
     solved, climate, widest = shared
     forecasts = inflate_forecasts(filter, state, tile, observation, key)
-    columns = columns_of(solved.gain.prior.observing, climate)
+    columns = columns_of(solved.gain.prior.observing, climate, tile, filter.updated_level)
     return apply(filter, solved, state, forecasts, no_model(tile), columns, widest)
 
 

@@ -1,0 +1,135 @@
+"""Trial runs of several designs. Every design gets a few, and the better ones get the rest."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxmfenkf.experiments.planning.budgets import Budget
+from jaxmfenkf.experiments.planning.designs import Design
+from jaxmfenkf.experiments.planning.report import Candidate
+from jaxmfenkf.experiments.planning.search import Settings, search
+
+_FIRST_ROUND = 9
+_FINALISTS = 3
+_DOUBLINGS = 4
+
+
+class Entry:
+    """One design, and the search for its settings. `waiting` is the next that it wants tried, if any."""
+
+    def __init__(self, design: Design, start: Settings):
+        self.design = design
+        self.start = start
+        self.scores: list[tuple[Settings, float]] = []
+        self.search = search(start)
+        self.waiting: Settings | None = next(self.search)
+
+    def record(self, settings: Settings, score: float) -> None:
+        self.scores.append((dict(settings), score))
+        try:
+            self.waiting = self.search.send(score)
+        except StopIteration:
+            self.waiting = None
+
+    def candidates(self) -> list[Candidate]:
+        """One for each trial, the best first."""
+        trials = sorted(self.scores, key=lambda trial: trial[1]) or [(self.start, math.inf)]
+        return [Candidate(self.design, settings, score, len(self.scores)) for settings, score in trials]
+
+    @property
+    def best(self) -> Candidate:
+        return self.candidates()[0]
+
+
+@dataclasses.dataclass
+class Race:
+    """
+    Attributes:
+        trial: the score of a design with some settings, in the run with one of several keys.
+        left: how many trials may still be made.
+        deadline: on the monotonic clock, after which none starts.
+    """
+
+    trial: Callable[[Design, Settings, int], float]
+    first_settings: Callable[[Design], Settings]
+    budget: Budget
+    left: int
+    deadline: float
+    entries: list[Entry] = dataclasses.field(default_factory=list)
+
+    def run(self, designs: Sequence[Design]) -> list[Candidate]:
+        """The best settings of each design, the winner first."""
+        self._advance(self._enter(designs), max(1, min(_FIRST_ROUND, self.left // (2 * len(designs)))))
+        self._try_two_levels()
+
+        reserve = min(4 * _FINALISTS, self.left // 4)
+        leaders = self._ranked()[:_FINALISTS]
+        plain = [entry for entry in self.entries if entry.design.kind == "enkf" and entry not in leaders]
+        self._advance(leaders + plain, (self.left - reserve) // 8, reserve)
+        doublings = 0
+        if any(self.budget.larger(entry.design) for entry in self.entries):
+            doublings = min(_DOUBLINGS, math.ceil(self.left / 8))
+        self._advance(self._ranked()[:2], self.left, reserve + doublings)
+        self._grow(reserve)
+
+        by_design: dict[Design, Candidate] = {}
+        for candidate in [*self._confirmed(), *(entry.best for entry in self._ranked() if entry.scores)]:
+            by_design.setdefault(candidate.design, candidate)
+        return list(by_design.values())
+
+    def _enter(self, designs: Sequence[Design], settings: Settings | None = None) -> list[Entry]:
+        new = [Entry(design, settings or self.first_settings(design)) for design in designs]
+        self.entries += new
+        return new
+
+    def _ranked(self) -> list[Entry]:
+        return sorted(self.entries, key=lambda entry: entry.best.score)
+
+    def _may_go_on(self, reserve: int = 0) -> bool:
+        has_begun = bool(self.entries[0].scores)
+        return self.left > reserve and (time.monotonic() < self.deadline or not has_begun)
+
+    def _score(self, design: Design, settings: Settings, stream: int = 0) -> float:
+        self.left -= 1
+        return self.trial(design, settings, stream)
+
+    def _advance(self, entries: Sequence[Entry], trials: int, reserve: int = 0) -> None:
+        for _ in range(trials):
+            for entry in entries:
+                if entry.waiting is not None and self._may_go_on(reserve):
+                    entry.record(entry.waiting, self._score(entry.design, entry.waiting))
+
+    def _try_two_levels(self) -> None:
+        """The best two, side by side."""
+        ranked = [entry for entry in self._ranked() if entry.design.is_multifidelity]
+        numbers = list(dict.fromkeys(entry.design.levels[0] for entry in ranked))[:2]
+        if len(numbers) == 2 and self._may_go_on():
+            lead = ranked[0].best
+            self._advance(self._enter(self.budget.side_by_side(lead.design, numbers), lead.settings), 3)
+
+    def _grow(self, reserve: int) -> None:
+        """Give the best design with levels more cheap members, until they no longer improve its score."""
+        best = next((entry.best for entry in self._ranked() if entry.design.levels), None)
+        while best is not None and self._may_go_on(reserve):
+            grown = self._enter(self.budget.larger(best.design), best.settings)
+            self._advance(grown, 1, reserve)
+            if not grown or grown[0].best.score >= best.score:
+                return
+            best = grown[0].best
+
+    def _confirmed(self) -> list[Candidate]:
+        """The best of many scores is partly luck, and may lie beside a cliff. So finalists run again, with new keys."""
+        finalists = []
+        for place, entry in enumerate(self._ranked()[:_FINALISTS]):
+            finalists += [own for own in entry.candidates()[: _FINALISTS - place] if math.isfinite(own.score)]
+        finalists = finalists or [self._ranked()[0].best]
+        scores = [[finalist.score] for finalist in finalists]
+        for stream in (1, 2):
+            if self._may_go_on(len(finalists) - 1):
+                for own, finalist in zip(scores, finalists, strict=True):
+                    own.append(self._score(finalist.design, finalist.settings, stream))
+        confirmed = [x._replace(score=float(np.mean(own))) for x, own in zip(finalists, scores, strict=True)]
+        return sorted(confirmed, key=lambda candidate: candidate.score)

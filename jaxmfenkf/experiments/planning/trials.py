@@ -1,0 +1,141 @@
+"""One run of one design, where its search starts, and its score, which needs no truth."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxmfenkf.assimilation import assimilate_in_chunks
+from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.core.numerics import Ensemble, cast
+from jaxmfenkf.experiments.planning import pilot
+from jaxmfenkf.experiments.planning.designs import Design, is_users_own, kinds_for
+from jaxmfenkf.experiments.planning.search import Settings
+from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.kinds import EnKF
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.positions import placed_level
+from jaxmfenkf.problem import Problem
+from jaxmfenkf.results import History, Result
+
+_PILOT_CYCLES = 20
+_USUAL_INFLATION = 1.04
+# Displacement is tried if a level loses at least this share of the states' variance.
+_LEAST_SMALL_SCALES = 1e-3
+
+
+@dataclasses.dataclass
+class Trials:
+    """
+    Attributes:
+        start: the user's filter, whose options all designs keep.
+        cycles, chunk: of each run, and of each of its compiled calls.
+        objective: what the last run was scored by.
+    """
+
+    start: Filter
+    levels: Sequence[Level]
+    problem: Problem
+    key: PRNGKeyArray
+    cycles: int
+    chunk: int
+    objective: str = "misfit"
+
+    def filter(self, design: Design, settings: Settings | None = None) -> Filter:
+        return design.filter(self.start, self.levels, self.first_settings(design) if settings is None else settings)
+
+    def enkf(self, members: int) -> Filter:
+        design = Design("enkf", (members,), (), members)
+        start = self.start if "enkf" in kinds_for(self.start) else EnKF(members=members)
+        return design.filter(start, [], self.first_settings(design))
+
+    def first_settings(self, design: Design) -> Settings:
+        start = self.start
+        settings = {}
+        if design.kind != "enoi" and (inflation := _number(start.inflation)) is not None:
+            settings["inflation"] = _USUAL_INFLATION if inflation == 1 else inflation
+        if design.kind == "mfenkf" and (own := _number(self.levels[design.levels[0]].inflation)) is not None:
+            settings["level_inflation"] = settings.get("inflation", _USUAL_INFLATION) if own == 1 else own
+        if radius := _number(start.localization) or self._usual_radius():
+            settings["localization"] = radius
+        if start.vertical_localization is not None:
+            settings["vertical_localization"] = float(start.vertical_localization)
+
+        has_climate = self.problem.snapshots is not None and len(self.problem.snapshots) > 2
+        takes_hybrid = start.own_analysis is None and (hasattr(start, "hybrid") or not is_users_own(start))
+        if design.kind == "enoi":
+            settings["hybrid"] = 0.03
+        elif has_climate and takes_hybrid:
+            settings["hybrid"] = float(getattr(start, "hybrid", None) or 1e-3)
+        if design.is_multifidelity and (displacement := self._first_displacement(self.levels[design.levels[0]])):
+            settings["displacement"] = displacement
+        return settings
+
+    def _usual_radius(self) -> float | None:
+        """A twelfth of the domain, if the observations have places."""
+        grid = self.problem.model.grid
+        columns = [column for column, _ in grid.metric.horizontal().periods or grid.metric.periods]
+        if not columns:
+            return None
+        try:
+            cast(self.problem.observed.record(1), self.problem.precision).positions(grid)
+        except InputError:
+            return None
+        width = float(np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).max())
+        return float(f"{width / 12:.3g}")
+
+    def _first_displacement(self, level: Level) -> float | None:
+        if level.displacement is not None:
+            return float(level.displacement)
+        grid = self.problem.model.grid.own
+        if not grid.planes() or level.project.source != grid.shape or placed_level(level, grid) is None:
+            return None
+        states = np.asarray(self.problem.pool[: pilot.MEMBERS])
+        states = states.reshape(len(states), -1)[:, : grid.size].reshape(-1, *grid.shape)
+        small_scales = states - np.asarray(level.lift(level.project(states)))
+        return 1.0 if small_scales.var(axis=0).sum() > _LEAST_SMALL_SCALES * states.var(axis=0).sum() else None
+
+    def _run(self, filter: Filter, key: PRNGKeyArray, cycles: int) -> list[Result]:
+        """In chunks, so that it shares its compilation with the stopwatch, and ends at a blow-up."""
+        results = []
+        for result in assimilate_in_chunks(filter, self.problem, key, chunk=self.chunk, keep=()):
+            results.append(result)
+            if len(results) * self.chunk >= cycles:
+                break
+        return results
+
+    def pilot_analysis(self) -> tuple[Ensemble, int]:
+        """An ensemble such as a filter has, and its cycle."""
+        members = min(pilot.MEMBERS, len(self.problem.pool))
+        state = self._run(self.enkf(members), self.key, min(_PILOT_CYCLES, self.cycles))[-1].state
+        if np.isfinite(state.ensemble).all():
+            return state.ensemble, int(state.cycle)
+        return self.problem.pool[:members], 0
+
+    def score(self, design: Design, settings: Settings, stream: int) -> float:
+        filter = self.filter(design, settings)
+        results = self._run(filter, jax.random.fold_in(self.key, stream), self.cycles)
+        history: History = jax.tree.map(lambda *x: np.concatenate(x)[: self.cycles], *(own.history for own in results))
+        if not history.finite.all():
+            return math.inf
+
+        scored = np.asarray(history.cycle > self.problem.spinup)
+        if history.withheld is not None and history.withheld_misfit is not None and history.withheld[scored].any():
+            self.objective = "withheld_misfit"
+            total = history.withheld_misfit
+            count = history.withheld
+        else:
+            # Or a filter could score well by rejecting whatever it misses.
+            price = 0 if filter.outlier_threshold is None else float(filter.outlier_threshold) ** 2
+            total = history.misfit + price * history.rejected
+            count = history.used + history.rejected
+        score = float(np.sum(total[scored], dtype=float) / max(count[scored].sum(), 1))
+        return score if math.isfinite(score) else math.inf
+
+
+def _number(option: object) -> float | None:
+    """An option that is a plain number, and no stage."""
+    return float(option) if isinstance(option, jax.Array | np.ndarray) else None

@@ -1,0 +1,96 @@
+"""Horizontal gradients and averages of one field on a structured grid, with land."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmfenkf.core.numerics import Frozen, materialize, matmul
+
+# Arrays with a leading axis of members, and then the field's own shape. They are 0 on land.
+Values = Float[Array, "members ..."]
+
+# Along an axis of up to this many points, an average is quickest as one matrix product.
+_LONGEST_DENSE_AXIS = 256
+
+
+class Planes(Frozen):
+    """One field of a flat state, as a stack of horizontal planes, or of lines. Lengths count in grid points.
+
+    Attributes:
+        start, stop: its stretch of the state.
+        axes, periodic: the one or two horizontal axes of its `shape`, and whether each wraps round.
+        kept, slots: if it has land, the flat indices of its wet points, and each point's index among those or −1.
+    """
+
+    start: int = eqx.field(static=True)
+    stop: int = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[int, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+    kept: Int[Array, " wet"] | None = None
+    slots: Int[Array, "..."] | None = None
+
+    def _wet(self, dtype: np.dtype) -> Values:
+        if self.slots is None:
+            return jnp.ones((1, *self.shape), dtype)
+        return jnp.asarray(self.slots >= 0, dtype)[None]
+
+    def unpack(self, states: Float[Array, "members state"]) -> Values:
+        own = states[:, self.start : self.stop]
+        if self.slots is None:
+            return own.reshape(-1, *self.shape)
+        return own[:, self.slots] * self._wet(own.dtype)
+
+    def pack(self, values: Values) -> Float[Array, "members wet"]:
+        flat = values.reshape(len(values), -1)
+        return flat if self.kept is None else flat[:, self.kept]
+
+    def mean(self, values: Values) -> Values:
+        """Over the wet points of each plane."""
+        axes = tuple(axis + 1 for axis in self.axes)
+        wet_points = self._wet(values.dtype).sum(axes, keepdims=True)
+        return values.sum(axes, keepdims=True) / jnp.maximum(wet_points, 1)
+
+    def gradient(self, values: Values) -> list[Values]:
+        """Along each horizontal axis, by centred differences. At a coast or an edge they are one-sided."""
+        wet = self._wet(values.dtype)
+        slopes = []
+        for axis, periodic in zip(self.axes, self.periodic, strict=True):
+            behind, _, ahead = _neighbours(values, axis + 1, periodic, reach=1)
+            has_behind, _, has_ahead = _neighbours(wet, axis + 1, periodic, reach=1)
+            rise = has_ahead * (ahead - values) + has_behind * (values - behind)
+            slopes.append(wet * rise / jnp.maximum(has_ahead + has_behind, 1))
+        return slopes
+
+    def average(self, values: Values, width: float) -> Values:
+        """With Gaussian weights of this standard deviation. Land, and what lies beyond an edge, count as 0."""
+        reach = math.ceil(2.5 * width)
+        weights = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
+        weights = (weights / weights.sum()).astype(values.dtype)
+        for axis, periodic in zip(self.axes, self.periodic, strict=True):
+            if self.shape[axis] <= _LONGEST_DENSE_AXIS:
+                matrix = _convolution_matrix(weights, self.shape[axis], periodic)
+                values = jnp.moveaxis(matmul(jnp.moveaxis(values, axis + 1, -1), matrix), -1, axis + 1)
+            else:
+                pairs = zip(weights, _neighbours(values, axis + 1, periodic, reach), strict=True)
+                values = sum((weight * neighbour for weight, neighbour in pairs), jnp.zeros_like(values))
+        return values
+
+
+def _neighbours(values: Array, axis: int, periodic: bool, reach: int) -> list[Array]:
+    """For each offset from −`reach` to `reach`, every point's neighbour there."""
+    widths = [(reach, reach) if own == axis else (0, 0) for own in range(values.ndim)]
+    padded = materialize(jnp.pad(values, widths, mode="wrap" if periodic else "constant"))
+    size = values.shape[axis]
+    return [lax.slice_in_dim(padded, first, first + size, axis=axis) for first in range(2 * reach + 1)]
+
+
+def _convolution_matrix(weights: Float[np.ndarray, " taps"], size: int, periodic: bool) -> Float[np.ndarray, "n n"]:
+    matrix = np.zeros((size, size), weights.dtype)
+    for offset, weight in enumerate(weights, start=-(len(weights) // 2)):
+        matrix += weight * (np.roll(np.eye(size), offset, axis=0) if periodic else np.eye(size, k=offset))
+    return matrix
