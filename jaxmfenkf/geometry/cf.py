@@ -1,6 +1,5 @@
 """The layouts of a dataset's variables."""
 
-import logging
 import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -12,12 +11,11 @@ from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.core.fills import valid
 from jaxmfenkf.geometry.conventions import by_conventions, mesh_descriptions
 from jaxmfenkf.geometry.layout import Coordinate, Layout, directions_of
+from jaxmfenkf.geometry.masks import looks_like_mask, own_masks
 from jaxmfenkf.geometry.roles import role_of, vertical_kind
 
 if TYPE_CHECKING:
     import xarray as xr
-
-logger = logging.getLogger("jaxmfenkf")
 
 _CONNECTIONS = ("nv", "element", "triangles")
 
@@ -52,10 +50,6 @@ def _descriptions(dataset: "xr.Dataset") -> set[str]:
     return names
 
 
-def looks_like_mask(name: object) -> bool:
-    return bool(re.search(r"^[tuvf]?mask|mask$|_mask_|^wet(_|$)", str(name).lower()))
-
-
 def state_variables(dataset: "xr.Dataset") -> list[str]:
     """Those that could be fields."""
     others = _descriptions(dataset) | mesh_descriptions(dataset)
@@ -76,19 +70,14 @@ def layouts_of(dataset: "xr.Dataset", names: Sequence[str] | None = None, mask: 
         raise InputError("The dataset has no numeric variable to make a field of.")
     for name in mask if isinstance(mask, Mapping) else ():
         check_choice("The field in mask", name, names)
-    if mask is None:
-        for name in map(str, dataset.variables):
-            if looks_like_mask(name) and any(set(dataset[name].dims) <= set(dataset[n].dims) for n in names):
-                logger.warning(
-                    "%s looks like a mask, and is not applied. To mark land with it, set mask=%r.", name, name
-                )
-                break
     layouts = {}
     applied: set[int] = set()
     for name in names:
         variable = by_conventions(dataset, dataset[name])
         wet = _wet(name, variable)
         own = ([mask[name]] if name in mask else []) if isinstance(mask, Mapping) else given
+        if mask is None:
+            own = list(own_masks(dataset, variable, "mask"))
         for number, entry in enumerate(own):
             marks = dataset[entry] if isinstance(entry, str) else entry
             if marks is not None and (kept := _marks(name, marks, variable, isinstance(mask, Mapping))) is not None:
@@ -140,6 +129,8 @@ def layout_of_variable(dataset: "xr.Dataset", variable: "xr.DataArray", wet: np.
         if role in ("lon", "lat", "vertical") and name not in stacked:
             known = known.isel({dim: 0 for dim in stacked if dim in known.dims})
         if set(known.dims) <= set(dims) and role not in ("time", "member") and known.dtype.kind in "fiu":
+            if role in ("lon", "lat") and not valid(np.asarray(known.values, float)).any():
+                continue  # It was never written.
             own = tuple(dim for dim in dims if dim in known.dims)
             coordinates[str(name)] = Coordinate(own, known.variable.transpose(*own).values, dict(known.attrs))
     preferred = str(variable.encoding.get("coordinates", variable.attrs.get("coordinates", ""))).split()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmfenkf.core.units import size_in
-from jaxmfenkf.geometry.attaching import as_component, first_of, fitted, with_levels, with_place
+from jaxmfenkf.geometry.attaching import ANGLE, Aid, as_component, first_of, fitted, with_levels, with_place
 from jaxmfenkf.geometry.projections import ROTATED, transformer
 from jaxmfenkf.geometry.roles import role_of
 
@@ -22,6 +22,9 @@ _TERM_NAMES = {
     "orog": "surface_altitude",
     "ztop": "altitude_at_top_of_atmosphere_model",
 }
+_VELOCITY = re.compile(
+    r"(?i)(?P<before>(.*/)?(|ss|water_|vel_?|wind_?))(?P<letter>[uv])(?P<after>|[ao]s?|10|bar|_?(vel|cur|wind|ice)\w*)"
+)
 
 
 def by_conventions(dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.DataArray":
@@ -152,14 +155,34 @@ def parametric_levels(dataset: "xr.Dataset", kind: str, terms: dict[str, str], l
 
 
 def _paired(dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.DataArray":
-    """Components along the grid's axes have standard names that differ by an x and a y."""
-    own = str(field.attrs.get("standard_name"))
-    match = re.search(r"(?<![a-z])([xy])_|grid_(east|north)ward", own)
-    if match is None or "component" in field.attrs:
+    """Components along the grid's axes have standard names that differ by an x and a y, or names such as u and v."""
+    if "component" in field.attrs:
         return field
-    swaps = {"x": "y", "y": "x", "east": "north", "north": "east"}
-    group = 1 if match[1] else 2
-    wanted = own[: match.start(group)] + swaps[match[group]] + own[match.end(group) :]
-    others = [str(name) for name, x in dataset.variables.items() if x.attrs.get("standard_name") == wanted]
+    standard = str(field.attrs.get("standard_name"))
+    match = re.search(r"(?<![a-z])[xy](?=_)|(?<=grid_)(east|north)(?=ward)", standard)
+    if match is None:
+        return _paired_by_name(dataset, field)
+    swapped = {"x": "y", "y": "x", "east": "north", "north": "east"}[match[0]]
+    wanted = standard[: match.start()] + swapped + standard[match.end() :]
+    others = [str(name) for name, own in dataset.variables.items() if own.attrs.get("standard_name") == wanted]
     others.sort(key=lambda name: (dataset.variables[name].ndim != field.ndim, name[1:] != str(field.name)[1:]))
-    return as_component(field, "x" if match[group] in ("x", "east") else "y", next(iter(others), ""))
+    axis = "x" if match[0] in ("x", "east") else "y"
+    return as_component(field, axis, next(iter(others), ""), _stated_angle(dataset))
+
+
+def _paired_by_name(dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.DataArray":
+    """A model's own velocities lie along its grid, unless their description says that they are east and north."""
+    match = _VELOCITY.fullmatch(str(field.name))
+    words = f"{field.attrs.get('standard_name')} {field.attrs.get('long_name')}".lower()
+    if match is None or re.search(r"east|north|zonal|meridional", words):
+        return field
+    other = match["before"] + match["letter"].translate(str.maketrans("uvUV", "vuVU")) + match["after"]
+    axis = "x" if match["letter"] in "uU" else "y"
+    return as_component(field, axis, other, _stated_angle(dataset))
+
+
+def _stated_angle(dataset: "xr.Dataset") -> Aid:
+    for name, variable in dataset.variables.items():
+        if variable.attrs.get("standard_name") == ANGLE and (angle := first_of(dataset, str(name))) is not None:
+            return angle * (size_in(variable.attrs.get("units"), "radian") or 1)
+    return None

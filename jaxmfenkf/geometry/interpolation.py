@@ -201,5 +201,10 @@ def _column_ends(
     if len(coordinate.dims) > 1:  # At low tide the top layer lies well under 0, and is the surface all the same.
         under_water = first + last < 0 if kind == "height" else first + last > 0
         ends.append(np.where(under_water, 0, first))
-    pairs = ((first, second), (last, penultimate))
-    return ends + [np.where(np.abs(end) <= 1.01 * np.abs(inner - end), 0, end) for end, inner in pairs]
+    usual_gap = np.abs(last - first) / (layout.shape[layout.dims.index(str(layout.vertical_dim))] - 1)
+    for end, inner in ((first, second), (last, penultimate)):
+        gap = np.abs(inner - end)
+        # A stretched grid's top centre may lie deeper than the gap to the next.
+        reach = np.clip(usual_gap, gap, 2 * gap)
+        ends.append(np.where(np.abs(end) <= 1.01 * reach, 0, end))
+    return ends

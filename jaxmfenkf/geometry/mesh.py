@@ -1,6 +1,5 @@
 """Variables at scattered points."""
 
-import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,8 +16,6 @@ from jaxmfenkf.geometry.cells import spacing_at, tree_of
 from jaxmfenkf.geometry.locations import Locations, Status
 from jaxmfenkf.geometry.metric import Metric, box_of, cartesian
 from jaxmfenkf.geometry.roles import role_of
-
-logger = logging.getLogger("jaxmfenkf")
 
 _FURTHEST = 2  # spacings between an observation and its node
 
@@ -105,10 +102,10 @@ class Mesh(PlainGeometry):
         tree = tree_of(distinct)
         distance, nearest = tree.query(points)
         if (repeats[nearest] > 1).any():
-            logger.warning(
-                "Several variables of the mesh share the point %s, and an observation there takes the first. "
-                "If they are different quantities, use mf.Fields and name the field, or give `indices`.",
-                np.asarray(self.points)[first[nearest[np.argmax(repeats[nearest] > 1)]]].tolist(),
+            shared = np.asarray(self.points)[first[nearest[np.argmax(repeats[nearest] > 1)]]].tolist()
+            raise InputError(
+                f"Several variables of the mesh share the point {shared}, so an observation there may be of any. "
+                "Give `indices`. If they are different quantities, use mf.Fields and name the field."
             )
         status = np.where(
             distance > _FURTHEST * spacing_at(tree, distinct[nearest]) + 1e-6 * np.ptp(nodes),

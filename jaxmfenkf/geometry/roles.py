@@ -56,3 +56,15 @@ def vertical_kind(name: str, attributes: Mapping[str, Any]) -> str:
     if direction:
         return "depth" if direction == "down" else "height"
     return "depth" if re.search(r"dep|nav_lev|st_ocean", words) else "height"
+
+
+def is_reference_time(name: object, attributes: Mapping[str, Any]) -> bool:
+    """Whether it is the time at which a forecast began, and not the time that its values are of."""
+    words = f"{name} {attributes.get('standard_name')}".lower()
+    return re.search(r"(ref(erence)?|init(ial(i[sz]ation)?)?|issued?|base)[_ ]?(time|date)", words) is not None
+
+
+def is_lead_time(name: object, attributes: Mapping[str, Any]) -> bool:
+    """Whether it is the time from the start of a forecast."""
+    is_named_so = re.fullmatch(r"step|lead(_?time)?|forecast_(period|hour)", str(name).lower())
+    return attributes.get("standard_name") == "forecast_period" or is_named_so is not None

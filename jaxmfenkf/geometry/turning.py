@@ -7,8 +7,8 @@ from jaxmfenkf.geometry.attaching import ANGLE
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.projections import true_places
 
-# Under this angle, mistaking one component for the other costs less than a tenth of the speed.
-_SLIGHT = np.radians(5)
+# Under this angle, a component that is not turned is off by less than 2% of the speed.
+_SLIGHT = np.radians(1)
 
 
 def angles(layout: Layout) -> Float[np.ndarray, "*shape"]:

@@ -96,7 +96,7 @@ def write_increments(restarts: Restarts, path: Path, analysed: Path, target: Pat
     with open_store(path) as before, open_store(analysed) as after:
         before, after = (x.isel(record, missing_dims="ignore") for x in (before, after))
         increments = {}
-        for name in names:
+        for name in restarts.conventions.written(names):
             old, new = (Packing(x[name].dtype, x[name].attrs).unpack(x[name].values) for x in (before, after))
             notes = derived(described(name, before[name].attrs), "analysis minus forecast")
             increments[name.replace("/", "_")] = (before[name].dims, np.nan_to_num(new - old), notes)

@@ -23,7 +23,7 @@ Source = str | os.PathLike | Mapping[str, Any] | None
 PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path", "ensemble", "control", "ancillary"}
 PATH_KEYS |= {"grid", "predicted", "folder", "history"}
 _CODE_KEYS = re.compile(
-    r"\b(model|factory|operator|transforms\..*|filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
+    r"\b(model|factory|operator|(transforms|derived)\..*|filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
 )
 _DEEPEST = 32
 
@@ -105,7 +105,7 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
         return {inner: _anchor(f"{key}.{inner}", entry, folder) for inner, entry in value.items()}
     if isinstance(value, list):
         return [_anchor(key, entry, folder) for entry in value]
-    if not isinstance(value, str) or {"parameters", "columns", "where"} & set(key.split(".")):
+    if not isinstance(value, str) or {"parameters", "columns", "where", "copies"} & set(key.split(".")):
         return value
     if {"mask", "coordinates"} & set(key.split(".")):
         return str(folder / Path(value).expanduser()) if "#" in value else value

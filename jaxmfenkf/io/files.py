@@ -1,15 +1,16 @@
 """Opening users' files safely, and stamping our own."""
 
-import codecs
 import contextlib
 import glob
-import gzip
 import json
 import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import charset_normalizer
+import numpy as np
 
 from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
@@ -19,7 +20,10 @@ FORMAT_VERSION = 2
 # The attributes that say what wrote a file.
 Stamp = dict[str, Any]
 STAMP_KEYS = ("format_version", "jaxmfenkf_version", "configuration")
-TEXT_LIMIT, ARRAY_LIMIT = 5 * 10**8, 8 * 10**9
+# In bytes.
+TEXT_LIMIT = 5 * 10**8
+ARRAY_LIMIT = 8 * 10**9
+_USUAL_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def check_size(path: Path, size: int, limit: int) -> None:
@@ -49,33 +53,21 @@ def paths_matching(pattern: str) -> list[Path]:
     return [existing / name for name in glob.glob(os.path.relpath(pattern, existing), root_dir=existing)]
 
 
-def read_text(path: Path, limit: int = TEXT_LIMIT) -> str:
-    """Text in whichever encoding the file marks. Keys and numbers read alike in all legacy code pages."""
+def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT) -> str:
+    """With plain line ends. A file that is in neither a UTF encoding nor cp1252 needs its `encoding` named."""
     check_file(path, limit)
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        with reading(path, "gzip"), gzip.open(path) as packed:
-            data = packed.read(limit + 1)
-        check_size(path, len(data), limit)
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 3:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise InputError(f"{path} is cut off or damaged: it is not whole {encoding} text.") from None
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. From a spreadsheet, save it as CSV.")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    encodings = [encoding] if encoding else _USUAL_ENCODINGS
+    # A table of numbers looks like noise to the library, so no amount of that rules an encoding out.
+    readings = charset_normalizer.from_bytes(path.read_bytes(), cp_isolation=encodings, threshold=np.inf)
+    # Its best may be cp1252 for a short table with a minus sign. What is sound as UTF-8 is that.
+    decoded = min(readings, key=lambda own: own.encoding != "utf_8" or "\0" in str(own), default=None)
+    if decoded is None or "\0" in str(decoded):
+        raise InputError(
+            f"{path} is not whole text in {encoding or 'UTF-8, UTF-16 or cp1252'}. From a spreadsheet, save it as CSV. "
+            'If it has another encoding, name that, as in encoding = "shift_jis".'
+        )
+    text = str(decoded).replace("\r\n", "\n").replace("\r", "\n")
+    # Files that were joined keep their byte-order marks, and DOS ends one with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 

@@ -83,6 +83,7 @@ class Section(BaseModel):
 class TableFormat(Section):
     """Answers to what an observation table can leave ambiguous."""
 
+    encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     missing: list[float | str] | None = None
@@ -129,6 +130,10 @@ class FilesConfig(Section):
     grid: Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)] = []
     mask: str | list[str] | dict[str, str] | None = None
     coordinates: dict[Literal["lon", "lat", "x", "y", "depth", "height", "pressure", "time"], str] = {}
+    calendar: Literal["standard", "proleptic_gregorian", "noleap", "all_leap", "360_day", "julian"] | None = None
+    time_levels: dict[str, Annotated[int, Field(ge=0)] | str] = {}
+    copies: dict[str, Annotated[Names, BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]] = {}
+    derived: dict[str, str] = {}
 
 
 class StateLevelConfig(FilesConfig):

@@ -34,6 +34,7 @@ class ProgramModel(ExternalModel):
         command: the program and its arguments. `{input}` and `{output}` stand for the state's files, `{duration}`
             for the time to advance, `{time}` for the time at its start, and `{key}` for the member's random seed.
             `{name}` stands for a parameter or one of the problem's inputs: a number itself, or an array's file.
+        grid: the state's geometry, or its shape.
         file_format: "npy"; "text" for one number per line in flat (row-major) order; or with `Fields`, "npz" for
             an array by each name. The first two hold `Fields` packed.
         parameters: named numbers that can be swept or estimated.

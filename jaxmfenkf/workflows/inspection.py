@@ -1,5 +1,6 @@
 """`jaxmfenkf inspect`: what a reader makes of a file."""
 
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.readings import Readings, readings_of
 from jaxmfenkf.io.observations.table import WhichQuantity
 
+logger = logging.getLogger("jaxmfenkf")
+
 
 def inspect(path: Path, overrides: list[str]) -> tuple[dict[str, Any], list[str]]:
     """A summary, and the same as lines of text. `overrides` set the keys of a source."""
@@ -29,8 +32,8 @@ def inspect(path: Path, overrides: list[str]) -> tuple[dict[str, Any], list[str]
         listed = [f"  {name}" + f" ({units})" * bool(units) for name, units in question.quantities.items()]
         lines = [f"{path.name} holds these quantities:", *listed, "Choose one with --set columns.value=NAME."]
         return {"quantities": list(question.quantities)} | dict.fromkeys(["values", "mean", "first", "last"]), lines
-    if readings.suspect:
-        readings.table.warn(f"{readings.table.roles['value']} = {readings.suspect[0]:g} {readings.doubt}")
+    for doubt in readings.doubts():
+        logger.warning("%s", doubt)
     summary = _summary(readings) | {"block": _block(readings, given)}
     return summary, _lines(readings, summary)
 
@@ -91,10 +94,11 @@ def _block(readings: Readings, given: dict[str, Any]) -> str:
     keys |= {key: value for key, value in given.items() if key != "path"}
     lacks_errors = np.isnan(readings.errors[readings.status == Status.USED]).any()
     flags = [int(flag) if flag.isdigit() else flag for flag in list(readings.flags)[:20]]
+    is_undecided = readings.accepted is None
     hints = {
         "field": '"NAME"  # the field of the state that this observes',
         "error": lacks_errors and "0.1  # needed: a standard deviation, in the file's units",
-        "accept": flags and f"{inline(flags)}  # keep the flags that mean good",
+        "accept": is_undecided and f"{inline(flags)}  # needed: keep the flags that mean good",
         "missing": readings.suspect and f"[{readings.suspect[0]:g}]  # needed: or [] if it is a measurement",
         "at": not {"lon", "x", "index"} & set(readings.places)
         and "{ lon = 0.0, lat = 0.0 }  # the file gives no position",

@@ -69,7 +69,7 @@ def build_problem(
         from jaxmfenkf.io.observations.single import read_observations
 
         usual = getattr(network, "error", None)
-        error = config.error or (float(usual) if usual is not None and usual.ndim == 0 else 1.0)
+        error = config.error or (float(usual) if usual is not None and usual.ndim == 0 else None)
         observations = read_observations(
             config.observations,
             model.grid,

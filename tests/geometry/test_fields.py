@@ -188,9 +188,10 @@ def test_a_grid_level_keeps_constants_between_different_coasts():
     np.testing.assert_allclose(level.lift(np.full(coarse.size, 7.0)), 7)
 
 
-def test_a_mask_variable_marks_land(caplog):
+def test_a_mask_variable_marks_land():
     dataset = xr.Dataset({"zeta": ("x", [1.0, 3.5, 2]), "mask_rho": ("x", [1.0, 0, 1])})
-    assert mf.Fields.from_xarray(dataset).size == 3 and "mask_rho looks like a mask" in caplog.text
+    assert mf.Fields.from_xarray(dataset).pack(dataset).tolist() == [1, 2]
+    assert mf.Fields.from_xarray(dataset, mask=[]).size == 3
     assert mf.Fields.from_xarray(dataset, mask="mask_rho").pack(dataset).tolist() == [1, 2]
 
 

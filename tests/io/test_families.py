@@ -297,16 +297,13 @@ def test_a_guard_refuses_unless_told_and_then_does_not_warn(caplog, make, value,
 @pytest.mark.parametrize(
     ("make", "row", "keys", "words"),
     [
-        (lambda shift: flat(min(shift, 0.5)), {}, {}, "m3.nc has the same h as"),
         (flat, {"value": 30}, {}, "far from the forecast"),
-        (dated, {}, {"state": {"time": "2024-03-02"}}, "is of 2024-03-01T12"),
         (
             roms,
             PLACE | {"depth": 9},
             {"state": GRID, "source": {"field": "temp"}, "options": {"vertical_localization": 5000.0}},
             "every level",
         ),
-        (roms, PLACE | {"depth": 9, "value": -9}, {"state": GRID, "source": {"field": "u"}}, "turned grid"),
     ],
 )
 def test_a_guard_warns(caplog, make, row, keys, words):

@@ -195,14 +195,16 @@ def test_dart_and_ioda(tmp_path):
 )
 def test_numbers_as_times(tmp_path, text, days):
     (tmp_path / "t.csv").write_text(text.replace("\n", "\n0,").replace("time", "index,time"))
-    observations = mf.read_observations(tmp_path / "t.csv", 2, start="2024-03-01", time_unit="1 day", duplicates="keep")
+    observations = mf.read_observations(
+        tmp_path / "t.csv", 2, error=1, start="2024-03-01", time_unit="1 day", duplicates="keep"
+    )
     np.testing.assert_allclose(np.cumsum(observations.durations), days, atol=1e-5)
 
 
-def test_errors_and_flags_in_a_plain_table_are_used_or_named(tmp_path, caplog):
-    (tmp_path / "t.csv").write_text("cycle,index,value,sigma,qc\n1,0,10,1,1\n1,0,20,3,4\n")
+def test_errors_and_flags_in_a_plain_table_are_used(tmp_path):
+    (tmp_path / "t.csv").write_text("cycle,index,value,sigma,qc\n1,0,10,1,1\n1,0,20,3,2\n1,0,90,1,4\n")
     merged = mf.read_observations(tmp_path / "t.csv", 2, duplicates="mean")
-    assert (merged.values.item(), merged.error.item()) == pytest.approx((11, 0.9**0.5)) and "qc" in caplog.text
+    assert (merged.values.item(), merged.error.item()) == pytest.approx((11, 0.9**0.5))
 
 
 @pytest.mark.parametrize("rounds", [25, pytest.param(600, marks=pytest.mark.slow)])

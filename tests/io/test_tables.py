@@ -15,7 +15,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "obs.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return mf.read_observations(path, GRID, **options)
+        return mf.read_observations(path, GRID, **{"error": 1.0} | options)
 
     return read
 

@@ -117,9 +117,10 @@ def test_a_blow_up_names_its_cycle_keeps_the_rest_and_exits_3(cli):
     assert kept.sizes["time"] == result["diverged_at"] - 1 and np.isfinite(kept).all()
 
 
-def test_a_lost_filter_is_warned_about_and_a_healthy_one_is_not(cli):
+def test_a_lost_filter_ends_with_status_4_and_a_healthy_one_does_not(cli):
     lost, healthy = (cli("run", *SHORT, "--set", f"filter.inflation={factor}") for factor in (0.8, 1.15))
-    assert summary(lost)["rmse"] > 2 and "lost the truth" in lost.stderr
+    assert lost.exit_code == 4 and "lost the truth" in lost.stderr
+    assert json.loads(lost.stdout)["status"] == "lost" and json.loads(lost.stdout)["rmse"] > 2
     assert summary(healthy)["rmse"] < 0.5 and "lost the truth" not in healthy.stderr
 
 

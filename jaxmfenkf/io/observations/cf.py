@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.core.units import size_in
-from jaxmfenkf.geometry.roles import role_of, vertical_kind
+from jaxmfenkf.geometry.roles import is_lead_time, is_reference_time, role_of, vertical_kind
 from jaxmfenkf.io.calendar import time_units
 from jaxmfenkf.io.netcdf import Packing, attributes
+from jaxmfenkf.io.observations.flags import stated_verdicts
 from jaxmfenkf.io.observations.names import ERROR, FLAG, PLACE, companions, plain, role_named
 from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, matching
 from jaxmfenkf.io.schema import SourceConfig
@@ -148,7 +149,7 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
         for name, unit in numeric.items()
         if roles[name] in (None, "value") and variables[name].ndim and name not in file.dimensions
         if not (links & set(notes[name]) or _is_flag(name, notes[name]) or _is_error(name, notes[name]))
-        if not name.endswith(("_bnds", "_bounds"))
+        if not name.endswith(("_bnds", "_bounds")) and notes[name].get("standard_name") != "forecast_period"
     }
     wanted = source.columns.get("value") or matching("value", numeric)
     value = chosen_quantity(path, wanted, offered if wanted is None else numeric)
@@ -156,6 +157,16 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
     samples = _Samples(file, variables[value])
     near = [name for name, x in variables.items() if name != value and samples.reaches(x)]
     listed = str(notes[value].get("coordinates", "")).split()
+
+    # Of a forecast, the time that counts is the one that its values are of.
+    starts = [name for name in near if is_reference_time(name, notes[name])]
+    is_dated = {name: " since " in time_units(notes[name].get("units")) for name in near}
+    if "valid_time" in near and "time" in near and is_dated["valid_time"]:
+        starts.append("time")
+    if any(roles[name] == "time" and is_dated[name] and name not in starts for name in near):
+        roles |= dict.fromkeys(starts)
+    else:
+        roles |= {name: "time" for name in starts if is_dated[name]}
 
     def standing(name: str) -> tuple[bool, ...]:
         adjusted = value.endswith("_ADJUSTED") == name.endswith("_ADJUSTED")
@@ -196,8 +207,9 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
             columns[name] = columns[name] / float(multiplier)
     clock = str(source.columns.get("time") or chosen.get("time", ""))
     step = size_in(units.get(clock, "").partition(" since ")[0], "s")
-    for name in (x for x in near if step and x != clock and _TIME_OFFSET.fullmatch(x)):
-        if length := size_in(notes[name].get("units"), "s"):
+    for name in near:
+        is_offset = _TIME_OFFSET.fullmatch(name) or (clock in starts and is_lead_time(name, notes[name]))
+        if step and is_offset and name != clock and (length := size_in(notes[name].get("units"), "s")):
             columns[clock] = columns[clock] + samples.column(variables[name]) * length / step
             break
     return Table(
@@ -216,6 +228,7 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
         ],
         calendar=str(notes.get(clock, {}).get("calendar", "standard")),
         meaning=meaning_of(notes[value]),
+        verdicts=stated_verdicts(notes.get(str(source.columns.get("flag", chosen.get("flag"))), {})),
     )
 
 

@@ -68,7 +68,8 @@ def _by_name(table: Table, names: list[str], given: dict) -> dict[str, str]:
     roles = {}
     for role, found in roles_named(names).items():
         zoned = [name for name in found if re.search("utc|gmt", name, re.I)]
-        exact = zoned or [name for name in found if plain(name) == role] or found
+        valid = [name for name in found if plain(name).startswith("valid_")]  # Beside it, `time` is a forecast's start.
+        exact = valid or zoned or [name for name in found if plain(name) == role] or found
         twins = len(exact) > 1 or any(name.startswith(f"{exact[0]}#") for name in names)
         if twins and role not in given and role not in ("quantity", "units", "pressure", "height"):
             if plain(exact[0]) == plain(exact[-1]) or role not in CLOCK:
@@ -203,6 +204,13 @@ def _find_companions(table: Table, given: dict) -> None:
             table.refuse(f"{' and '.join(found)} may each be the {role}. Rename one, or say which as columns.{role}.")
         if found:
             table.roles[role] = min(found, key=lambda name: plain(name) != role)
+        elif general and role == "flag" and table.source.accept is None:
+            table.refuse(
+                f"{general[0]} may hold the flags of {value}, or of another column. "
+                f'Set columns.flag to "{general[0]}", or to false.'
+            )
+        elif general and role == "flag":
+            table.roles[role] = general[0]
         elif general:
             table.warn(f"{general[0]} looks like a column of {role}s, and is not used. To use it, set columns.{role}.")
     with contextlib.suppress(IndexError):

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import read_text
+from jaxmfenkf.io.observations.flags import DART, IODA
 from jaxmfenkf.io.observations.table import Table, chosen_quantity, matching
 from jaxmfenkf.io.schema import SourceConfig
 
@@ -19,7 +20,7 @@ _HEADER = re.compile(
 
 
 def read_dart(path: Path, source: SourceConfig) -> Table:
-    head, *pieces = re.split(r"(?m)^ *OBS +(\d{1,12}) *\n", read_text(path))
+    head, *pieces = re.split(r"(?m)^ *OBS +(\d{1,12}) *\n", read_text(path, source.encoding))
     keys, blocks = [int(key) for key in pieces[::2]], pieces[1::2]
     header = _HEADER.search(head[: 10**7])
     names = [line.strip() for line in header[4].splitlines()] if header else []
@@ -42,11 +43,10 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
     columns = dict(zip(names, copies, strict=True)) | {"time": 86400 * days + seconds, "variance": variance}
     observed = [name for name in names[: int(header[1])] if re.search(r"\bobs", name, re.I)]
     roles = {"value": (observed or names)[0], "time": "time", "variance": "variance"}
-    roles |= (
-        {"flag": flag}
-        if (flag := matching("DART quality control", names) or next(iter(names[int(header[1]) :]), None))
-        else {}
-    )
+    own_flag = matching("DART quality control", names)
+    if flag := own_flag or next(iter(names[int(header[1]) :]), None):
+        roles["flag"] = flag
+    verdicts = DART if own_flag else IODA  # Before DART has run, its one flag is NCEP's.
     own = np.isin(kind, [number for number, label in labels.items() if label == quantity])
     own &= _linked(head, keys, following)
     places = {"x": first} if np.isnan(second).all() else {"lon": np.degrees(first), "lat": np.degrees(second)}
@@ -63,6 +63,7 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
     units |= {"x": "turn"} if "loc1d" in blocks[0] else {}
     roles |= {name: name for name in places}
     table = Table(path, "DART obs_seq", source, columns | places, np.arange(1, len(blocks) + 1), units, roles)
+    table.verdicts = verdicts
     table.keep(own)
     table.meaning = re.sub(r"V_(?=WIND|CURRENT)", "northward ", re.sub(r"U_(?=WIND|CURRENT)", "eastward ", quantity))
     return table

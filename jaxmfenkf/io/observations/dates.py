@@ -95,15 +95,17 @@ def clock_times(table: Table, name: str, cells: list[str]) -> tuple[np.ndarray, 
         if match[5].lower() in SHARED_NAMES and table.source.zone:
             zone = parse_zone(table.source.zone)
         elif match[5].lower() in SHARED_NAMES and not zoned.any():
-            warn_of_shared_name(table, match[5])
+            check_shared_name(table, match[5])
         if isinstance(zone, float) and minute < 60 and second < 61 and hour + minute / 60 + second / 3600 <= 24:
             seconds[index], zoned[index] = 3600 * hour + 60 * minute + second - zone, bool(match[5])
     return seconds, zoned
 
 
-def warn_of_shared_name(table: Table, name: str) -> None:
-    hours = float(parse_zone(name)) / 3600  # type: ignore[arg-type]
-    table.warn(f"{name} is taken as UTC{hours:+g}. If it is another region's {name}, set zone.")
+def check_shared_name(table: Table, name: str) -> None:
+    """CST is China's too, AST Arabia's and BST Bangladesh's. The USGS's column `tz_cd` is of the United States."""
+    if table.roles.get("zone") != "tz_cd":
+        hours = float(parse_zone(name)) / 3600  # type: ignore[arg-type]
+        table.refuse(f'{name} is the name of several time zones. Say which, as in zone = "UTC{hours:+g}".')
 
 
 def _day(text: str, day_first: bool) -> float:

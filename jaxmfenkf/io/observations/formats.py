@@ -1,5 +1,6 @@
 """Which reader a file needs, going by its first bytes."""
 
+import codecs
 import gzip
 import re
 import tempfile
@@ -64,7 +65,7 @@ def _read(path: Path, source: SourceConfig) -> Table:
         with open_raw(path) as file:
             return (read_ioda if is_ioda(file) else read_cf)(path, file, source)
     with path.open("rb") as stream:
-        start = stream.read(200).removeprefix(b"\xef\xbb\xbf").lstrip(b" \r\n")
+        start = stream.read(200).removeprefix(codecs.BOM_UTF8).lstrip(b" \r\n")
     for mark, advice in _UNREAD.items():
         if start.startswith(mark):
             raise InputError(f"{path} is {advice}{'?' if 'Did' in advice else '.'}")

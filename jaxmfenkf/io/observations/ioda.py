@@ -8,6 +8,7 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.netcdf import attributes
 from jaxmfenkf.io.observations.cf import is_numeric, load
+from jaxmfenkf.io.observations.flags import IODA
 from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, matching
 from jaxmfenkf.io.schema import SourceConfig
 
@@ -62,4 +63,6 @@ def read_ioda(path: Path, file: Any, source: SourceConfig) -> Table:
     if roles.get("time") == "MetaData/time" and "date_time" in attributes(file):  # The first version's hours.
         reference = str(attributes(file)["date_time"])
         units.setdefault("MetaData/time", f"hours since {reference[:8]}T{reference[8:10]}0000")
-    return Table(path, "IODA", source, columns, np.arange(1, value.size + 1), units, roles, meaning=quantity)
+    is_ncep = roles.get("flag", "").startswith("PreQC") and "flag" not in source.columns
+    rows = np.arange(1, value.size + 1)
+    return Table(path, "IODA", source, columns, rows, units, roles, meaning=quantity, verdicts=IODA if is_ncep else {})

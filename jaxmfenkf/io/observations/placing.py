@@ -9,8 +9,10 @@ from jaxmfenkf.core.units import conversion, is_difference, is_salinity
 from jaxmfenkf.geometry.base import PlainGeometry
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.layout import Layout
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.projections import reprojected
 from jaxmfenkf.geometry.roles import role_of
+from jaxmfenkf.geometry.turning import is_turned
 from jaxmfenkf.io.observations.cf import meaning_of
 from jaxmfenkf.io.observations.names import PLACE, role_named
 from jaxmfenkf.io.observations.readings import Readings
@@ -18,6 +20,16 @@ from jaxmfenkf.io.observations.table import matching
 from jaxmfenkf.io.schema import SourceConfig
 
 Places = dict[str, np.ndarray]
+
+_AT_THE_SURFACE = r"surface|\b(ss[tsuv]|[tsuv]os)\b"
+# Fields that have no level, whatever the depth of the gauge.
+_OF_THE_COLUMN = r"height|elevation|level|head|thickness|bottom|floor|depth|\b(ssh|zos|zeta|eta|sla|h|s1|[uv]bar)\b"
+# Rows are of a restart's current time level, so a place along those says nothing.
+_TIME_LEVELS = r"two|three|phony_dim_\d+"
+# In metres.
+_SURFACE_LAYER = 10
+# As a share of the pressure.
+_SAME_PRESSURE = 0.025
 
 
 def field_of(source: SourceConfig, domain: Domain) -> str:
@@ -46,22 +58,40 @@ def value_conversion(readings: Readings, field: str, layout: Layout) -> tuple[fl
     return (-scale, -offset) if opposed else (scale, offset)
 
 
-def direction_of(readings: Readings) -> str | None:
-    """Whether the values are "eastward" or "northward", or along the "grid", if anything says so."""
+def direction_of(readings: Readings, layout: Layout | None) -> str | None:
+    """Whether the values are "eastward" or "northward", or along the "grid", if that is known."""
     table = readings.table
+    if table.source.direction:
+        return table.source.direction
     words = f"{table.meaning} {table.roles['value']} {table.source.columns.get('value', '')}".lower()
     patterns = {
         "grid": r"(?<![a-z])[xy]_(wind|velocity|stress)|grid_(east|north)",
         "eastward": r"east|zonal|\b(ewct|ucur|ve)\b",
         "northward": r"north|meridional|\b(nsct|vcur|vn)\b",
     }
-    return table.source.direction or next((name for name, x in patterns.items() if re.search(x, words)), None)
+    for direction, pattern in patterns.items():
+        if re.search(pattern, words):
+            return direction
+
+    component = layout.attrs.get("component") if layout else None
+    is_computed = table.source.operator or table.source.predicted
+    if layout is None or component not in ("x", "y") or is_computed or not is_turned(layout):
+        return None
+    if "lon" not in _given(readings, axes_of(layout)):
+        table.refuse(
+            "it is placed by the coordinates of a turned grid, so its values may lie along that grid or not. "
+            'Set direction = "grid", "eastward" or "northward".'
+        )
+    # An instrument knows nothing of a model's grid.
+    return "eastward" if component == "x" else "northward"
 
 
 def _given(readings: Readings, axes: tuple[str, ...]) -> Places:
     """The file's places, and `at` where it has none."""
     places, count = dict(readings.places), len(readings.values)
     for key, number in readings.table.source.at.items():
+        if re.fullmatch(_TIME_LEVELS, key) and key not in axes:
+            continue
         role = key if key in axes else role_named(key) or key
         check_choice("The coordinate in at", role, (*PLACE, *axes))
         if (
@@ -139,13 +169,49 @@ def in_field(readings: Readings, domain: Domain, name: str) -> Places:
                 places[own] = given[key] * _scale(readings, own, units, layout)
     if layout.vertical in domain.needed_columns(name):
         places |= _levels(readings, given, layout, name)
-    elif (
-        not layout.vertical_dim
-        and "depth" in given
-        and len(np.unique(np.round(given["depth"][~np.isnan(readings.values)], -1))) > 3
-    ):
-        table.warn(f"its values are from many depths, and {name} has one level. All are taken as of that level.")
+    elif not (table.source.operator or table.source.predicted):
+        _leave_out_other_levels(readings, given, layout, name)
     return places
+
+
+def _leave_out_other_levels(readings: Readings, given: Places, layout: Layout, name: str) -> None:
+    """A field with one level is observed only by the rows that lie near it."""
+    table = readings.table
+    words = f"{name} {layout.attrs.get('standard_name', '')} {layout.attrs.get('long_name', '')}".lower()
+    words = re.sub(r"[\W_]+", " ", words)
+    scale = layout.scale() if layout.vertical else None
+    if scale and scale.kind == "air pressure" and "pressure" in given:
+        pressure = _air_pressure(readings, given, layout, str(layout.vertical))
+        is_far = np.abs(pressure / layout.surface() - 1) > _SAME_PRESSURE
+        readings.status[is_far & (readings.status == Status.USED)] = Status.OUTSIDE
+        return
+
+    is_at_the_surface = re.search(_AT_THE_SURFACE, words) is not None
+    if "depth" in given:
+        depth = np.abs(given["depth"] * conversion(_units(readings, "depth"), "m")[0])
+    elif "pressure" in given and str(_units(readings, "pressure") or "").lower().startswith("d"):
+        depth = given["pressure"]  # A decibar is about a metre.
+    elif is_at_the_surface and (key := next((key for key in ("z", "height") if key in given), None)):
+        depth = np.maximum(-given[key], 0)
+    else:
+        return
+    if re.search(_OF_THE_COLUMN, words):
+        return
+
+    level = None
+    if scale and scale.kind in ("depth", "height"):
+        level = abs(layout.surface()) * (scale.size or 1)
+    elif is_at_the_surface:
+        level = 0.0
+    is_far = np.abs(depth - (level or 0)) > max(_SURFACE_LAYER, 0.1 * (level or 0))
+    is_far &= readings.status == Status.USED
+    if level is None and is_far.any():
+        table.fail(
+            np.argmax(is_far),
+            f"it is from {depth[is_far][0]:g} m down, and {name} has one level, of no stated depth. If depth does not "
+            "matter, set columns.depth = false. Otherwise choose the rows with `where`, or name the field's depth.",
+        )
+    readings.status[is_far] = Status.OUTSIDE
 
 
 def _scale(readings: Readings, own: str, units: str | None, layout: Layout) -> float:
@@ -236,10 +302,7 @@ def _measured(readings: Readings, given: Places, layout: Layout, own: str) -> np
         if scale.size == 1 or key != own:
             return given[key] / scale.size
         units = layout.coordinates[own].attrs["units"]
-        table.warn(
-            f"{key} has no units, and is taken to be in the model's, {units}. If it is in metres, name it '{key} (m)'."
-        )
-        return given[key]
+        table.refuse(f"{key} has no units, and the model's is in {units}. Name it '{key} (m)' or '{key} ({units})'.")
 
     if scale.kind == "air pressure":
         return _air_pressure(readings, given, layout, own) if "pressure" in given else None

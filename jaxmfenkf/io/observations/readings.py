@@ -10,6 +10,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.units import conversion, is_salinity, size_in
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.observations.columns import assign_roles
+from jaxmfenkf.io.observations.flags import passing_flags
 from jaxmfenkf.io.observations.names import CLOCK, ROLES
 from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.io.observations.times import Times, holds_numbers, read_times
@@ -30,6 +31,7 @@ class Readings:
         errors: standard deviations, NaN where the file has none.
         status: USED, MISSING or FLAGGED.
         flags: how many values have each.
+        accepted: the flags that pass, or None if the user must say.
         suspect: a value that may be an undeclared fill, and its first row.
     """
 
@@ -40,20 +42,37 @@ class Readings:
     times: Times | None
     places: dict[str, np.ndarray]
     flags: dict[str, int]
+    accepted: set[str] | None
     suspect: tuple[float, int] | None
 
     @property
     def units(self) -> str | None:
         return self.table.source.units or self.table.units.get(self.table.roles["value"])
 
-    @property
-    def doubt(self) -> str:
-        value, key = self.suspect[0] if self.suspect else np.nan, f"{self.table.keys}missing"
-        return f"may be a fill value. Set {key} to [{value:g}] if it is, or to [] if it is a measurement."
+    def doubts(self) -> list[str]:
+        """What the user must settle before these values can be used, each with the file's name."""
+        table = self.table
+        doubts = []
+        if self.suspect:
+            value, row = self.suspect
+            codes = [code for code in [*(table.source.missing or ()), value] if not isinstance(code, str)]
+            listed = ", ".join(f"{code:g}" for code in codes)
+            doubts.append(
+                f"{table.path.name}, row {table.rows[row]}: {table.roles['value']} = {value:g} may be a fill value. "
+                f"Set {table.keys}missing to [{listed}] if it is, or to [] if it is a measurement."
+            )
+        if self.accepted is None:
+            listed = ", ".join(f"{flag or 'blank'} ({count})" for flag, count in list(self.flags.items())[:20])
+            key = "`accept` in [[observations]]" if table.keys else "`accept`"
+            doubts.append(
+                f"{table.path.name}: {table.roles['flag']} has the flags {listed}, and providers differ on what those "
+                f"mean. List the good ones as {key}."
+            )
+        return doubts
 
     def refuse_doubt(self) -> None:
-        if self.suspect:
-            self.table.fail(self.suspect[1], f"{self.table.roles['value']} = {self.suspect[0]:g} {self.doubt}")
+        for doubt in self.doubts():
+            raise InputError(doubt)
 
 
 def readings_of(table: Table, axes: tuple[str, ...] = (), dated: bool = True) -> Readings:
@@ -66,14 +85,11 @@ def readings_of(table: Table, axes: tuple[str, ...] = (), dated: bool = True) ->
     values = _without_fills(table, roles["value"])
     table.require(~np.isinf(values), roles["value"], values, "is not finite.")
     status = np.where(np.isnan(values), Status.MISSING, Status.USED).astype(np.int8)
-    flags = _apply_flags(table, status)
+    flags, accepted = _apply_flags(table, status)
     errors = _errors(table, status)
     places = {role: _place(table, role) for role in roles if role not in _NOT_PLACES}
     suspect = None if table.source.missing == [] else _suspect(np.where(status == Status.USED, values, np.nan), table)
-    if suspect and table.source.missing:
-        table.warn(f"{roles['value']} = {suspect[0]:g} may be another fill value. If it is, add it to missing.")
-        suspect = None
-    return Readings(table, values, errors, status, read_times(table, dated), places, flags, suspect)
+    return Readings(table, values, errors, status, read_times(table, dated), places, flags, accepted, suspect)
 
 
 def _without_fills(table: Table, name: str) -> np.ndarray:
@@ -94,38 +110,52 @@ def _declared_fills(table: Table) -> list[float]:
 def _suspect(values: np.ndarray, table: Table) -> tuple[float, int] | None:
     """A usual fill value, or a round one that recurs, if it lies far from all the rest."""
     known = values[~np.isnan(values)]
-    for value in (known.min(), known.max()) if len(known) else ():
-        usual = abs(value) >= 1e20 or np.isclose(value, _FILLS + _HIGH_FILLS, rtol=1e-7).any()
-        nines = re.fullmatch(r"-?99+(\.9*)?", f"{value:g}") is not None
-        round_one = value < 0 and value % 100 == 0 and np.sum(known == value) > 2
-        if not (usual or nines or round_one):
+    if not len(known):
+        return None
+    distinct = pd.unique(known)
+    for value in (distinct.min(), distinct.max()):
+        is_usual = abs(value) >= 1e20 or np.isclose(value, _FILLS + _HIGH_FILLS, rtol=1e-7).any()
+        is_round = value < 0 and value % 100 == 0 and np.sum(known == value) > 2 and len(distinct) > 3
+        if not (is_usual or is_round or _is_nines(value)):
             continue
-        rest = pd.unique(known[known != value])
-        gap, extent = (np.abs(rest - value).min(), np.ptp(rest)) if len(rest) else (np.inf, 0)
-        round_one = round_one and len(rest) > 2
-        if (usual and gap > 0.05 * abs(value)) or ((nines or round_one) and gap > max(extent / 2, abs(value) / 2)):
+        # A provider's codes come in runs, such as −9999 and −9998, and must not vouch for each other.
+        near = distinct[np.abs(distinct - value) <= 0.012 * abs(value)]
+        are_codes = len(near) < len(distinct) and all(_is_nines(own) or own == value for own in near[:20])
+        rest = distinct[~np.isin(distinct, near if are_codes else value)]
+        gap = np.abs(rest - value).min(initial=np.inf)
+        if is_usual:
+            is_apart = gap > 0.05 * abs(value)
+        else:
+            is_apart = gap > max(np.ptp(rest) if len(rest) else 0, abs(value)) / 2
+        if is_apart:
             return float(value), int(np.argmax(values == value))
     return None
 
 
-def _apply_flags(table: Table, status: np.ndarray) -> dict[str, int]:
+def _is_nines(value: float) -> bool:
+    return re.fullmatch(r"-?99+(\.9*)?|-99+\.9*\d|-99+\d|9999*\d", f"{value:.9g}") is not None
+
+
+def _apply_flags(table: Table, status: np.ndarray) -> tuple[dict[str, int], set[str] | None]:
+    """Mark the values whose flags do not pass. Returns how many have each flag, and those that pass."""
     accept = table.source.accept
     if "flag" not in table.roles:
         if accept is not None:
             table.refuse("accept is set, but no column of flags was found. Name it as columns.flag.")
-        return {}
+        return {}, set()
     codes, cells = table.distinct(table.roles["flag"])
     cells = [cell.removesuffix(".0") for cell in cells]
     counts = pd.Series(np.bincount(codes[status == Status.USED], minlength=len(cells))).groupby(cells).sum()
     flags = {str(flag): int(count) for flag, count in counts.items() if count}
-    if accept is not None:
-        passing = np.isin(np.array(cells, object), [str(flag) for flag in accept])
-        status[(status == Status.USED) & ~passing[codes]] = Status.FLAGGED
-    elif set(flags) - {""}:
-        listed = ", ".join(f"{flag or 'blank'} ({count})" for flag, count in list(flags.items())[:20])
-        advice = "Use [[observations]] with accept" if table.keys else "Set accept"
-        table.warn(f"all flags in {table.roles['flag']} pass: {listed}. {advice} to choose among them.")
-    return flags
+
+    if accept is None:
+        accepted = passing_flags(table.roles["flag"], flags, table.verdicts)
+    else:
+        accepted = {str(flag) for flag in accept}
+    if accepted is not None:
+        is_passing = np.isin(np.array(cells, object), list(accepted))
+        status[(status == Status.USED) & ~is_passing[codes]] = Status.FLAGGED
+    return flags, accepted
 
 
 def _errors(table: Table, status: np.ndarray) -> np.ndarray:

@@ -39,10 +39,10 @@ def read_observations(
             published file, with the keys of an `[[observations]]` block as further arguments. Or a list of such blocks.
         grid: the model's `grid`, or its shape.
         interval: the time between cycles. A plain table's times that are not multiples of it stay irregular.
-        error: the standard deviation where the file has none; 1 for a plain table.
+        error: the standard deviation where the file has none.
         start, time_unit: for dates: the date of time 0, and the length of one model time unit, such as "6 hours".
         slots: the problem's. With more than one, each row goes to the next cycle, and has its `age`.
-        table: `decimal`, `date_order`, `missing` and `duplicates` settle what the file leaves ambiguous.
+        table: `encoding`, `decimal`, `date_order`, `missing` and `duplicates` settle what the file leaves ambiguous.
 
     Example:
         >>> with open("buoy.csv", "w") as file:
@@ -72,7 +72,10 @@ def read_observations(
     cycles, times = _cycles_of(readings, timeline)
     if not present.any():
         rows.refuse("every value is missing.")
-    errors = np.where(np.isnan(readings.errors), 1.0 if error is None else error, readings.errors)
+    lacking = np.isnan(readings.errors) & present
+    if error is None and lacking.any():
+        rows.fail(np.argmax(lacking), "the value has no error. Give `error`, a standard deviation, or such a column.")
+    errors = np.where(np.isnan(readings.errors), error or np.nan, readings.errors)
     frame = pd.DataFrame({"cycle": cycles, **places, "value": readings.values, "error": errors})[present]
     keys = ["cycle", *places]
     if form.duplicates is None and (fault := repeats(rows, frame, keys)):

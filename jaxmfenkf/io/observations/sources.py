@@ -57,6 +57,7 @@ def _space(domain: Space) -> Domain | PlainGeometry:
 def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str | None = None) -> Source:
     """`placed_in` is the field that gives a place to values which are not of one field."""
     placeless = False
+    layout = None
     space, field, units, (scale, offset) = _space(domain), None, "", (1.0, 0.0)
     if isinstance(space, Domain):
         field = placed_in or placing.field_of(config, space)
@@ -75,13 +76,13 @@ def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str
         places = placing.in_plain(readings, space)
     readings.refuse_doubt()
     status, errors = readings.status.copy(), abs(scale) * errors_of(readings)
-    levels = [name for name in places if isinstance(space, Domain) and name in layout.uprights]
+    levels = [name for name in places if layout is not None and name in layout.uprights]
     needed = [x for name, x in places.items() if name not in levels]
     for column in needed + ([np.fmax.reduce([places[name] for name in levels])] if levels else []):
         status[(status == Status.USED) & ~np.isfinite(column)] = Status.MISSING
     rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "status": status})
     units, period = units or readings.units or "", abs(scale) * (config.period or 0)
-    return Source(readings, rows, list(places), field, units, period, placing.direction_of(readings), placeless)
+    return Source(readings, rows, list(places), field, units, period, placing.direction_of(readings, layout), placeless)
 
 
 def errors_of(readings: Readings) -> np.ndarray:
@@ -145,7 +146,7 @@ def _check_online(source: Source, space: Domain | PlainGeometry) -> None:
     if layout and source.direction in ("eastward", "northward") and "component" in layout.attrs and is_turned(layout):
         table.refuse(
             f"its values are {source.direction}, and {source.field} lies along a turned grid. "
-            "Only `analyse` and `cycle` turn them."
+            'Only `analyse` and `cycle` turn them. If they lie along the grid, set direction = "grid".'
         )
 
 
@@ -241,7 +242,9 @@ def _entries(source: Source, space: Domain | PlainGeometry) -> pd.DataFrame:
         and not (config.to_grid or config.predicted or config.operator)
         and (fault := repeats(source.readings.table, live, twins))
     ):
-        source.readings.table.warn(f"{fault} All are kept.")
+        # A row that is there twice would count double. Two that differ are two measurements.
+        live = live[~live.duplicated([*twins, "value", "error"])]
+        source.readings.table.warn(f"{fault} Those with different values are all kept.")
     if config.duplicates == "first":
         live = live[~live.duplicated(twins)]
     if config.to_grid == "thin":
@@ -278,7 +281,7 @@ def losses(source: Source) -> str:
         "are missing or have no place": np.sum(rows["status"] == Status.MISSING),
         "have flags that are not accepted": np.sum(rows["status"] == Status.FLAGGED),
         "are outside the time window": late.sum(),
-        "are outside the domain": np.sum(rows["status"] == Status.OUTSIDE) - late.sum(),
+        "are outside the domain or its levels": np.sum(rows["status"] == Status.OUTSIDE) - late.sum(),
         "are on land or other masked points": np.sum(rows["status"] == Status.MASKED),
     }
     causes = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)

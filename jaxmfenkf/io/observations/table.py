@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -78,6 +78,7 @@ class Table:
         zoned: the columns of instants that stated their own zone, and are in UTC.
         notes: what was assumed, for `inspect`.
         meaning: the words in which the file says what the values are, such as a standard name.
+        verdicts: whether each flag passes, where the file or its format says.
         numbering: if some rows were left out, how many there were, and the numbers of those that remain.
     """
 
@@ -97,6 +98,7 @@ class Table:
     notes: list[str] = dataclasses.field(default_factory=list)
     meaning: str = ""
     numbering: tuple[int, np.ndarray] | None = None
+    verdicts: Mapping[str, bool] = dataclasses.field(default_factory=dict)
 
     def fail(self, index: Any, message: str) -> NoReturn:
         raise InputError(f"{self.path.name}, row {self.rows[index]}: {message}")

@@ -24,7 +24,7 @@ _DATE_THEN_CLOCK = re.compile(r"(?<=[-/.]\d\d) +(?=\d\d?:\d\d)|(?<=[-/.]\d{4}) +
 
 
 def read_delimited(path: Path, source: SourceConfig) -> Table:
-    text = read_text(path)
+    text = read_text(path, source.encoding)
     leading = re.match(rf"(?:[{_COMMENTS}][^\n]*\n|\n){{0,20000}}", text)
     count = _TOP_LINES + (leading[0].count("\n") if leading else 0)
     lines = _whole_rows([line[:_LONGEST_LINE] for line in text[: 10**7].split("\n", count)[:count]])

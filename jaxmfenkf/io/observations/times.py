@@ -9,7 +9,7 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.core.fills import with_plain_exponents
 from jaxmfenkf.io.calendar import calendar_named, date_at, decode_times, seconds_per_unit, time_units
-from jaxmfenkf.io.observations.dates import clock_times, seconds_of, text_dates, warn_of_shared_name
+from jaxmfenkf.io.observations.dates import check_shared_name, clock_times, seconds_of, text_dates
 from jaxmfenkf.io.observations.names import bracketed, plain
 from jaxmfenkf.io.observations.table import BLANKS, Table
 from jaxmfenkf.io.observations.zones import SHARED_NAMES, Zone, parse_zone, to_utc, zone_in
@@ -213,7 +213,7 @@ def _zone_named(table: Table, text: str) -> Zone:
     if text.lower() in SHARED_NAMES:
         if table.source.zone not in (None, text):
             return _zone_named(table, table.source.zone)
-        warn_of_shared_name(table, text)
+        check_shared_name(table, text)
     zone = parse_zone(text)
     if zone is None and table.source.zone not in (None, text):
         return _zone_named(table, table.source.zone)

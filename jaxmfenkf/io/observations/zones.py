@@ -32,7 +32,7 @@ _HOURS = {
     -10: "hst",
 }
 _OFFSETS = {name: 3600.0 * hours for hours, names in _HOURS.items() for name in names.split()}
-# Read as North America's and Britain's, with a warning.
+# Each is the name of several zones. The offsets above are North America's and Britain's.
 SHARED_NAMES = {"cst", "ast", "bst"}
 
 Zone = float | datetime.tzinfo

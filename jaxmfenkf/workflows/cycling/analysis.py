@@ -135,7 +135,7 @@ class CycleAnalysis:
         if self.cycle == 1:
             remove_store(reference)
             link_store(states[0], reference)
-        restarts.reference = members_in(reference, None, False, description.coordinates.get("time"))[0][0]
+        restarts.reference = members_in(reference, None, False, description)[0][0]
         return restarts
 
     def check_wells(self, schedule: Schedule) -> None:

@@ -32,7 +32,15 @@ from jaxmfenkf.workflows.workplace import Workplace, check_host_memory, open_wor
 logger = logging.getLogger("jaxmfenkf")
 
 # What may differ between a stored run and its continuation.
-_FREE_KEYS = ["cycle.end", "cycle.least_members", "cycle.keep_every", "plan", "state.ignore", "state.tile"]
+_FREE_KEYS = [
+    "cycle.end",
+    "cycle.least_members",
+    "cycle.keep_every",
+    "plan",
+    "state.ignore",
+    "state.tile",
+    "state.calendar",
+]
 # In fewer cycles, a filter that started far from the truth may still be on its way.
 _LEAST_JUDGED_CYCLES = 6
 
@@ -95,6 +103,8 @@ def _resumed_or_begun(job: CycleJob, folder: CycleFolder, workplace: Workplace) 
         advice="--resume to continue it, or --overwrite",
     )
     if progress is not None and provenance is not None:
+        for number, record in enumerate(progress.history, start=1):
+            record.time = job.timetable.time(number).number  # They count in the calendar, which may have changed.
         return progress, provenance
 
     check_ahead(job)

@@ -125,7 +125,8 @@ class _Sampler:
         history = _history(job)
         fields = job.first_fields(history)
         given.layouts = given.survey(fields, may_be_dry="dry" in self.config.state.ignore)
-        bounds = {name: (low, high) for name, (low, high) in self.config.state.bounds.items() if name in fields}
+        stated = {name: pair for name, pair in self.config.state.bounds.items() if name in fields}
+        bounds = given.conventions.bounds_of(fields, stated)
         transforms = transforms_in(self.config, Domain(given.layouts, bounds))
         self.grid = Fields(given.layouts, bounds=bounds, transforms=transforms)
         self.pool = self._rows_of(given)
@@ -220,5 +221,5 @@ def _set_time(path: Path, template: Restarts, start: Time) -> None:
     if variable.dtype.kind not in "fiu" or not unit:
         raise refusal
     shift = start.number_in(clock.calendar) - clock.time.number_in(clock.calendar)
-    with changing(path, variable.nbytes) as file:
-        file[clock.name][...] = variable.values + shift / unit
+    with changing(path, clock.name, variable.nbytes) as stored:
+        stored[...] = variable.values + shift / unit

@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.ranges import Transform, transforms_of
+from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.families import family_of
 from jaxmfenkf.io.netcdf import MOST_DRY, Packing, attributes, marks_dry, open_raw
 from jaxmfenkf.io.records import Clock, Member, members_in
 from jaxmfenkf.io.schema import StateConfig
@@ -67,7 +69,6 @@ class ForecastCheck:
         end: its time, if the files' times can be compared with the cycle's.
         keeps_time: whether the program is known to advance the time in its file.
         last_digest: of this member's last forecast.
-        clock_name: the variable that has the time, if the user names it.
     """
 
     name: str
@@ -77,12 +78,12 @@ class ForecastCheck:
     end: Time | None
     keeps_time: bool
     last_digest: str | None
-    clock_name: str | None
+    description: Description
     options: StateConfig
 
     def __call__(self, done: Path) -> ForecastFacts:
         path = done / self.name
-        (before, *_), start_clock = members_in(self.restart, None, False, self.clock_name)
+        (before, *_), start_clock = members_in(self.restart, None, False, self.description)
         after, clock = self._record_at_the_end(path)
         is_behind = clock.time is not None and is_same(clock.time, start_clock.time)
         self._check_time(clock.time, is_behind)
@@ -103,23 +104,20 @@ class ForecastCheck:
                     if self._has_dried(field, started, values, raw):
                         dried.append(field)
                     extents[field] = self._checked_extent(field, started, values)
-            has_the_form = all(
-                name in whole_end.variables and whole_end[name].sizes == variable.sizes
-                for name, variable in whole_start.variables.items()
-            )
+            has_the_form = _has_the_form(whole_end, whole_start)
         if digest.hexdigest() == self.last_digest != start_digest.hexdigest():
             raise InputError(f"{self.name} has the very values of the last cycle's forecast. Is it an old file?")
 
         if not has_the_form:
-            _write_merged(self.restart, path, after.slot, done / _MERGED_STATE)
+            _write_merged(self.restart, path, after.record, done / _MERGED_STATE)
         state = self.name if has_the_form else _MERGED_STATE
         return ForecastFacts(state, clock, is_behind, digest.hexdigest(), extents, dried)
 
     def _record_at_the_end(self, path: Path) -> tuple[Member, Clock]:
         """A program may run on past the cycle's end. Failing a record of that time, it is the latest."""
-        members, clock = members_in(path, None, False, self.clock_name)
+        members, clock = members_in(path, None, False, self.description)
         if clock.dim and self.end is not None and any(map(self.end.matches, clock.times)):
-            members, clock = members_in(path, self.end, False, self.clock_name)
+            members, clock = members_in(path, self.end, False, self.description)
         return members[0], clock
 
     def _check_time(self, time: Time | None, is_behind: bool) -> None:
@@ -136,7 +134,7 @@ class ForecastCheck:
 
     def _fields_in(self, start: "xr.Dataset", end: "xr.Dataset") -> list[str]:
         in_both = [str(name) for name in end.data_vars if name in start.variables and end[name].dtype.kind == "f"]
-        wanted = self.fields or in_both
+        wanted = self.fields or family_of(end).fields(in_both)
         present = [name for name in wanted if name in end.variables]
         if not present:
             raise InputError(f"{self.name} has none of the fields of the restart.")
@@ -189,6 +187,16 @@ class ForecastCheck:
             return None
         bounds = {name: (low, high) for name, (low, high) in self.options.bounds.items()}
         return transforms_of({field: named_stage(given)}, [field], bounds).get(field)
+
+
+def _has_the_form(forecast: "xr.Dataset", restart: "xr.Dataset") -> bool:
+    """Whether the next run can start from the forecast as it is. Groups come and go with a model's diagnostics."""
+    groups = {"", *(str(name).rpartition("/")[0] for name in forecast.variables)}
+    return all(
+        name in forecast.variables and forecast[name].sizes == variable.sizes
+        for name, variable in restart.variables.items()
+        if str(name).rpartition("/")[0] in groups
+    )
 
 
 def _unpacked(variable: "xr.Variable") -> Values:

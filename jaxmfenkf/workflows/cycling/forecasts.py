@@ -14,6 +14,7 @@ import pandas as pd
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.restarts import Restarts
+from jaxmfenkf.io.stores import continuation, with_continuations
 from jaxmfenkf.programs.acceptance import wild_members
 from jaxmfenkf.programs.runs import Accepted, Run
 from jaxmfenkf.programs.templates import MemberName, fill
@@ -117,6 +118,10 @@ class Forecaster:
             if source := carried if carried.exists() else setup.file(name):
                 inputs[name] = source
 
+        _, *split = with_continuations(inputs[restart], Path(restart))
+        inputs |= {name.as_posix(): path for path, name in split}
+        forecasts += [continuation(Path(forecasts[0]), number + 1).as_posix() for number in range(len(split))]
+
         state = self.job.config.state
         check = ForecastCheck(
             name=forecasts[0],
@@ -126,7 +131,7 @@ class Forecaster:
             end=self.job.expected_time(cycle, member.depth),
             keeps_time=self.progress.keeps_time.get(str(member.depth), False) and "time" not in state.ignore,
             last_digest=self.progress.digests.get(member.name),
-            clock_name=self.job.description(member.depth).coordinates.get("time"),
+            description=self.job.description(member.depth),
             options=state,
         )
         predicted = [fill(name, words) for name in self.job.predicted_files.values()]

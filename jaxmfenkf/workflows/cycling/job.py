@@ -169,11 +169,13 @@ class CycleJob:
             return list(dict.fromkeys([*stated, *perturbed, *observed]))
         varying = [name for name in history.differing() if name in candidates] if history else []
         stepped = self._stepped_fields(candidates)
-        return list(dict.fromkeys([*perturbed, *self.given.differing(), *varying, *observed, *stepped])) or candidates
+        defaults = self.given.conventions.default_fields
+        found = defaults(list(dict.fromkeys([*self.given.differing(), *varying, *stepped])))
+        return list(dict.fromkeys([*perturbed, *found, *observed])) or defaults(candidates)
 
     def _stepped_fields(self, candidates: list[str]) -> list[str]:
         """With levels, those that every program has, and that have a time in a plain file."""
-        if not self.model.levels or self.given.family is not None:
+        if not self.model.levels or self.given.conventions.family.name is not None:
             return []
         stacking = set(self.given.members[0].slot)
         with open_store(self.given.files[0]) as dataset:

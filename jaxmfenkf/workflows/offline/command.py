@@ -16,11 +16,11 @@ from jaxmfenkf.io.analysis import write_increments
 from jaxmfenkf.io.config import Settings
 from jaxmfenkf.io.files import is_stamped
 from jaxmfenkf.io.inputs import input_files
-from jaxmfenkf.io.observations.sources import Source, nothing_left
-from jaxmfenkf.io.observations.windows import assign_cycles
+from jaxmfenkf.io.observations.sources import nothing_left
 from jaxmfenkf.io.outputs import Outputs, claim
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.stores import continuations, with_continuations
 from jaxmfenkf.io.time import Time, is_same
 from jaxmfenkf.programs.pool import Cluster, open_pool
 from jaxmfenkf.workflows.offline import guards
@@ -28,7 +28,8 @@ from jaxmfenkf.workflows.offline.analysis import REPORTS, Analysis
 from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.predicting import predicted_file
 from jaxmfenkf.workflows.offline.settings import description_of, with_defaults
-from jaxmfenkf.workflows.offline.survey import Survey, record_for, window_of
+from jaxmfenkf.workflows.offline.survey import Survey, record_for
+from jaxmfenkf.workflows.offline.window import choose_rows
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -55,7 +56,8 @@ def analyse(
             )
         names = _names(parts)
         increments = {path: _increment_of(name) for path, name in names.items() if config.state.increments}
-        _reserve(outputs, analysis, [*names.values(), *increments.values()])
+        members = [twin for path, name in names.items() for _, twin in with_continuations(path, name)]
+        _reserve(outputs, analysis, [*members, *increments.values()])
         analysis.targets = {path: outputs.stage / name for path, name in names.items()}
         with open_pool(scheduler, None, None, outputs.work) as pool:
             summary = analysis.run(outputs.stage, pool if isinstance(pool, Cluster) else None, progress)
@@ -87,7 +89,7 @@ def planned(settings: Settings) -> Analysis:
     time = Time.of(config.state.time) or parts.principal.time
     sources = survey.read_sources(dated=time is None or time.is_date)
     for source in sources:
-        _choose_rows(source, time)
+        choose_rows(source, time, parts.principal, config.state.ignore)
     timely = all(np.all(x.rows["cycle"][x.rows["status"] == Status.USED] == 1) for x in sources)
     timely = timely and any(np.any(x.rows["status"] == Status.USED) for x in sources)
     partners = survey.partners(sources)
@@ -108,7 +110,7 @@ def _reserve(outputs: Outputs, analysis: Analysis, names: list[Path]) -> None:
     report, parts = outputs.folder / "analysis.nc", analysis.survey.parts.parts
     unrecorded = not outputs.files and report.is_file() and is_stamped(report)
     computed = [x for x in analysis.survey.config.observations if x.predicted]
-    outputs.inputs |= {path.resolve() for part in parts for path in part.files}
+    outputs.inputs |= {own.resolve() for part in parts for path in part.files for own in [path, *continuations(path)]}
     outputs.inputs |= {
         predicted_file(member, x).resolve() for part in parts for member in part.members for x in computed
     }
@@ -177,16 +179,3 @@ def _names(parts: Ensembles[Restarts]) -> dict[Path, Path]:
                 path.name if distinct else path.relative_to(os.path.commonpath(files)),
             )
     return names
-
-
-def _choose_rows(source: Source, time: Time | None) -> None:
-    """Those within the source's window of `time`; with no window, those at that very time."""
-    window = window_of(source, time)
-    times = source.readings.times
-    if times is None or time is None:
-        source.rows["cycle"] = 1
-        return
-    ends = np.array([-np.inf, time.number_in(times.calendar)])
-    source.rows["cycle"] = assign_cycles(times.numbers, ends, window or 0, are_dates=time.is_date)
-    if window is None and not np.any(source.rows["cycle"][source.rows["status"] == Status.USED]):
-        source.readings.table.warn(f'no row is at {time} itself. Set window, such as "3 hours", or state.time.')

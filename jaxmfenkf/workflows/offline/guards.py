@@ -23,8 +23,11 @@ from jaxmfenkf.io.time import Time
 
 logger = logging.getLogger("jaxmfenkf")
 
-# Where a warning starts, and where a refusal does: in the widest range among the other members, and in deviations.
-WILD, _FAR = (30, 1000), (10, 30)
+# A member is wild if it stands off by this many times the widest range among the others.
+_WILD = 30
+# In standard deviations of a source's misfit: where a warning starts, and where a refusal does.
+_FAR = 10
+_TOO_FAR = 30
 _SAMPLE = 2000
 
 
@@ -72,7 +75,9 @@ class Extremes:
             skewed = side[0] is self.highest and not logarithmic and 0 <= opposite.min() <= 0.01 * usual
             if usual > 0:
                 at = np.unravel_index(np.flatnonzero(wet)[np.argmax(gaps)], wet.shape) if wet.ndim else ()
-                ratio = gaps.max() / usual / (WILD[0] if skewed or self.count == 3 else 1)
+                # Of three members the other two may well be alike, unless there are many cells to show their range.
+                is_doubtful = skewed or (self.count == 3 and len(ranges) < _WILD)
+                ratio = gaps.max() / usual / (_WILD if is_doubtful else 1)
                 found.append((float(ratio), tuple(map(int, at)), float(side[0][at])))
         return max(found)
 
@@ -113,7 +118,9 @@ class Watch:
 
     def _check_wild(self, name: str, layout: Layout, extremes: Extremes) -> None:
         ratio, at, value = extremes.wildest(layout.wet, (self.state.transforms or {}).get(name) == "log")
-        for member in self.restarts.members if ratio > WILD[0] and "wild" not in self.state.ignore else ():
+        if ratio <= _WILD or "wild" in self.state.ignore:
+            return
+        for member in self.restarts.members:
             with self.restarts.opened(member) as state:
                 if self.restarts.values(member, state, name)[at] != value:
                     continue
@@ -126,7 +133,7 @@ class Watch:
                 f"{member}: {fault} The analysis would spread that to all. "
                 "Did its forecast blow up, or is it a fill value that is not declared?"
             )
-            return alarm(self.state.ignore, "wild", message, refuse=ratio > WILD[1])
+            return alarm(self.state.ignore, "wild", message, refuse=True)
 
     def check_members(self) -> None:
         seen: dict[bytes, int] = {}
@@ -137,7 +144,7 @@ class Watch:
                     f"{second} has the same {', '.join(self.restarts.layouts)} as {first}, so the spread is too small. "
                     "Was one member copied, or run twice?"
                 )
-                return alarm(self.state.ignore, "duplicates", message, refuse=False)
+                return alarm(self.state.ignore, "duplicates", message, refuse=not self.may_reject)
 
 
 def _land_of_zeros(layout: Layout, extremes: Extremes) -> np.ndarray | None:
@@ -217,13 +224,13 @@ def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> No
                     f"{key} = {size:g} reaches no grid point of {source.field} from most observations of {path}: "
                     f"the nearest is typically {np.median(nearest):.4g} away. The radius is in {scale}."
                 )
-                alarm(ignored, "radius", message, refuse=bool(nearest.min() > 3 * size))
+                alarm(ignored, "radius", message, refuse=True)
         if metric.spherical and radius and radius > np.pi * EARTH_RADIUS:
             alarm(
                 ignored,
                 "radius",
                 f"localization = {radius:g} reaches round the Earth. The radius is in kilometres.",
-                refuse=False,
+                refuse=True,
             )
 
 
@@ -233,7 +240,7 @@ def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source],
         own = rows[(rows["source"] == number) & np.isfinite(rows["forecast"])]
         misfits = own["value"] - own["forecast"]
         deviations = np.median(np.abs(misfits) / np.hypot(own["forecast_spread"], own["error"])) if len(own) else 0
-        if deviations <= _FAR[0]:
+        if deviations <= _FAR:
             continue
         value, forecast = own["value"].median(), own["forecast"].median()
         beyond = np.median(np.abs(misfits)) > max(np.ptp(own["forecast"]) / 2, min(abs(value), abs(forecast)) / 4)
@@ -248,7 +255,7 @@ def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source],
             f"a misfit of {deviations:.0f} standard deviations. "
             f"{_cause(value, forecast)}{f' ({comment}.)' if comment else ''}"
         )
-        harmful = beyond and deviations > _FAR[1] and bool(np.any(own["status"] == Status.USED))
+        harmful = beyond and deviations > _TOO_FAR and bool(np.any(own["status"] == Status.USED))
         alarm(config.state.ignore, "misfit", message, refuse=harmful)
 
 
@@ -273,7 +280,7 @@ def check_time(config: Config, principal: Restarts) -> None:
     own = principal.time
     if stated is not None and stated.is_comparable(own) and not stated.matches(own):
         message = f"state.time is {stated}, but {principal.files[0]} is of {own}. Are these an earlier cycle's members?"
-        alarm(config.state.ignore, "time", message, refuse=False)
+        alarm(config.state.ignore, "time", message, refuse=True)
 
 
 def check_inflation(config: Config, path: Path, domain: Domain, time: Time | None) -> None:
@@ -287,7 +294,7 @@ def check_inflation(config: Config, path: Path, domain: Domain, time: Time | Non
     origin = Time.of(written)
     if origin is not None and time is not None and origin.is_comparable(time) and time < origin:
         message = f"The inflation in {path} is of {written}, later than this analysis at {time}. Is it another run's?"
-        alarm(config.state.ignore, "time", message, refuse=False)
+        alarm(config.state.ignore, "time", message, refuse=True)
 
 
 def check_coverage(config: Config, fine: Domain, level: Restarts) -> None:

@@ -7,7 +7,6 @@ model computed it. Each level's members predict on their own grid.
 import contextlib
 import dataclasses
 import inspect
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from jaxmfenkf.geometry.interpolation import columns_around, interpolate
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.geometry.turning import angles, is_turned
+from jaxmfenkf.geometry.turning import angles
 from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.sources import Source
 from jaxmfenkf.io.observations.table import matching
@@ -47,35 +46,20 @@ def arguments_of(source: SourceConfig) -> list[str]:
 
 def partner_of(source: Source, layout: Layout) -> str | None:
     """The other component, if the source's values must be turned to the grid."""
-    table, name, component = source.readings.table, source.field, layout.attrs.get("component")
-    if source.config.operator or source.config.predicted or source.direction == "grid":
+    component = layout.attrs.get("component")
+    if source.config.operator or source.config.predicted or source.direction in (None, "grid"):
         return None
-    if component == "normal" and source.direction:
-        table.refuse(
-            f"its values are {source.direction}, and {name} is across each edge. "
+    if component == "normal":
+        source.readings.table.refuse(
+            f"its values are {source.direction}, and {source.field} is across each edge. "
             f"Observe {layout.attrs['other_component']}."
         )
     if component not in ("x", "y"):
-        unsaid = (
-            source.direction
-            and re.fullmatch("[uvUV]", str(name))
-            and "ward" not in str(layout.attrs.get("standard_name"))
-        )
-        if unsaid and is_turned(layout):
-            table.warn(
-                f"its values are {source.direction}, and are not turned, since {name} has no standard_name to say if "
-                "it lies along its turned grid."
-            )
         return None
-    if source.direction is None:
-        if is_turned(layout):
-            table.warn(
-                f"{name} lies along a turned grid, and these values are taken to as well. "
-                'Set direction = "grid", "eastward" or "northward".'
-            )
+    is_same_axis = (source.direction == "eastward") == (component == "x")
+    if is_same_axis and np.abs(angles(layout)).max() <= 1e-6:
         return None
-    plain = (source.direction == "eastward") == (component == "x") and not np.abs(angles(layout)).max() > 1e-6
-    return None if plain else str(layout.attrs["other_component"])
+    return str(layout.attrs["other_component"])
 
 
 @dataclasses.dataclass

@@ -1,11 +1,15 @@
 """The configuration of an offline analysis, whose defaults and member counts come from the files."""
 
+import dataclasses
+import inspect
 from typing import Any
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.followers import Follower, copies
 from jaxmfenkf.io.schema import Config, FilesConfig
+from jaxmfenkf.workflows.factories import load_reference
 
 
 def with_defaults(settings: Settings, members: list[int] | None = None) -> Config:
@@ -49,8 +53,23 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
 
 def description_of(section: FilesConfig, above: FilesConfig | None = None) -> Description:
     """A level takes the names of the full model's variables, unless those lie in the full model's grid files."""
-    own = Description(tuple(section.grid), section.mask, section.coordinates)  # type: ignore[arg-type]
-    inherited = description_of(above) if above else Description()
+    followers = [follower for field, names in section.copies.items() for follower in copies(field, *names)]
+    followers += [_derived(name, reference) for name, reference in section.derived.items()]
+    coordinates = {str(role): name for role, name in section.coordinates.items()}
+    own = Description(tuple(section.grid), section.mask, coordinates, section.calendar, section.time_levels, followers)
+    if above is None:
+        return own
+    inherited = description_of(above)
+    own = dataclasses.replace(own, calendar=own.calendar or inherited.calendar)
     if any(inherited.files()) and (not own.grid or "#" in str((inherited.mask, inherited.coordinates))):
         return own
-    return Description(own.grid, own.mask or inherited.mask, own.coordinates or inherited.coordinates)
+    mask = inherited.mask if own.mask is None else own.mask
+    return dataclasses.replace(own, mask=mask, coordinates=own.coordinates or inherited.coordinates)
+
+
+def _derived(name: str, reference: str) -> Follower:
+    formula = load_reference(reference) if ":" in reference else None
+    if not callable(formula):
+        raise InputError(f'derived.{name} must name a function of other variables, as in "ops.py:density".')
+    parameters = inspect.signature(formula).parameters.values()
+    return Follower(name, tuple(own.name for own in parameters if own.default is own.empty), formula)

@@ -1,6 +1,7 @@
 """What the files of a job hold: its fields, its sources, and the record of observations for one time."""
 
 import dataclasses
+import logging
 import zlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ from jaxmfenkf.observations.locating import in_fields
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.predicting import Asked, arguments_of, asked_of, partner_of
+
+logger = logging.getLogger("jaxmfenkf")
 
 # Fields are surveyed together while they hold fewer values than this.
 _TOGETHER = 2**23
@@ -61,7 +64,9 @@ class Survey:
             known: fields that are updated, even if the members do not differ in them.
         """
         state, principal = config.state, parts.principal
-        updated = state.fields or max(parts.independent, key=lambda part: len(part.members) > 1).differing()
+        conventions = principal.conventions
+        with_spread = max(parts.independent, key=lambda part: len(part.members) > 1)
+        updated = state.fields or conventions.default_fields(with_spread.differing())
         updated = list(dict.fromkeys([*known, *updated]))
         if not updated:
             raise InputError(
@@ -86,7 +91,9 @@ class Survey:
                 part.layouts |= part.survey(batch, watch, may_be_dry="dry" in state.ignore)
                 watch.check_fields()
             watch.check_members()
-        domain = Domain(principal.layouts, {name: (low, high) for name, (low, high) in state.bounds.items()})
+        for sentence in principal.advice(updated):
+            logger.warning("%s", sentence)
+        domain = Domain(principal.layouts, conventions.bounds_of(updated, state.bounds))
         for control, ancillary in zip(parts.controls, parts.ancillaries, strict=True):
             _join(control, ancillary)
             guards.check_coverage(config, domain, ancillary)
@@ -257,14 +264,13 @@ def _padded(
         longer(np.pad(locations.weights, wider))
         * by_source(lambda x: not (x.config.operator or x.config.predicted), True)[:, None]
     )
-    radii = {x.config.localization for x in sources if x.config.use} or {None}
-    radius = (
-        None
-        if radii == {None}
-        else np.asarray(next(iter(radii)))
-        if len(radii) == 1
-        else by_source(lambda x: x.config.localization or np.nan, np.nan)
-    )
+    radii = {source.config.localization for source in sources if source.config.use}
+    if radii <= {None}:
+        radius = None
+    elif len(radii) == 1:  # One radius leaves the filter free to taper the covariance.
+        radius = np.asarray(radii.pop())
+    else:
+        radius = by_source(lambda source: source.config.localization or np.nan, np.nan)
 
     def has_no_place(source: Source) -> bool:
         return bool(domain.placed) and (source.placeless or source.field not in domain.placed)
