@@ -119,7 +119,7 @@ class Problem(Frozen):
         if self.model.grid.bounded and not is_traced((self.pool, self.model.grid)):
             beyond = np.sum(~np.isclose(self.model.grid.constrain(self.pool), self.pool, rtol=1e-6, atol=0))
             if beyond:
-                logger.warning("%d values of the initial states are beyond their bounds, and start on them.", beyond)
+                logger.warning("%d values of the members lie beyond their bounds, and are moved onto them.", beyond)
 
     def _check_timeline(self, observations: Observations) -> None:
         if self.interval is None and observations.durations is None:

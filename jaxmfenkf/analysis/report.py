@@ -47,6 +47,7 @@ class StepInfo(NamedTuple):
         fell_back: with an emulator, whether it failed and static anomalies stood in.
         predicted_samples: (samples, count), on which the CRPS is scored. It is H of the principal forecast, or of the
             total ensemble where the principal is too small to have the filter's covariance.
+        analysis_spread: at each value, if some were predicted outside the filter.
     """
 
     mean: State
@@ -67,6 +68,7 @@ class StepInfo(NamedTuple):
     feedback: Feedback
     fell_back: Bool[Array, ""] | None = None
     predicted_samples: Float[Array, "samples count"] | None = None
+    analysis_spread: Float[Array, " count"] | None = None
 
 
 class Estimates(NamedTuple):
@@ -93,7 +95,9 @@ def report(
     noise = prepared.stated_noise
     prior = prepared.gain.prior
     present = observation.present
+    analysis_spread = None
     if observation.external is not None:
+        analysis_spread = _updated_spread(prepared, metric)
         analysis = jnp.where(observation.external.where, _updated_predictions(prepared, metric), analysis)
 
     variances = prior.variances()
@@ -118,15 +122,36 @@ def report(
         undefined=jnp.sum(present & ~prediction.usable & is_finite.all(), dtype=jnp.int32),
         blind=jnp.sum(noise.used & is_blind, dtype=jnp.int32),
         feedback=Feedback(prediction.expected, safe_sqrt(variances), analysis, status),
+        analysis_spread=analysis_spread,
     )
+
+
+def _at_the_observations(
+    prepared: Prepared, metric: Metric, innovations: Float[Array, "rows count"]
+) -> Float[Array, "rows count"]:
+    """HK times each of the innovations."""
+    prior = prepared.gain.prior
+    places = prior.observing.places
+    positions = prepared.prediction.values[:, None] if places is None else places.positions
+    gain = prepared.gain.on(no_model(Points(positions, metric)), Columns())
+    as_means = Innovations(innovations, means=len(innovations))
+    return gain.increments(as_means, prior.observed, prior.observing.observed_climate)
 
 
 def _updated_predictions(prepared: Prepared, metric: Metric) -> Float[Array, " count"]:
     """A value that was predicted elsewhere is no function of the state. So it is updated as a variable is."""
     prediction = prepared.prediction
+    return prediction.expected + _at_the_observations(prepared, metric, prediction.innovation[None])[0]
+
+
+def _updated_spread(prepared: Prepared, metric: Metric) -> Float[Array, " count"]:
+    """Of such values: the root of the diagonal of (I − HK)HPHᵀ."""
     prior = prepared.gain.prior
-    places = prior.observing.places
-    positions = prediction.values[:, None] if places is None else places.positions
-    gain = prepared.gain.on(no_model(Points(positions, metric)), Columns())
-    innovation = Innovations(prediction.innovation[None], means=1)
-    return prediction.expected + gain.increments(innovation, prior.observed, prior.observing.observed_climate)[0]
+    rows = prior.observed
+    weighted = prior.weighted
+    climate = prior.observing.observed_climate
+    if prior.blend.climate is not None and climate is not None:
+        rows = jnp.concatenate([rows, climate])
+        weighted = jnp.concatenate([weighted, prior.blend.climate * climate])
+    left = rows - _at_the_observations(prepared, metric, jnp.where(prior.noise.used[None], rows, 0))
+    return safe_sqrt(jnp.maximum(jnp.sum(weighted * left, axis=0), 0))

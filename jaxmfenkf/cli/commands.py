@@ -256,8 +256,65 @@ def cycle(
     lines = [
         f"{summary['cycles']} cycles, up to {summary['time']}: {counts} forecasts, {summary['failed']} given up on"
     ]
-    show(summary, as_json, lines + source_lines(summary["sources"]))
+    show(summary, as_json, lines + source_lines(summary["sources"]) + _estimate_lines(summary.get("parameters", {})))
     exit_with(summary["status"])
+
+
+def _estimate_lines(estimates: dict[str, dict[str, float]]) -> list[str]:
+    return [f"{name} = {own['mean']:.5g} ± {own['spread']:.2g}" for name, own in estimates.items()]
+
+
+@app.command(short_help="Run on from the latest analysis.")
+def forecast(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The configuration of `cycle`.")],
+    origin: Annotated[Path, typer.Option("--from", metavar="DIR", help="The folder that `cycle` wrote.")],
+    length: Annotated[str, typer.Option(help='Such as "5 days", or a number in the model\'s own time.')],
+    overrides: Overrides = None,
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    accept_changes: AcceptChanges = False,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run every member on, with no observations. Write forecast.nc, stations.csv and forecast.png."""
+    with reported(), painter(low_priority=True) as draw:
+        folder = output_folder(out, "forecast", reuse=overwrite or resume)
+        settings = _settings(config, overrides)
+        from jaxmfenkf.workflows.forecasting.command import forecast
+        from jaxmfenkf.workflows.resume import Request
+
+        request = Request(folder, workers, scheduler, resume, overwrite, accept_changes, config)
+        summary = forecast(settings, origin, length, request, draw)
+    counts = " + ".join(map(str, summary["forecasts"]))
+    headline = f"From {summary['start']} to {summary['time']}: {counts} runs, {summary['failed']} given up on"
+    show(summary, as_json, [headline, *_estimate_lines(summary["stations"])])
+    exit_with(summary["status"])
+
+
+@app.command(short_help="Score past forecasts by lead time.")
+def score(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The configuration, with the observations.")],
+    forecasts: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The folders that `forecast` wrote.")],
+    overrides: Overrides = None,
+    out: Out = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare forecasts with the observations that have come since. Write skill.csv and skill.png."""
+    with reported():
+        folder = output_folder(out, "score", reuse=overwrite)
+        settings = _settings(config, overrides)
+        from jaxmfenkf.workflows.forecasting.scores import score
+
+        summary = score(settings, forecasts, folder, overwrite, config)
+    lines = [
+        f"{row['source']}, lead {row['lead']}: misfit {number(row['misfit'])} and spread {number(row['spread'])}, "
+        f"from {row['count']} values"
+        for row in summary["skill"]
+    ]
+    show(summary, as_json, lines)
 
 
 @app.command(short_help="Fit an outside program's parameters.")
@@ -283,7 +340,9 @@ def invert(
     counts = " + ".join(map(str, summary["runs"]))
     lines = [f"{summary['rounds']} rounds: {counts} runs, {summary['failed']} given up on"]
     lines.append(f"Misfit by round: {', '.join(f'{x:.3g}' for x in summary['misfits']) or 'unknown'}")
-    lines += [f"{name} = {x['mean']:.5g} ± {x['spread']:.2g}" for name, x in summary.get("parameters", {}).items()]
+    if summary["outliers"]:
+        lines.append(f"Values left out as outliers: {summary['outliers']}")
+    lines += _estimate_lines(summary.get("parameters", {}))
     show(summary, as_json, lines)
     exit_with(summary["status"])
 

@@ -120,7 +120,11 @@ def source_lines(sources: list[dict[str, Any]]) -> list[str]:
     lines = []
     for source in sources:
         counts = ", ".join(f"{count} {status}" for status, count in source["counts"].items() if count)
-        before, after = (number(source[f"{name}_misfit"]) for name in ("forecast", "analysis"))
-        misfits = f"; misfit {before} before and {after} after" * (source["analysis_misfit"] is not None)
-        lines.append(f"{source['name']}: {counts}{misfits}")
+        line = f"{source['name']}: {counts}"
+        if source["analysis_misfit"] is not None:
+            before, after = (number(source[f"{name}_misfit"]) for name in ("forecast", "analysis"))
+            line += f"; misfit {before} before the analysis and {after} after"
+        if "free_misfit" in source:
+            line += f", and {number(source['free_misfit'])} in the free run"
+        lines.append(line)
     return lines

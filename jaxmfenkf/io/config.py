@@ -21,9 +21,10 @@ Settings = dict[str, Any]
 Source = str | os.PathLike | Mapping[str, Any] | None
 
 PATH_KEYS = {"truth", "observations", "initial", "snapshots", "path", "ensemble", "control", "ancillary"}
-PATH_KEYS |= {"grid", "predicted", "folder", "history"}
+PATH_KEYS |= {"grid", "predicted", "folder", "history", "instructions", "calibration"}
 _CODE_KEYS = re.compile(
-    r"\b(model|factory|operator|(transforms|derived)\..*|filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
+    r"\b(model|factory|operator|(transforms|derived)\..*|"
+    r"filter\..*(kind|update|taper|inflation|relaxation)|levels\..*inflation)$"
 )
 _DEEPEST = 32
 
@@ -57,6 +58,17 @@ def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Setti
         if not equals or not key:
             raise InputError(f"--set {override}: expected KEY=VALUE, such as filter.members=8.")
         settings = with_value(settings, key, _anchor(key, _plain(_parse_value(key, text), key), Path.cwd()))
+    return _with_instructions_found(settings, folder)
+
+
+def _with_instructions_found(settings: Settings, folder: Path) -> Settings:
+    """PEST's instruction files may lie beside the configuration, or in the program's folder."""
+    keys = flatten_keys(settings)
+    for key, name in keys.items():
+        if key.endswith(".predicted.instructions") and isinstance(name, str) and not Path(name).exists():
+            inside = Path(str(keys.get("model.folder", folder)), os.path.relpath(name, folder))
+            if inside.exists():
+                settings = with_value(settings, key, str(inside))
     return settings
 
 
@@ -105,7 +117,7 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
         return {inner: _anchor(f"{key}.{inner}", entry, folder) for inner, entry in value.items()}
     if isinstance(value, list):
         return [_anchor(key, entry, folder) for entry in value]
-    if not isinstance(value, str) or {"parameters", "columns", "where", "copies"} & set(key.split(".")):
+    if not isinstance(value, str) or {"parameters", "columns", "where", "copies", "templates"} & set(key.split(".")):
         return value
     if {"mask", "coordinates"} & set(key.split(".")):
         return str(folder / Path(value).expanduser()) if "#" in value else value
@@ -189,7 +201,7 @@ def _explain(fault: Any) -> str:
     key = ".".join(location)
     if fault["type"] == "extra_forbidden":
         section = tuple(part for part in location[:-1] if not part.isdigit())
-        section = section[:2] if section[:2] == ("invert", "priors") else section
+        section = section[:2] if section[:2] in (("invert", "priors"), ("model", "parameters")) else section
         name, known = location[-1], SECTIONS[section].model_fields
         homes = [".".join(path) for path, other in SECTIONS.items() if name in other.model_fields and path != section]
         if homes:
@@ -198,7 +210,8 @@ def _explain(fault: Any) -> str:
             )
         return f"Unknown key {key}. {suggest(name, known, prefix=key.removesuffix(name))}"
     if fault["type"] == "value_error":
-        return f"{key}.{fault['ctx']['error']}"
+        reason = str(fault["ctx"]["error"])
+        return f"{key}.{reason}" if reason[0].isalpha() else f"{key} = {reason}"
     if fault["type"] == "literal_error":
         choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return f"{key} = {fault['input']!r} is not known. {suggest(fault['input'], choices)}"
@@ -206,7 +219,7 @@ def _explain(fault: Any) -> str:
         return f"{key} is an empty list. Give at least one value."
     if fault["type"] == "missing":
         return f"{key} is missing."
-    if fault["type"] == "list_type" and key in ("observations", "state.levels", "model.levels"):
+    if fault["type"] == "list_type" and key in ("observations", "stations", "state.levels", "model.levels"):
         return f"{key} must be a list of tables. Start each with [[{key}]]."
     if fault["type"] == "list_type" and key.endswith("command"):
         return f'{key} must be a list of words, such as ["./model", "{{start}}"]. No shell is used.'
@@ -232,14 +245,19 @@ def without_folders(settings: Settings) -> dict[str, Any]:
     return keys | {key: Path(keys[key]).name for key in located if isinstance(keys[key], str)}
 
 
-def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:
-    """A phrase for the first key, outside those to `ignore`, at which two configurations differ."""
+def differences(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> dict[str, str]:
+    """By dotted key, a phrase for each difference between two configurations, outside the keys to `ignore`."""
     before, now = (without_folders(without_paths(settings)) for settings in (stored, current))
     skipped = tuple(f"{key}." for key in ignore)
-    for key in before | now:
-        if not f"{key}.".startswith(skipped) and before.get(key) != now.get(key):
-            return f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-    return None
+    return {
+        key: f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+        for key in before | now
+        if not f"{key}.".startswith(skipped) and before.get(key) != now.get(key)
+    }
+
+
+def first_difference(stored: Settings, current: Settings, ignore: Iterable[str] = ()) -> str | None:
+    return next(iter(differences(stored, current, ignore).values()), None)
 
 
 def relative_to(folder: Path, tree: Any) -> Any:

@@ -4,19 +4,22 @@ import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
+import pandas as pd
 
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.feedback import STATUSES, FeedbackTable
-from jaxmfenkf.io.files import Stamp
+from jaxmfenkf.io.files import Stamp, write_plain_csv
 from jaxmfenkf.io.netcdf import create_netcdf
+from jaxmfenkf.io.time import Time
 
 # For each variable: its dimensions after `cycle`, its type, and what it holds.
 _VARIABLES = {
     "forecast_misfit": (("source",), float, "root mean square of observation minus forecast"),
     "analysis_misfit": (("source",), float, "root mean square of observation minus analysis"),
+    "free_misfit": (("source",), float, "root mean square of observation minus the free run"),
     "forecast_spread": (("source",), float, "root mean square spread of the forecast at the observations"),
     "error": (("source",), float, "root mean square of the observations' errors"),
     "late": (("source",), np.int32, "values that came after their cycle, and are not used"),
@@ -31,11 +34,14 @@ _VARIABLES = {
 
 
 class SourceNote(TypedDict):
+    """`since` is the first cycle of a source that was added or changed later."""
+
     name: str
     field: str
     units: str
     period: float
     use: bool
+    since: NotRequired[int]
 
 
 class Statistics(TypedDict):
@@ -54,6 +60,7 @@ class CycleRecord:
 
     Attributes:
         checksums: of each source's values in this cycle, where they are known.
+        stations, parameters: by name, the mean and the spread.
     """
 
     time: float
@@ -70,10 +77,22 @@ class CycleRecord:
     analysis_seconds: float
     checksums: list[int | None] = dataclasses.field(default_factory=list)
     late: list[int] = dataclasses.field(default_factory=list)
+    free_misfit: list[float | None] = dataclasses.field(default_factory=list)
+    stations: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    parameters: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.checksums = self.checksums or [None] * len(self.counts)
         self.late = self.late or [0] * len(self.counts)
+        self.free_misfit = self.free_misfit or [None] * len(self.counts)
+
+    def rearrange(self, sources: Sequence[int | None]) -> None:
+        """Put its sources in another order. None stands for one that it did not have."""
+        blanks = {"counts": [0] * len(Status), "late": 0}
+        by_source = [name for name, (dims, _, _) in _VARIABLES.items() if "source" in dims]
+        for name in (*by_source, "checksums"):
+            entries = getattr(self, name)
+            setattr(self, name, [blanks.get(name) if number is None else entries[number] for number in sources])
 
     def values_seen(self, source: int) -> int:
         """Those that the source had for this cycle, in time or late."""
@@ -117,6 +136,11 @@ def totals(history: Sequence[CycleRecord], sources: Sequence[SourceNote]) -> lis
                 "analysis_misfit": _pooled([record.analysis_misfit[number] for record in history], scored),
             }
         )
+        free = [record.free_misfit[number] for record in history]
+        if (misfit := _pooled(free, scored)) is not None:
+            beside = np.where(np.isnan(np.array(free, float)), 0, scored)
+            filtered = _pooled([record.forecast_misfit[number] for record in history], beside)
+            summaries[-1] |= {"free_misfit": misfit, "gain": 1 - (filtered or 0) / misfit if misfit else 0.0}
     return summaries
 
 
@@ -143,8 +167,30 @@ def write_summary(
         times = np.array([record.time for record in history], float)
         file.create_variable("time", ("cycle",), data=times).attrs.update(clock)
         for name, (dims, kind, description) in _VARIABLES.items():
-            data = np.array([getattr(record, name) for record in history], kind)
+            shape = [len(history), *(file.dimensions[dim].size for dim in dims)]
+            data = np.array([getattr(record, name) for record in history], kind).reshape(shape)
             variable = file.create_variable(name, ("cycle", *dims), data=data)
             variable.attrs.update({"long_name": description, "coordinates": "time"})
             if name.endswith("seconds"):
                 variable.attrs["units"] = "s"
+        add_series(file, "station", "cycle", [record.stations for record in history])
+        add_series(file, "parameter", "cycle", [record.parameters for record in history])
+
+
+def add_series(file: Any, kind: str, dim: str, estimates: Sequence[Mapping[str, Sequence[float]]]) -> None:
+    """Add KIND_mean and KIND_spread to an h5netcdf file, along `dim`. The names go in the attribute KINDs."""
+    names = list(dict.fromkeys(name for own in estimates for name in own))
+    if not names:
+        return
+    file.attrs[f"{kind}s"] = json.dumps(names)
+    file.dimensions[kind] = len(names)
+    values = np.array([[own.get(name, (np.nan, np.nan)) for name in names] for own in estimates], float)
+    for index, moment in enumerate(("mean", "spread")):
+        variable = file.create_variable(f"{kind}_{moment}", (dim, kind), data=values[..., index])
+        variable.attrs["long_name"] = f"{moment} of each {kind}"
+
+
+def write_series(path: Path, kind: str, estimates: Sequence[tuple[Time | None, Mapping[str, Sequence[float]]]]) -> None:
+    """A table with the columns `time`, KIND, `mean` and `spread`."""
+    rows = [(time and time.stored, name, *own) for time, by_name in estimates for name, own in by_name.items()]
+    write_plain_csv(path, pd.DataFrame(rows, columns=["time", kind, "mean", "spread"]))

@@ -27,6 +27,7 @@ _DESCRIPTIONS = {
     "forecast": "what the forecast expected",
     "forecast_spread": "standard deviation of what the forecast expected",
     "analysis": "what the analysis gives",
+    "analysis_spread": "standard deviation of what the analysis gives",
     "cycle": "cycle to which the observation belongs, or 0",
 }
 _ON_THE_SPHERE = {"lon": ("longitude", "degrees_east"), "lat": ("latitude", "degrees_north")}
@@ -49,6 +50,11 @@ class FeedbackTable:
     rows: pd.DataFrame
     sources: list[dict[str, Any]]
     places: list[str]
+
+    @classmethod
+    def empty(cls) -> "FeedbackTable":
+        whole_numbers = dict.fromkeys(("source", "status", "cycle", "column"), np.zeros(0, int))
+        return cls(pd.DataFrame(whole_numbers | dict.fromkeys(("value", "error", "time"), np.zeros(0))), [], [])
 
     @classmethod
     def of(cls, observations: Observations, times: np.ndarray, axes: tuple[str, ...]) -> "FeedbackTable":
@@ -117,7 +123,9 @@ class FeedbackTable:
     def write(self, path: Path, clock: tuple[np.ndarray, dict[str, Any]], attributes: Mapping[str, Any]) -> None:
         """`clock` is the rows' times as they are to be stored, with their attributes."""
         rows = self.rows
-        variables = {name: (rows[name].to_numpy(), {"long_name": text}) for name, text in _DESCRIPTIONS.items()}
+        variables = {
+            name: (rows[name].to_numpy(), {"long_name": text}) for name, text in _DESCRIPTIONS.items() if name in rows
+        }
         variables["cycle"] = (rows["cycle"].to_numpy(np.int32), variables["cycle"][1])
         places = {"time": (clock[0], {key: x for key, x in clock[1].items() if key != "axis"})}
         for name in self.places:

@@ -119,14 +119,18 @@ def check_stamp(path: Path, attributes: Mapping[str, Any], *kinds: str) -> str:
 
 
 def write_csv(path: Path, table: Any, attributes: Mapping[str, Any]) -> None:
-    """Write a DataFrame. Text that a spreadsheet would run as a formula is quoted so that it stays text.
-
-    CSV has no place for metadata, so the stamp goes in the first row of three more columns.
-    """
+    """Write a DataFrame. CSV has no place for metadata, so the stamp goes in the first row of three more columns."""
     table = table.assign(**{key: [str(attributes[key])] + [""] * (len(table) - 1) for key in STAMP_KEYS})
 
+    write_plain_csv(path, table)
+
+
+def write_plain_csv(path: Path, table: Any) -> None:
+    """With no stamp. Text that a spreadsheet would run as a formula is quoted, so that it stays text."""
+
     def defuse(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
+        is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        return f"'{cell}" if is_formula else cell
 
     with atomic(path) as temporary:
         table.map(defuse).rename(columns=defuse).to_csv(temporary, index=False)

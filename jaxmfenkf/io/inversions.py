@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.io.feedback import STATUSES
+from jaxmfenkf.io.files import check_stamp
 from jaxmfenkf.io.labels import Frame, derived, described, free_name
-from jaxmfenkf.io.netcdf import write_netcdf
+from jaxmfenkf.io.netcdf import open_netcdf, write_netcdf
 
 Named = Mapping[str, np.ndarray]
 _RESERVED = ("member", "prior_member", "round", "observation")
@@ -106,3 +107,12 @@ def write_posterior(
             text = f"{'spread' if kind else 'mean'} of the full model's predictions from the {when}"
             add(f"{when}_fit{kind}", f"{when}_fit{kind}", ("observation", values, {"long_name": text}))
     _write(path, frame, variables, {**attributes, "names": json.dumps(names)})
+
+
+def fitted_numbers(path: Path) -> dict[str, float]:
+    """From a `posterior.nc`, the mean of each parameter that is no field."""
+    with open_netcdf(path) as posterior:
+        check_stamp(path, posterior.attrs, "inversion")
+        names = json.loads(posterior.attrs["names"])
+        means = {key.removeprefix("mean:"): posterior[name] for key, name in names.items() if key.startswith("mean:")}
+        return {name: float(mean) for name, mean in means.items() if not mean.ndim}

@@ -131,6 +131,10 @@ class Outputs:
         """All that this command wrote here before goes when it next publishes, so that no old member stays."""
         self.reserve(name for name, x in self.files.items() if x["command"] == self.command and self._wrote(name))
 
+    def retire(self, names: Iterable[str]) -> None:
+        """These go when the command next publishes, unless the user has changed them."""
+        self.reserve(name for name in names if self._wrote(name))
+
     def _wrote(self, name: str) -> bool:
         path = self.folder / name
         if path.is_symlink() or not path.is_file():

@@ -1,10 +1,11 @@
 """Every configuration key, with its type, range and default."""
 
 import datetime
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WrapValidator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WrapValidator, field_validator, model_validator
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -90,22 +91,61 @@ class TableFormat(Section):
     duplicates: Literal["keep", "first", "mean"] | None = None
 
 
-class SourceConfig(TableFormat):
-    """One quantity in one file. All but `path` only where the file cannot say it."""
+class TableKeys(TableFormat):
+    """How to read one quantity from a file."""
 
     path: str
-    name: str | None = None
-    field: str | None = None
     columns: dict[str, Any] = {}
     header: list[str] | None = None
     sheet: str | None = None
     where: dict[str, Any] = {}
-    accept: list[int | str] | None = None
-    error: Positive | None = None
     units: str | None = None
-    at: dict[str, float] = {}
     zone: str | None = None
     time_format: str | None = None
+
+
+class PredictedConfig(TableKeys):
+    """A file of the model's own output."""
+
+    instructions: str | None = None
+
+
+def _as_a_table(value: Any, as_given: Callable[[Any], Any]) -> Any:
+    """So that a fault inside the table is reported as that, and not as its being no text."""
+    return PredictedConfig.model_validate(value) if isinstance(value, dict) else as_given(value)
+
+
+def _or_a_percentage(value: Any, as_number: Callable[[Any], Any]) -> Any:
+    if not isinstance(value, str):
+        return as_number(value)
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value)
+    if match is None or not float(match[1]):
+        raise ValueError(f'{value!r} is neither a number nor a share of the value, such as "10%".')
+    return value
+
+
+Predicted: Any = Annotated[str, WrapValidator(_as_a_table)]
+Error: Any = Annotated[Positive, WrapValidator(_or_a_percentage)]
+
+
+class Predictable:
+    """For a section with the key `predicted`: a file's name, or a table that says how to read it."""
+
+    @property
+    def output(self) -> PredictedConfig | None:
+        predicted = vars(self)["predicted"]
+        return PredictedConfig(path=predicted) if isinstance(predicted, str) else predicted
+
+
+class SourceConfig(TableKeys, Predictable):
+    """One quantity in one file. All but `path` only where the file cannot say it."""
+
+    name: str | None = None
+    field: str | None = None
+    accept: list[int | str] | None = None
+    error: Error | None = None
+    least_error: Positive | None = None
+    at: dict[str, float] = {}
     window: Annotated[float, Field(ge=0)] | str | None = None
     localization: Positive | None = None
     period: Positive | None = None
@@ -113,7 +153,7 @@ class SourceConfig(TableFormat):
     use: bool = True
     direction: Literal["eastward", "northward", "grid"] | None = None
     operator: Code | None = None
-    predicted: str | None = None
+    predicted: Predicted | None = None
 
     @model_validator(mode="after")
     def _have_one_prediction(self) -> Self:
@@ -121,6 +161,21 @@ class SourceConfig(TableFormat):
             raise ValueError("operator and predicted both say what the model expects. Remove one.")
         if self.operator and ":" not in self.operator:
             raise ValueError('operator must name a function, as in "ops.py:speed".')
+        return self
+
+
+class StationConfig(Section, Predictable):
+    """A place to report on."""
+
+    name: str
+    field: str | None = None
+    at: dict[str, float] = {}
+    predicted: Predicted | None = None
+
+    @model_validator(mode="after")
+    def _have_one_origin(self) -> Self:
+        if self.predicted and (self.field or self.at):
+            raise ValueError("predicted takes the station from the model's own output. Remove field and at.")
         return self
 
 
@@ -186,7 +241,7 @@ class ProgramConfig(Section):
     restart: str | Names | None = None
     forecast: str | Names | None = None
     increment: str | None = None
-    templates: list[str] = []
+    templates: list[str] | dict[str, str] = []
     keep: list[str] = []
     shared: list[str] = []
     timeout: Positive | str | None = None
@@ -229,9 +284,65 @@ class EmulatorConfig(Section):
     localization: Positive | None = None
 
 
+class PriorConfig(Section):
+    """A number that is drawn, `tied` to another, or fixed at a `value`. With a `length`, a random field."""
+
+    distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
+    mean: float | None = None
+    median: Positive | None = None
+    deviation: Positive | None = None
+    low: float | None = None
+    high: float | None = None
+    length: Annotated[float, Field(ge=0)] | None = None
+    vertical_length: Positive | None = None
+    tied: str | None = None
+    factor: float | None = None
+    value: float | None = None
+
+    @property
+    def is_drawn(self) -> bool:
+        return self.tied is None and self.value is None
+
+    @model_validator(mode="after")
+    def _fit_the_distribution(self) -> Self:
+        if not self.is_drawn:
+            own = {"tied", "factor"} if self.tied else {"value"}
+            for name in sorted(set(self.options()) - own - {"distribution"}):
+                raise ValueError(f"{name} does not apply to a number that is {'tied' if self.tied else 'fixed'}.")
+            return self
+        if self.factor is not None:
+            raise ValueError("factor goes with tied, which names another parameter.")
+        by_distribution = {"normal": ("mean", "deviation"), "lognormal": ("median", "deviation")}
+        needed = by_distribution.get(self.distribution, ("low", "high"))
+        for name in ("mean", "median", "deviation", *needed):
+            if (getattr(self, name) is None) == (name in needed):
+                fault = "is missing" if name in needed else "does not apply"
+                raise ValueError(f"{name} {fault}: a {self.distribution} distribution takes {' and '.join(needed)}.")
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError("low must be below high.")
+        if self.distribution.startswith("log") and any(end is not None and end <= 0 for end in (self.low, self.high)):
+            raise ValueError(f"low and high must be above 0 for a {self.distribution} distribution.")
+        return self
+
+
+class ParameterConfig(PriorConfig):
+    """A number that differs between the members of a cycled run."""
+
+    memory: Annotated[float, Field(ge=0)] | str | None = None
+    estimate: bool | None = None
+
+    @model_validator(mode="after")
+    def _be_a_number(self) -> Self:
+        if self.length is not None or self.vertical_length is not None:
+            raise ValueError("length does not apply here. Put a field in the restart, and perturb it by state.perturb.")
+        return self
+
+
 class ModelConfig(ProgramConfig):
     levels: list[ProgramLevelConfig] = []
     emulator: EmulatorConfig | None = None
+    parameters: dict[str, ParameterConfig] = {}
+    calibration: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -251,34 +362,7 @@ class CycleConfig(Section):
     interval: Positive | str
     least_members: Count | None = None
     keep_every: Count | None = None
-
-
-class PriorConfig(Section):
-    """A number, or with a `length` a random field."""
-
-    distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
-    mean: float | None = None
-    median: Positive | None = None
-    deviation: Positive | None = None
-    low: float | None = None
-    high: float | None = None
-    length: Annotated[float, Field(ge=0)] | None = None
-    vertical_length: Positive | None = None
-
-    @model_validator(mode="after")
-    def _fit_the_distribution(self) -> Self:
-        needed = {"normal": ("mean", "deviation"), "lognormal": ("median", "deviation")}.get(
-            self.distribution, ("low", "high")
-        )
-        for name in ("mean", "median", "deviation", *needed):
-            if (getattr(self, name) is None) == (name in needed):
-                fault = "is missing" if name in needed else "does not apply"
-                raise ValueError(f"{name} {fault}: a {self.distribution} distribution takes {' and '.join(needed)}.")
-        if self.low is not None and self.high is not None and self.low >= self.high:
-            raise ValueError("low must be below high.")
-        if self.distribution.startswith("log") and min(x for x in (self.low, self.high, 1) if x is not None) <= 0:
-            raise ValueError(f"low and high must be above 0 for a {self.distribution} distribution.")
-        return self
+    free_run: Annotated[bool | None, _OFF] = None
 
 
 class InvertConfig(Section):
@@ -287,6 +371,9 @@ class InvertConfig(Section):
     rounds: Annotated[int, Field(ge=1, le=1000)] | Annotated[list[Positive], Field(min_length=1)] = 4
     full_runs: Members = 5
     localization: Annotated[Positive | Literal["adaptive"] | None, _OFF] = None
+    outlier_threshold: Annotated[Positive | None, _OFF] = None
+    start: Annotated[str | float | None, _AS_TEXT] = None
+    end: Annotated[str | float | None, _AS_TEXT] = None
 
 
 class ClusterConfig(Section):
@@ -461,6 +548,7 @@ class Config(Section):
     filter: FilterConfig = Field(default_factory=FilterConfig)
     run: RunConfig = Field(default_factory=RunConfig)
     observations: list[SourceConfig] = []
+    stations: list[StationConfig] = []
     state: StateConfig = Field(default_factory=StateConfig)
     sweep: dict[str, Any] = {}
     tune: TuneConfig = Field(default_factory=TuneConfig)
@@ -469,6 +557,15 @@ class Config(Section):
     cycle: CycleConfig | None = None
     cluster: ClusterConfig | None = None
     invert: InvertConfig | None = None
+
+    @field_validator("stations")
+    @classmethod
+    def _refuse_twins(cls, stations: list[StationConfig]) -> list[StationConfig]:
+        names = [station.name for station in stations]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"name = {name!r} is given to two stations. Rename one.")
+        return stations
 
 
 SECTIONS: dict[tuple[str, ...], type[Section]] = {
@@ -481,12 +578,16 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("tune",): TuneConfig,
     ("plan",): PlanConfig,
     ("observations",): SourceConfig,
+    ("observations", "predicted"): PredictedConfig,
+    ("stations",): StationConfig,
+    ("stations", "predicted"): PredictedConfig,
     ("state",): StateConfig,
     ("state", "levels"): StateLevelConfig,
     ("state", "perturb"): PerturbConfig,
     ("model",): ModelConfig,
     ("model", "levels"): ProgramLevelConfig,
     ("model", "emulator"): EmulatorConfig,
+    ("model", "parameters"): ParameterConfig,
     ("cycle",): CycleConfig,
     ("cluster",): ClusterConfig,
     ("invert",): InvertConfig,

@@ -16,6 +16,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.families import family_of
 from jaxmfenkf.io.files import reading
 from jaxmfenkf.io.netcdf import Packing, attributes, open_raw, open_to_change
+from jaxmfenkf.io.raven import RavenState, is_raven_state
 
 if TYPE_CHECKING:
     import netCDF4
@@ -28,8 +29,6 @@ _LEAST = ("actual_min", "data_min", "min", "minimum", "vmin")
 _MOST = ("actual_max", "data_max", "max", "maximum", "vmax")
 _RANGES = ("actual_range", "data_range")
 _UNNAMED = re.compile(r"phony_dim_(\d+)")
-# `cycle` numbers the members that it makes from one restart, as in MOM.res_001.nc.
-_FMS_RESTART = re.compile(r"\.res(_\d{3,})?\.nc$")
 
 
 def is_zarr(path: Path) -> bool:
@@ -46,14 +45,15 @@ def _zarr() -> Any:
 
 def continuations(path: Path) -> list[Path]:
     """The further files of a restart that FMS has split at 4 GB: MOM.res_1.nc and on, for MOM.res.nc."""
-    if not _FMS_RESTART.search(path.name):
-        return []
     paths = (continuation(path, number) for number in itertools.count(1))
     return list(itertools.takewhile(Path.is_file, paths))
 
 
 def continuation(path: Path, number: int) -> Path:
-    return path.with_name(f"{path.stem}_{number}{path.suffix}")
+    """Under any other name than FMS's, as our working copies have, state_1.nc would be another member."""
+    if path.name.endswith(".res.nc"):
+        return path.with_name(f"{path.stem}_{number}{path.suffix}")
+    return path.with_name(f"{path.name}.part{number}")
 
 
 def with_continuations(path: Path, target: Path) -> list[tuple[Path, Path]]:
@@ -70,6 +70,9 @@ def open_store(path: Path, *, indexed: bool = True) -> Iterator["xr.Dataset"]:
     """
     import xarray as xr
 
+    if is_raven_state(path):
+        yield RavenState.read(path).dataset()
+        return
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("ignore", xr.SerializationWarning)
         if is_zarr(path):
@@ -179,6 +182,12 @@ def _holder_of(path: Path, name: str) -> Path:
 @contextlib.contextmanager
 def changing(path: Path, name: str, size: int) -> Iterator[Any]:
     """One variable, which takes numbers as they are to be stored. `size` is its bytes."""
+    if is_raven_state(path):
+        state = RavenState.read(path)
+        values = state.values(name)
+        yield values
+        state.write(name, values)
+        return
     if not is_zarr(path):
         path = _holder_of(path, name)
         with open_to_change(path, size) as file:
@@ -197,6 +206,8 @@ def changing(path: Path, name: str, size: int) -> Iterator[Any]:
 
 def refresh_attributes(variable: Any, packing: Packing) -> None:
     """Of a variable of netCDF4, h5py or zarr: ranges are found again, and checksums dropped."""
+    if isinstance(variable, np.ndarray):  # Of a text file.
+        return
     is_netcdf = hasattr(variable, "ncattrs")
     notes = attributes(variable) if is_netcdf else dict(variable.attrs)
     drop = variable.delncattr if is_netcdf else variable.attrs.pop

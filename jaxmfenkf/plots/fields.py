@@ -114,7 +114,17 @@ def draw_run(figure: Any, run: Any, last: int) -> None:
 def plot_analysis(dataset: Any) -> Figure:
     """The mean, spread and increment of each field in an `analysis.nc`."""
     fields = list(fields_of(dataset).items())[:MOST_FIELDS]
-    figure = new_figure(12, 3.1 * len(fields))
+    numbers = [
+        f"{plain(name)} = {own['mean'].item():.5g} ± {own['spread'].item():.2g}, moved by {own['increment'].item():.2g}"
+        for name, own in fields
+        if own["mean"].size == 1
+    ]
+    fields = [(name, own) for name, own in fields if own["mean"].size > 1]
+    figure = new_figure(12, 3.1 * len(fields) + 0.3 * len(numbers) + 0.2)
+    if numbers:
+        figure.suptitle("\n".join(numbers))
+    if not fields:
+        return figure
     for row, (name, kinds) in zip(np.ravel(figure.subfigures(len(fields), 1, squeeze=False)), fields, strict=True):
         layers = {"analysis" if kind == "mean" else kind: top_layer(x) for kind, x in kinds.items()}
         draw_row(row, {kind: x.load() for kind, (x, _) in layers.items()}, label_of(kinds["mean"]))

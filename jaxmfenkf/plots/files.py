@@ -13,6 +13,7 @@ from jaxmfenkf.io.files import STAMP_KEYS, check_stamp, is_stamped
 from jaxmfenkf.io.netcdf import open_netcdf
 from jaxmfenkf.plots.cycles import plot_cycles
 from jaxmfenkf.plots.fields import plot_analysis
+from jaxmfenkf.plots.forecasts import plot_forecast
 from jaxmfenkf.plots.inversions import plot_inversion
 from jaxmfenkf.plots.observations import plot_observations
 from jaxmfenkf.plots.runs import plot_result
@@ -32,6 +33,7 @@ def plot_file(path: str | Path) -> Figure:
         "observations": plot_observations,
         "cycles": plot_cycles,
         "inversion": plot_inversion,
+        "forecast": plot_forecast,
     }
     with open_netcdf(Path(path)) as dataset:
         return painters[check_stamp(Path(path), dataset.attrs, *painters)](dataset)

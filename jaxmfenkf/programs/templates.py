@@ -2,13 +2,15 @@
 
 import codecs
 import dataclasses
+import functools
 import json
 import re
 import stat
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from jaxmfenkf.core.errors import InputError
+from jaxmfenkf.programs.pest import PestTemplate
 
 # What each placeholder stands for. A value's own `__format__` applies the format.
 Words = Mapping[str, object]
@@ -87,5 +89,23 @@ class Template:
         except UnicodeDecodeError:
             raise InputError(f"{path} is a template, but is not whole {encoding} text. Save it as UTF-8.") from None
 
+    @functools.cached_property
+    def pest(self) -> PestTemplate | None:
+        return PestTemplate.of(self.text)
+
+    def placeholders(self, words: Collection[str]) -> set[str]:
+        """Its names. Those of PEST are spelled as in `words`, since their case does not count."""
+        if self.pest is None:
+            return placeholders_in(self.text)
+        spellings = {word.lower(): word for word in words}
+        return {spellings.get(name, name) for name in self.pest.widths()}
+
     def filled(self, words: Words) -> bytes:
-        return fill(self.text, words).encode(self.encoding, "surrogateescape")
+        if self.pest is None:
+            text = fill(self.text, words)
+        else:
+            numbers = {name.lower(): value for name, value in words.items() if isinstance(value, int | float)}
+            for name in self.pest.widths().keys() - numbers.keys():
+                raise InputError(f"{name} has no value. Give it a prior, or fix it, as in {name} = {{ value = 1.0 }}.")
+            text = self.pest.filled(numbers)
+        return text.encode(self.encoding, "surrogateescape")

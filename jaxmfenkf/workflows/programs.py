@@ -1,13 +1,15 @@
 """The programs of a configuration: checked before anything runs, known by their content, and made ready to run."""
 
+import contextlib
 import dataclasses
 import difflib
 import fnmatch
 import functools
 import logging
 import os
+import re
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from jaxmfenkf.core.disk import file_digest
@@ -15,7 +17,9 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.processes import is_our_log
 from jaxmfenkf.io.calendar import seconds_per_unit
 from jaxmfenkf.io.netcdf import is_netcdf
-from jaxmfenkf.io.schema import Config, ModelConfig, ProgramConfig
+from jaxmfenkf.io.observations.instructions import Instructions
+from jaxmfenkf.io.raven import is_raven_state
+from jaxmfenkf.io.schema import ModelConfig, Predictable, ProgramConfig
 from jaxmfenkf.programs.folders import Listing, Snapshot
 from jaxmfenkf.programs.runs import Program
 from jaxmfenkf.programs.templates import Template, Words, fill, placeholders_in, whole_placeholder
@@ -33,17 +37,20 @@ def is_incidental(name: Path) -> bool:
     return any(fnmatch.fnmatch(part, pattern) for part in name.parts for pattern in _INCIDENTAL)
 
 
-def predicted_files(config: Config, source: Path | None) -> dict[int, str]:
-    """By the source's number, the file in which a program leaves its predictions.
+def predicted_files(sections: Sequence[Predictable], source: Path | None) -> dict[int, str]:
+    """By the number of a source or a station, the file in which a program leaves its predictions.
 
     That is named from the program's own folder, though `load_settings` took it to lie beside the configuration.
     """
     home = source.absolute().parent if source else Path.cwd()
     files = {}
-    for number, observed in enumerate(config.observations):
-        if observed.predicted:
-            path = Path(observed.predicted)
-            files[number] = str(path.relative_to(home) if path.is_relative_to(home) else path)
+    for number, section in enumerate(sections):
+        if section.output is None:
+            continue
+        if section.output.instructions:
+            Instructions.read(Path(section.output.instructions))  # So that a mistake in it costs no run.
+        path = Path(section.output.path)
+        files[number] = str(path.relative_to(home) if path.is_relative_to(home) else path)
     return files
 
 
@@ -68,23 +75,37 @@ class ProgramSetup:
 
     @functools.cached_property
     def templates(self) -> dict[str, Template]:
+        """By the names of the files that they make. PEST's model.in.tpl makes model.in, unless that is stated."""
+        stated = self.config.templates
         templates = {}
-        for name in self.config.templates:
-            path = self.file(name)
+        for name in stated:
+            own = stated[name] if isinstance(stated, dict) else name
+            path = self.file(own)
             if path is None or not path.is_file():
-                raise InputError(f"{self.key}.templates: {name} is not a file in {self.key}.folder.")
-            templates[name] = Template.read(path)
+                raise InputError(f"{self.key}.templates: {own} is not a file in {self.key}.folder.")
+            template = Template.read(path)
+            with self._about(own):
+                if template.pest is not None and not isinstance(stated, dict):
+                    name = re.sub(r"(?i)\.tpl$", "", name)
+            templates[name] = template
         return templates
+
+    @contextlib.contextmanager
+    def _about(self, template: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.key}.templates, {template}: {error}") from None
 
     @property
     def timeout(self) -> float | None:
         timeout = self.config.timeout
         return seconds_per_unit(timeout, "timeout") if isinstance(timeout, str) else timeout
 
-    def placeholders(self) -> set[str]:
-        """The names that reach the program, through its command or a template."""
-        texts = [*self.config.command, *(template.text for template in self.templates.values())]
-        return {name for text in texts for name in placeholders_in(text)}
+    def placeholders(self, words: Collection[str] = ()) -> set[str]:
+        """The names that reach the program, through its command or a template. `words` gives their spelling."""
+        in_templates = [template.placeholders(words) for template in self.templates.values()]
+        return placeholders_in(" ".join(self.config.command)).union(*in_templates)
 
     def check(self, words: Words, predicted: Collection[str]) -> None:
         """Refuse all that can be refused before it runs.
@@ -122,7 +143,7 @@ class ProgramSetup:
 
     def _check_names(self, words: Words, predicted: Collection[str]) -> None:
         config = self.config
-        written = [*config.restarts, *config.forecasts, *config.templates]
+        written = [*config.restarts, *config.forecasts, *self.templates]
         if config.increment:
             written.append(config.increment)
         for name in (*written, *config.keep, *config.shared):
@@ -140,11 +161,13 @@ class ProgramSetup:
                     raise InputError(f"{self.key}.shared: each run has its own {name}, so {shared} cannot be shared.")
 
         first = self.file(config.restarts[0]) if len(config.restarts) > 1 else None
-        if first is not None and first.is_file() and not is_netcdf(first):
+        if first is not None and first.is_file() and not (is_netcdf(first) or is_raven_state(first)):
             raise InputError(f"{self.key}.restart: {first.name} is not NetCDF. List the file with the fields first.")
 
     def _check_template(self, name: str, template: Template, words: Words) -> None:
-        found = placeholders_in(template.text)
+        with self._about(name):
+            template.filled(words)
+        found = template.placeholders(words)
         if found.isdisjoint(words):
             raise InputError(
                 f"{self.key}.templates: {name} has nothing to fill in. The placeholders are {_listed(words)}. "
@@ -153,7 +176,6 @@ class ProgramSetup:
         for unknown in sorted(found - set(words)):
             for meant in difflib.get_close_matches(unknown.lower(), set(words) - found, n=1, cutoff=0.8):
                 logger.warning("%s: {%s} is left as it is. Did you mean {%s}?", name, unknown, meant)
-        template.filled(words)
 
     def listing(self, out: Path) -> Listing:
         """What its folder holds, without the restarts and forecasts, which are each run's own."""

@@ -4,12 +4,13 @@ import dataclasses
 import hashlib
 import json
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jaxmfenkf.core.disk import file_digest, write_text
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.io.config import Settings, first_difference
+from jaxmfenkf.io.config import Settings, differences, first_difference
 from jaxmfenkf.io.outputs import may_replace
 
 logger = logging.getLogger("jaxmfenkf")
@@ -53,6 +54,7 @@ class Ingredients:
         changeable: files that the user may knowingly change for the steps to come.
         initial: files that matter only until the first step is done.
         free_keys: the keys that may change at any time.
+        adjustable: a pattern for the keys that the user may knowingly change for the steps to come.
         newest: when a program's file was last written.
     """
 
@@ -62,6 +64,7 @@ class Ingredients:
     changeable: Mapping[str, str]
     initial: Mapping[str, str]
     free_keys: Sequence[str]
+    adjustable: str
     newest: float
 
 
@@ -143,14 +146,16 @@ def continued(work: Path, earlier: EarlierRun, now: Ingredients, request: Reques
 
     by_program = [_program_changes(depth, stored, earlier, now) for depth in range(len(now.programs))]
     mends = [change for changes in by_program for change in changes]
-    others = _changed_files(stored.inputs, now.changeable)
+    adjusted = [phrase for key, phrase in _differences(earlier, now).items() if re.fullmatch(now.adjustable, key)]
+    others = adjusted + _changed_files(stored.inputs, now.changeable)
     if not earlier.steps and (others or _changed_files(stored.inputs, now.initial)):
         return None
     is_expected = not others and (earlier.is_stopped or not earlier.steps)
     if (mends or others) and not (is_expected or request.accept_changes):
         raise InputError(
-            f"{request.out} was made from other files: {_summed_up(mends + others)}. If that is meant, add "
-            f"--accept-changes: the finished {earlier.step_name}s stay, and the rest use the new files. {_ELSEWHERE}"
+            f"{request.out} {'holds a different run' if adjusted else 'was made from other files'}: "
+            f"{_summed_up(mends + others)}. If that is meant, add --accept-changes: the finished "
+            f"{earlier.step_name}s stay as they are, and the rest take the change. {_ELSEWHERE}"
         )
 
     provenance = Provenance.of(now)
@@ -162,9 +167,13 @@ def continued(work: Path, earlier: EarlierRun, now: Ingredients, request: Reques
         has_grown = not now.programs[depth].keys() <= stored.programs[depth].keys()
         provenance.editions[depth] = stored.editions[depth] + bool(changes or has_grown)
     if earlier.steps and (mends or others):
-        change = f"From {earlier.step_name} {earlier.steps + 1} on: {_summed_up(mends + others)}."
-        provenance.changes.append(change)
-        logger.warning("%s Earlier results stay as they are, and unfinished runs are made again.", change)
+        since = f"From {earlier.step_name} {earlier.steps + 1} on"
+        provenance.changes.append(f"{since}: {'; '.join(mends + others)}.")
+        logger.warning(
+            "%s: %s. Earlier results stay as they are, and unfinished runs are made again.",
+            since,
+            _summed_up(mends + others),
+        )
     elif mends:
         logger.warning("Every member is run again, since %s.", _summed_up(mends))
     return provenance
@@ -174,11 +183,18 @@ def _program_key(depth: int) -> str:
     return f"model.levels.{depth - 1}" if depth else "model"
 
 
-def _another_job(stored: Provenance, earlier: EarlierRun, now: Ingredients) -> str | None:
+def _differences(earlier: EarlierRun, now: Ingredients) -> dict[str, str]:
+    """Between the configurations, outside the keys that are free, or that are compared as part of a program."""
     programs = [_program_key(depth) for depth in range(len(now.programs))]
     ignored = [*now.free_keys, *(f"{program}.{key}" for program in programs for key in (*_HANDLING, *_IDENTITY))]
-    difference = first_difference(earlier.settings, now.settings, ignored)
-    return difference or next(iter(_changed_files(stored.inputs, now.fixed)), None)
+    return differences(earlier.settings, now.settings, ignored)
+
+
+def _another_job(stored: Provenance, earlier: EarlierRun, now: Ingredients) -> str | None:
+    fixed = [phrase for key, phrase in _differences(earlier, now).items() if not re.fullmatch(now.adjustable, key)]
+    if len(stored.programs) != len(now.programs):
+        fixed.append("it has another number of levels")
+    return next(iter(fixed + _changed_files(stored.inputs, now.fixed)), None)
 
 
 def _program_changes(depth: int, stored: Provenance, earlier: EarlierRun, now: Ingredients) -> list[str]:

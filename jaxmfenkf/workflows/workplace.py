@@ -52,9 +52,15 @@ class Workplace:
     def other_inputs(self) -> dict[str, list[Path]]:
         """By key, the files that the configuration names, besides its programs' own."""
         files = named_files(self.config)
-        return {key: paths for key, paths in files.items() if not key.endswith((".command", ".predicted"))}
+        return {
+            key: paths
+            for key, paths in files.items()
+            if not key.endswith((".command", ".predicted", ".predicted.path"))
+        }
 
-    def ingredients(self, free_keys: Sequence[str], *, fixed: Files, changeable: Files, initial: Files) -> Ingredients:
+    def ingredients(
+        self, free_keys: Sequence[str], *, fixed: Files, changeable: Files, initial: Files, adjustable: str = ""
+    ) -> Ingredients:
         recall_digests(self.work / "digests.json")
         others = {path.resolve() for paths in self.other_inputs().values() for path in paths}
         if self.request.source is not None:
@@ -71,6 +77,7 @@ class Workplace:
             changeable=digests(changeable),
             initial=digests(initial),
             free_keys=["cluster", *free_keys],
+            adjustable=adjustable,
             newest=max(dates, default=0.0),
         )
 

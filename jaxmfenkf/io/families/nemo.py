@@ -67,7 +67,7 @@ def plain(dataset: xr.Dataset, field: xr.DataArray) -> xr.DataArray:
         if is_deep:
             mask = mask[: field.sizes[level]].rename({mask.dims[0]: level})
         else:
-            mask = mask.max(mask.dims[0])
+            mask = mask.max(str(mask.dims[0]))
     field = with_mask(field, mask)
 
     is_geographic = re.search("(east|north|up)ward", str(field.attrs.get("standard_name")))

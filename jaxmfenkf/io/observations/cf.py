@@ -194,6 +194,7 @@ def read_cf(path: Path, file: Any, source: SourceConfig) -> Table:
 
     asked = [x for role, x in source.columns.items() if isinstance(x, str) and role != "value"] + list(source.where)
     asked += [name for name in near if name in samples.dims or name in listed or matching(name, source.at)]
+    asked += [name for name in near if "cf_role" in notes[name]]
     columns = {}
     for name in dict.fromkeys([*chosen.values(), *asked]):
         if (found := matching(name, [value, *near])) is None:

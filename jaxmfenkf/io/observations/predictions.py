@@ -13,22 +13,23 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.fills import valid
+from jaxmfenkf.core.units import conversion
 from jaxmfenkf.geometry.locations import Status
-from jaxmfenkf.io.files import read_text
 from jaxmfenkf.io.observations.columns import holds_words
-from jaxmfenkf.io.observations.formats import read_table
+from jaxmfenkf.io.observations.model_output import ModelOutput
 from jaxmfenkf.io.observations.names import CLOCK, plain, roles_named
 from jaxmfenkf.io.observations.readings import Readings
-from jaxmfenkf.io.observations.table import BLANKS, Table, clean, matching
+from jaxmfenkf.io.observations.table import Table, matching
 from jaxmfenkf.io.observations.times import Times, read_times
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema import PredictedConfig
 from jaxmfenkf.io.time import Time, tolerance_at
 
 Rows = Int[np.ndarray, " rows"]
 
-_SITE = re.compile(r"(.*_)?(id|no|code|name|station|site|well|gauge|gage|location|label|point|sensor|channel)")
+_SITE = re.compile(r"(.*_)?(id|no|code|name|station|site|well|gauge|gage|location|label|point|sensor|channel|obsnme)")
 # Programs print coordinates with six digits or so.
 _PLACE_ROUNDING = 1e-5
+_MOST_SITES = 5000
 
 
 class Key(NamedTuple):
@@ -49,6 +50,11 @@ class PredictionReader:
     def labels(self) -> dict[str, np.ndarray]:
         return _labels_of(self.readings.table)
 
+    @functools.cached_property
+    def output(self) -> ModelOutput:
+        sites = dict.fromkeys(site for labels in self.labels.values() for site in pd.unique(labels)[:_MOST_SITES])
+        return ModelOutput(self.readings.table.source.output or PredictedConfig(path=""), list(sites))
+
     def read(self, path: Path, rows: Rows, now: Time | None = None) -> pd.Series:
         """The prediction for each of `rows`, or NaN where the program gave NaN or a code such as −1e30.
 
@@ -56,12 +62,14 @@ class PredictionReader:
             rows: the source's rows that are asked for, by number.
             now: the time of the analysis, if these rows are all of one.
         """
-        table = _read_predicted(path)
-        values = table.numbers(table.roles["value"])
-        values[~valid(values)] = np.nan
+        table = self.output.read(path)
+        values = self._values_in(table)
         needed = self.readings.status[rows] == Status.USED
         keys = [*self._label_keys(table, rows), *self._place_keys(table, rows, needed)]
         readings_of_time = [[*keys, key] for key in self._time_keys(table, rows, now)] or [keys]
+
+        if table.kind == "PEST" and not keys:
+            table.refuse(f"its values have names, and no column of {self.readings.table.path.name} has those. Add one.")
 
         lines = self._lines_in_order(values, rows)
         if lines is None or not any(_agree(keys, lines, needed) for keys in readings_of_time):
@@ -69,6 +77,16 @@ class PredictionReader:
         else:
             self._check_places(table, rows[needed], lines[needed], keys)
         return pd.Series(np.where(lines >= 0, values[lines], np.nan), rows)
+
+    def _values_in(self, table: Table) -> Float[np.ndarray, " lines"]:
+        """In the source's units, where both files state theirs."""
+        values = predicted_values(table)
+        units = table.source.units or table.units.get(table.roles["value"])
+        try:
+            scale, offset = conversion(units, self.readings.units)
+        except InputError as error:
+            table.refuse(f"its values do not fit {self.readings.table.path.name}: {error} Set predicted.units.")
+        return scale * values + offset
 
     def describe(self, row: int) -> str:
         """One of the source's rows, for a message."""
@@ -150,6 +168,8 @@ class PredictionReader:
             return []
         source = self.readings.table.source
         conventions = dict.fromkeys([(source.zone, source.time_format), (None, None)])
+        if table.source.zone or table.source.time_format:
+            conventions = dict.fromkeys([(table.source.zone, table.source.time_format)])
         keys = []
         refusal = None
         for zone, form in conventions:
@@ -212,31 +232,31 @@ class PredictionReader:
         return all(len(pd.unique(column[rows])) == 1 for column in columns)
 
 
-def _read_predicted(path: Path) -> Table:
-    """With the role `value`. In a table of that column alone, a blank line is a missing value."""
-    table = _single_column(path) or read_table(SourceConfig(path=str(path), columns={"value": "value"}))
-    column = table.roles.get("value") or matching("value", table.columns)
-    if column is None:
-        raise InputError(f"{path} has no column named `value`. It has {', '.join(list(table.columns)[:8])}.")
-    table.roles["value"] = column
-    table.settle_decimal_mark([column])
-    return table
+def predicted_values(table: Table) -> Float[np.ndarray, " lines"]:
+    """With NaN where the program gave NaN, a code such as −1e30, or one of the `missing` ones."""
+    values = table.numbers(table.roles["value"])
+    codes = [code for code in table.source.missing or () if not isinstance(code, str)]
+    return np.where(valid(values) & ~np.isin(values, codes), values, np.nan)
 
 
-def _single_column(path: Path) -> Table | None:
-    if not path.is_file() or path.suffix.lower() not in (".csv", ".txt", ".dat", ".out"):
-        return None
-    cells = [clean(line) for line in read_text(path).removesuffix("\n").split("\n")]
-    first = next((cell.lower() for cell in cells if cell), "")
-    numbers = np.arange(len(cells)) + 1
-    if first == "value":
-        start = next(number for number, cell in enumerate(cells) if cell) + 1
-    elif first in BLANKS or re.fullmatch(r"[-+\d.ed]+", first):
-        start = 0
-    else:
-        return None
-    columns = {"value": np.array(cells[start:], object)}
-    return Table(path, "text", SourceConfig(path=str(path)), columns, numbers[start:])
+def value_at(table: Table, time: Time) -> float:
+    """What a program's series for one place has at the end of a cycle. With no times, that is its last value."""
+    values = predicted_values(table)
+    named = {role: names[0] for role, names in roles_named(table.columns).items()} | table.roles
+    table.roles = {role: name for role, name in named.items() if role in (*CLOCK, "value")}
+    times = read_times(table, dated=time.is_date)
+    line = len(values) - 1
+    if times is not None and (times.kind == "date") == time.is_date and times.kind != "cycle":
+        offsets = np.abs(times.numbers - time.number_in(times.calendar))
+        lines = np.flatnonzero(offsets == np.nanmin(offsets))
+        if len(lines) > 1:
+            table.refuse(f"it has {len(lines)} values near {time}. Choose the station's rows with predicted.where.")
+        line = lines[0]
+    elif table.kind == "PEST" and len(values) > 1:
+        table.refuse('its instructions read several values. Choose one, as in where = { name = "well_1" }.')
+    if not len(values) or np.isnan(values[line]):
+        table.refuse(f"it has NaN or no value for {time}.")
+    return float(values[line])
 
 
 def _labels_of(table: Table) -> dict[str, np.ndarray]:

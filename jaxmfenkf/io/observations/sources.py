@@ -18,6 +18,7 @@ from jaxmfenkf.io.observations import placing
 from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.readings import Readings, readings_of
+from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_times
 from jaxmfenkf.io.observations.windows import assign_cycles
 from jaxmfenkf.io.schema import SourceConfig
@@ -56,13 +57,19 @@ def _space(domain: Space) -> Domain | PlainGeometry:
 
 def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str | None = None) -> Source:
     """`placed_in` is the field that gives a place to values which are not of one field."""
+    return source_of(read_table(config), domain, dated, placed_in)
+
+
+def source_of(table: Table, domain: Space, dated: bool, placed_in: str | None = None) -> Source:
+    """As `read_source`, of a table that is at hand."""
+    config = table.source
     placeless = False
     layout = None
     space, field, units, (scale, offset) = _space(domain), None, "", (1.0, 0.0)
     if isinstance(space, Domain):
         field = placed_in or placing.field_of(config, space)
         layout = space.layouts[field]
-        readings = readings_of(read_table(config), placing.axes_of(layout), dated)
+        readings = readings_of(table, placing.axes_of(layout), dated)
         if config.predicted:
             placeless = placing.fill_places(readings, layout)
         places = placing.in_field(readings, space, field)
@@ -72,7 +79,7 @@ def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str
     elif config.field is not None:
         raise InputError(f"{Path(config.path).name}: field = {config.field!r}, but the model has no named fields.")
     else:
-        readings = readings_of(read_table(config), space.names, dated)
+        readings = readings_of(table, space.names, dated)
         places = placing.in_plain(readings, space)
     readings.refuse_doubt()
     status, errors = readings.status.copy(), abs(scale) * errors_of(readings)
@@ -86,14 +93,23 @@ def read_source(config: SourceConfig, domain: Space, dated: bool, placed_in: str
 
 
 def errors_of(readings: Readings) -> np.ndarray:
-    """The file's own, and the source's `error` where it has none."""
-    table, errors, stated = readings.table, readings.errors, readings.table.source.error
-    lacking = np.isnan(errors) & (readings.status == Status.USED)
+    """The file's own, and the source's `error` where it has none. None is below its `least_error`."""
+    table = readings.table
+    stated = table.source.error
+    is_used = readings.status == Status.USED
+    lacking = np.isnan(readings.errors) & is_used
     if stated is None and lacking.any():
         table.fail(np.argmax(lacking), "the value has no error. Give `error`, a standard deviation, or columns.error.")
-    if stated is not None and not lacking.any() and (readings.status == Status.USED).any():
-        table.warn(f"error = {stated:g} is not used, as the file has its own. To use it, set columns.error = false.")
-    return np.where(np.isnan(errors), stated or np.nan, errors)
+    if stated is not None and not lacking.any() and is_used.any():
+        table.warn(f"error = {stated} is not used, as the file has its own. To use it, set columns.error = false.")
+
+    if isinstance(stated, str):
+        stated = float(stated.strip().rstrip("%")) / 100 * np.abs(readings.values)
+    errors = np.where(np.isnan(readings.errors), np.nan if stated is None else stated, readings.errors)
+    errors = np.maximum(errors, table.source.least_error or 0)
+    if np.any(is_exact := is_used & (errors == 0)):
+        table.fail(np.argmax(is_exact), "the value is 0, so a share of it is no error at all. Set least_error.")
+    return errors
 
 
 def gather(
@@ -158,6 +174,8 @@ def assemble(
     sources: list[Source], domain: Space, cycles: int | None, times: np.ndarray | None
 ) -> tuple[Observations | None, FeedbackTable]:
     """From sources whose rows have their `time` and their `cycle`, which is 0 for none. None if no row can be used."""
+    if not sources:
+        return None, FeedbackTable.empty()
     space, fields = _space(domain), sorted({x.field for x in sources if x.field})
     entries: list[pd.DataFrame] = []
     for number, source in enumerate(sources):

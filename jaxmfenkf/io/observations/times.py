@@ -51,6 +51,8 @@ def holds_numbers(table: Table, name: str) -> bool:
 def read_times(table: Table, dated: bool) -> Times | None:
     """`dated` says that dates are expected, so that bare numbers which look like them are."""
     roles, zoned = table.roles, np.zeros(len(table.rows), bool)
+    if {"date", "time", "hour"} <= set(roles) and not holds_numbers(table, roles["hour"]):
+        del roles["time"]  # Beside a date and a time of day, as in Raven's output, it counts the model's steps.
     if "cycle" in roles:
         return Times(table.numbers(roles["cycle"], whole=True), "cycle")
     name = roles.get("date") or roles.get("time")

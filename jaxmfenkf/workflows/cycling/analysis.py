@@ -98,8 +98,10 @@ class CycleAnalysis:
 
     def survey(self) -> Survey:
         parts = Ensembles.of_parts(self._ensemble(part) for part in range(len(self.progress.names)))
+        # Until it rains, the members of a river may all be alike.
+        fallback = [] if self.progress.fields else self.job.first_fields()
         try:
-            return Survey.of(self.config, parts, self.lost, self.progress.fields, may_reject=True)
+            return Survey.of(self.config, parts, self.lost, self.progress.fields, may_reject=True, fallback=fallback)
         except UnsoundMember as fault:
             raise UnsoundForecasts({self._name_of(self.members[fault.member.path][1]): str(fault)}) from None
 
@@ -176,7 +178,7 @@ class CycleAnalysis:
         partners = survey.partners(sources)
         time = self.job.timetable.time(self.cycle)
         record = record_for(survey, sources, partners, time, schedule.shape)
-        if not record.shares:
+        if sources and not record.shares:
             logger.warning(
                 "There is no observation to use in cycle %d, so the members are passed on unchanged.", self.cycle
             )

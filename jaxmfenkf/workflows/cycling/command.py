@@ -4,6 +4,7 @@ import collections
 import contextlib
 import json
 import logging
+import re
 import shutil
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,9 +15,10 @@ from tqdm.auto import tqdm
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.filters.health import Loss, loss_of_the_truth
 from jaxmfenkf.geometry.locations import Status
-from jaxmfenkf.io.config import Settings
+from jaxmfenkf.io.config import Settings, differences
 from jaxmfenkf.io.cycles import CycleRecord, totals
 from jaxmfenkf.io.files import stamp
+from jaxmfenkf.workflows.cycling.changes import ADJUSTABLE, follow_sources, resize, start_free_run
 from jaxmfenkf.workflows.cycling.driver import Driver
 from jaxmfenkf.workflows.cycling.emulator import check_emulation
 from jaxmfenkf.workflows.cycling.first_members import initial_files, write_first_members
@@ -55,6 +57,8 @@ def cycle(
     with open_workplace("cycle", job.config, job.setups, request) as workplace:
         folder = CycleFolder(workplace.work)
         progress, provenance = _resumed_or_begun(job, folder, workplace)
+        progress.parameters = job.parameters.completed(progress.parameters, job.counts)
+        start_free_run(job, folder, progress)
         with workplace.runner(provenance) as runner, contextlib.closing(Pictures(workplace.outputs, draw)) as pictures:
             progress.stamp = stamp("cycles", job.config.dump())
             progress.finished = False
@@ -89,7 +93,9 @@ def _resumed_or_begun(job: CycleJob, folder: CycleFolder, workplace: Workplace) 
 
     # Rows may be added at any time. Those that come too late are reported.
     inputs = {key: paths for key, paths in workplace.other_inputs().items() if not key.endswith(".path")}
-    now = workplace.ingredients(_FREE_KEYS, fixed={}, changeable=inputs, initial=initial_files(job))
+    now = workplace.ingredients(
+        _FREE_KEYS, fixed={}, changeable=inputs, initial=initial_files(job), adjustable=ADJUSTABLE
+    )
     provenance = workplace.resumed(earlier, now)
     if progress is not None and progress.cycles > job.timetable.cycles:
         raise InputError(
@@ -97,16 +103,18 @@ def _resumed_or_begun(job: CycleJob, folder: CycleFolder, workplace: Workplace) 
             "Choose another --out, or --overwrite it."
         )
 
-    names = job.first_names().parts
+    names = job.first_names().parts if progress is None or provenance is None else progress.names
     workplace.outputs.reserve(
-        [*(name for own in names for name in own), "summary.nc", "summary.png"],
+        [*(name for own in names for name in own), "summary.nc", "summary.png", *tables_of(job)],
         advice="--resume to continue it, or --overwrite",
     )
     if progress is not None and provenance is not None:
         for number, record in enumerate(progress.history, start=1):
             record.time = job.timetable.time(number).number  # They count in the calendar, which may have changed.
+        _take_up_changes(job, folder, progress)
         return progress, provenance
 
+    job.check_first_members()
     check_ahead(job)
     workplace.clear()
     try:
@@ -115,6 +123,22 @@ def _resumed_or_begun(job: CycleJob, folder: CycleFolder, workplace: Workplace) 
         shutil.rmtree(folder.path, ignore_errors=True)
         raise
     return Progress(stamp("cycles", job.config.dump()), names), Provenance.of(now)
+
+
+def tables_of(job: CycleJob) -> list[str]:
+    wanted = {"stations.csv": job.config.stations, "parameters.csv": job.parameters.drawn}
+    return [name for name, entries in wanted.items() if entries]
+
+
+def _take_up_changes(job: CycleJob, folder: CycleFolder, progress: Progress) -> None:
+    before = json.loads(progress.stamp["configuration"])
+    now = job.config.dump()
+    changed = differences(before, now, _FREE_KEYS)
+    if progress.history:
+        follow_sources(progress, before, now)
+        resize(job, folder, progress)
+    if any(re.fullmatch(ADJUSTABLE, key) for key in changed):
+        shutil.rmtree(folder.runs(progress.cycles + 1), ignore_errors=True)
 
 
 def _run(driver: Driver, pictures: Pictures, inspect: Callable[[Analysis], object] | None) -> None:
@@ -135,7 +159,7 @@ def _run(driver: Driver, pictures: Pictures, inspect: Callable[[Analysis], objec
     with tqdm(total=cycles, initial=progress.cycles, bar_format=PROGRESS_BAR, smoothing=0) as bar:
         while progress.cycles < cycles:
             bar.set_description_str(f"cycle {progress.cycles + 1} of {cycles}")
-            analysis = driver.advance(_mover_of(bar, driver))
+            analysis = driver.advance(mover_of(bar, driver))
             if inspect is not None:
                 inspect(analysis)
             if progress.cycles == cycles:
@@ -144,13 +168,13 @@ def _run(driver: Driver, pictures: Pictures, inspect: Callable[[Analysis], objec
             bar.update(progress.cycles - bar.n)
 
 
-def _mover_of(bar: tqdm, driver: Driver) -> Callable[[int], object]:
+def mover_of(bar: tqdm, driver: Driver) -> Callable[[int], object]:
     """A function of a finished run's depth. Each counts for the share of a cycle that its program last took."""
     counts = collections.Counter(member.depth for member in driver.forecaster.members())
     history = driver.progress.history
     seconds = np.array(history[-1].program_seconds if history else list(counts.values())) + 1e-9
     shares = 0.99 * seconds / seconds.sum()
-    end = len(history) + 1
+    end = round(bar.n) + 1
     return lambda depth: bar.update(min(shares[depth] / counts[depth], end - bar.n))
 
 
@@ -171,6 +195,9 @@ def _summary(job: CycleJob, progress: Progress, provenance: Provenance) -> dict[
         "sources": totals(history, progress.sources),
         "changes": provenance.changes,
     }
+    if history and history[-1].parameters:
+        latest = history[-1].parameters.items()
+        summary["parameters"] = {name: {"mean": mean, "spread": spread} for name, (mean, spread) in latest}
     if progress.emulation:
         summary["emulator"] = progress.emulation
     if progress.stopped:
@@ -183,7 +210,7 @@ def _summary(job: CycleJob, progress: Progress, provenance: Provenance) -> dict[
 
 def _loss(history: Sequence[CycleRecord]) -> Loss | None:
     """The first half of the cycles are taken for the spin-up."""
-    if len(history) < _LEAST_JUDGED_CYCLES:
+    if len(history) < _LEAST_JUDGED_CYCLES or not history[-1].counts:
         return None
     misfit, spread, error = (
         np.array([getattr(record, name) for record in history], float)

@@ -9,14 +9,17 @@ import numpy as np
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.cycles import CycleRecord, SourceNote, statistics_of
 from jaxmfenkf.io.restarts import Restarts
+from jaxmfenkf.workflows.cycling import free_run
 from jaxmfenkf.workflows.cycling.analysis import CycleAnalysis, TooFewMembers, UnsoundForecasts
 from jaxmfenkf.workflows.cycling.emulator import EmulatedForecasts, Emulation
 from jaxmfenkf.workflows.cycling.folder import CycleFolder, Progress
-from jaxmfenkf.workflows.cycling.forecasts import Forecaster, ProgramForecasts
+from jaxmfenkf.workflows.cycling.forecasts import Forecast, Forecaster, ProgramForecasts
 from jaxmfenkf.workflows.cycling.job import CycleJob
 from jaxmfenkf.workflows.cycling.observations import Schedule, ScheduledSource, survey_for_sources
+from jaxmfenkf.workflows.cycling.parameters import pooled
 from jaxmfenkf.workflows.ensemble_runs import Runner
 from jaxmfenkf.workflows.offline.analysis import Analysis
+from jaxmfenkf.workflows.offline.stations import Estimate, check_stations
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -36,17 +39,20 @@ class Driver:
         self.schedule: Schedule | None = None
         self._first_predicted: dict[int, ScheduledSource] = {}
         self._sizes: dict[str, int] = {}
+        # The last cycle's forecasts, by the members' names.
+        self.latest: Mapping[str, Forecast] = {}
 
     def read_sources(self) -> None:
         """Of a run that has cycles already, unless they are as they were last read. Late rows are reported."""
         if not self.progress.history or (self.schedule is not None and not self.schedule.is_outdated()):
             return
         name = self.progress.ensembles.principal[0]
-        member = Restarts.of([self.folder.state(self.progress.cycles) / name], None, self.job.description(0))
+        member = Restarts.of([self.folder.start(self.progress) / name], None, self.job.description(0))
         config = self.job.config
         survey = survey_for_sources(config, member, self.progress.fields, config.observations)
+        check_stations([own for own in config.stations if own.field in survey.domain.layouts], survey.domain)
         self.schedule = Schedule.read(survey, self.job.timetable, bool(self.progress.with_slots))
-        self.schedule.note_late_rows(self.progress.history)
+        self.schedule.note_late_rows(self.progress.history, self.progress.sources)
 
     def _predicted_sources(self, forecast: Restarts) -> Mapping[int, ScheduledSource]:
         """In the first cycle they are read ahead of the rest, so that a trial run can be held against them."""
@@ -60,11 +66,12 @@ class Driver:
             self._first_predicted = dict(zip(numbers, schedule.sources, strict=True))
         return self._first_predicted
 
-    def advance(self, finished: Callable[[int], object]) -> Analysis:
+    def advance(self, finished: Callable[[int], object], before_saving: Callable[[], object] | None = None) -> Analysis:
         """One cycle. It counts from the moment that `progress.json` is replaced.
 
         Args:
             finished: gets a member's depth whenever its run ends.
+            before_saving: is called once the cycle's files are there.
         """
         cycle = self.progress.cycles + 1
         began = time.monotonic()
@@ -101,25 +108,75 @@ class Driver:
             forecast_seconds=halfway - began,
             analysis_seconds=time.monotonic() - halfway,
             checksums=[source.checksum(cycle) for source in self.schedule.sources],
+            free_misfit=self._advance_free_run(step, analysis),
+            stations=self._stations(step, analysis),
+            parameters=self._advance_parameters(analysis, cycle),
         )
+        self._note_sources(record, analysis)
+        self.latest = step.forecasts
         self.progress.history.append(record)
-        self.progress.sources = [
-            SourceNote(name=note["name"], field=note["field"], units=note["units"], period=note["period"], use=own.use)
-            for note, own in zip(analysis.feedback.sources, config.observations, strict=True)
-        ]
+        self.progress.revision = ""
         self.progress.fields = survey.updated
         self.progress.digests = {name: own.digest for name, own in step.forecasts.items() if own.digest}
         self.progress.stopped = None
+        if before_saving is not None:
+            before_saving()
         self.folder.save(self.progress)
         _warn_of_collapse(self.progress)
         return analysis
+
+    def _note_sources(self, record: CycleRecord, analysis: Analysis) -> None:
+        """Those that the configuration no longer has come last, and keep their place in every record."""
+        notes = self.progress.sources
+        for number, (own, source) in enumerate(zip(analysis.feedback.sources, analysis.sources, strict=True)):
+            note = SourceNote(
+                name=own["name"], field=own["field"], units=own["units"], period=own["period"], use=source.config.use
+            )
+            if number < len(notes):
+                notes[number].update(note)
+            else:
+                notes.append(note)
+        record.rearrange([number if number < len(analysis.sources) else None for number in range(len(notes))])
+
+    def _advance_free_run(self, step: CycleAnalysis, analysis: Analysis) -> list[float | None]:
+        """Returns its misfit to each source."""
+        if self.progress.free_run != "running":
+            return []
+        forecast = step.forecasts.get(self.job.free_name)
+        if forecast is None:
+            logger.warning("The free run failed in cycle %d. The filter goes on without it.", step.cycle)
+            self.progress.free_run = "failed"
+            return []
+        free_run.pass_on(self.job, forecast, analysis, self.folder.state(step.cycle), step.cycle)
+        return free_run.misfits_of(forecast, analysis)
+
+    def _stations(self, step: CycleAnalysis, analysis: Analysis) -> dict[str, Estimate]:
+        """One that the program predicts has the forecasts' values, since it is no function of the analysed state."""
+        estimates = {}
+        for station in self.job.config.stations:
+            if not station.predicted:
+                estimates[station.name] = analysis.stations[station.name]
+                continue
+            values = [
+                np.array([step.forecasts[name].stations[station.name] for name in names if name in step.forecasts])
+                for names in self.progress.ensembles.independent
+            ]
+            estimates[station.name] = pooled(values)
+        return estimates
+
+    def _advance_parameters(self, analysis: Analysis, cycle: int) -> dict[str, Estimate]:
+        """Returns their estimates for this cycle."""
+        parameters = self.job.parameters
+        analysed = parameters.analysed(self.progress.parameters, analysis)
+        self.progress.parameters = parameters.advanced(analysed, cycle)
+        return parameters.estimates(analysed)
 
 
 def _warn_of_collapse(progress: Progress) -> None:
     """The spread no longer accounts for the misfits, or has all but vanished."""
     for number, source in enumerate(progress.sources):
         scored = [record for record in progress.history if record.forecast_misfit[number] is not None]
-        if not source["use"] or len(scored) < 3:
+        if not source["use"] or len(scored) < 3 or scored[-1] is not progress.history[-1]:
             continue
         latest = scored[:0:-1][:_MOST_CYCLES]  # The first forecast may well start far off.
         counts = np.array([record.counts[number][Status.USED] for record in latest])

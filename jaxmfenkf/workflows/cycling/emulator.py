@@ -51,7 +51,9 @@ def check_emulation(job: CycleJob) -> None:
     obstacles = {
         "other levels": bool(job.model.levels),
         "model.increment": bool(job.model.increment),
-        "a source's `predicted`": bool(job.predicted_files),
+        "`predicted` files": bool(job.tables),
+        "model.parameters": bool(job.model.parameters),
+        "a free run": bool(job.options.free_run),
         'another kind of filter than "enkf"': pilot.kind != "enkf",
         "rotate, or perturbed observations": pilot.rotate or pilot.update == "perturbed",
     }

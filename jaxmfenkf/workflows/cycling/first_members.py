@@ -43,7 +43,7 @@ def initial_files(job: CycleJob) -> dict[str, list[Path]]:
 def write_first_members(job: CycleJob, folder: CycleFolder) -> None:
     names = job.first_names()
     state = folder.state(0)
-    are_as_given = job.config.state.perturb is None and len(names.principal) > 1
+    are_as_given = job.config.state.perturb is None and 1 < len(names.principal) <= len(job.given.files)
     if are_as_given:
         for path, name in zip(job.given.files, names.principal, strict=False):
             copy_store(path, state / name)

@@ -4,6 +4,8 @@
     carried/        each member's further restart files
     forecasts/      the members before the analysis, and in increments/ its change, where a program adds that itself
     reports/        what is published as cycles/0003/
+    free/           the free run's restart
+    r/              the same members again, after their number was changed
 forecasts/0004/     the runs of the next cycle
 reference/          the first forecasts, whose vertical levels stand for all in localization
 pairs/, emulator.nc what an emulator learns from, and what it learned
@@ -34,6 +36,9 @@ class Progress:
         digests: of each member's last forecast.
         stopped: why the last call did.
         emulation: `since` which cycle an emulator is used, and why it was `dropped`.
+        parameters: the standard normal numbers behind those of the next forecasts, by name and independent ensemble.
+        free_run: "running" or "failed", if there is one.
+        revision: the subfolder of the last cycle from which the next starts, if the members were changed since.
     """
 
     stamp: Stamp
@@ -47,6 +52,9 @@ class Progress:
     stopped: str | None = None
     finished: bool = False
     emulation: dict[str, int | str] = dataclasses.field(default_factory=dict)
+    parameters: dict[str, list[list[float]]] = dataclasses.field(default_factory=dict)
+    free_run: str | None = None
+    revision: str = ""
 
     @property
     def ensembles(self) -> Ensembles[list[str]]:
@@ -55,6 +63,11 @@ class Progress:
     @property
     def cycles(self) -> int:
         return len(self.history)
+
+
+def carried_in(state: Path, name: str) -> Path:
+    """The folder of one member's further restart files."""
+    return state / "carried" / label_of(name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +88,12 @@ class CycleFolder:
     def state(self, cycle: int) -> Path:
         return self.path / f"{cycle:04}"
 
+    def start(self, progress: Progress) -> Path:
+        """Where the next forecasts find their restarts."""
+        return self.state(progress.cycles) / progress.revision
+
     def carried(self, cycle: int, name: str) -> Path:
-        return self.state(cycle) / "carried" / label_of(name)
+        return carried_in(self.state(cycle), name)
 
     def runs(self, cycle: int) -> Path:
         return self.path / "forecasts" / f"{cycle:04}"

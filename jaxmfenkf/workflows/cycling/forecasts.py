@@ -11,18 +11,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.locations import Status
+from jaxmfenkf.io.observations.model_output import ModelOutput
+from jaxmfenkf.io.observations.predictions import value_at
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.stores import continuation, with_continuations
 from jaxmfenkf.programs.acceptance import wild_members
 from jaxmfenkf.programs.runs import Accepted, Run
-from jaxmfenkf.programs.templates import MemberName, fill
-from jaxmfenkf.workflows.cycling.folder import CycleFolder, Progress
+from jaxmfenkf.programs.templates import MemberName, Words, fill
+from jaxmfenkf.workflows.cycling.folder import CycleFolder, Progress, carried_in
 from jaxmfenkf.workflows.cycling.forecast_files import ForecastCheck, ForecastFacts
-from jaxmfenkf.workflows.cycling.job import CycleJob, label_of
+from jaxmfenkf.workflows.cycling.job import FREE_RUN, CycleJob, label_of
 from jaxmfenkf.workflows.cycling.observations import ScheduledSource
+from jaxmfenkf.workflows.cycling.parameters import seed_for
 from jaxmfenkf.workflows.ensemble_runs import EnsembleRuns, Runner, wild_predictions
+from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.programs import is_incidental
 
 logger = logging.getLogger("jaxmfenkf")
@@ -37,11 +42,17 @@ _SKEWED = 100.0
 
 
 class EnsembleMember(NamedTuple):
-    """`name` is its file in the output folder, and `number` counts from 1 within its own ensemble."""
+    """
+    Attributes:
+        name: its file in the output folder.
+        number: counts from 1 within its own ensemble. The free run has 0.
+        leader: the independent ensemble whose seeds and parameters it takes. A control takes its partner's.
+    """
 
     name: str
     depth: int
     number: int
+    leader: int
 
     @property
     def label(self) -> str:
@@ -58,6 +69,8 @@ class Forecast:
         carried: its further restart files, by the names under which the next run reads them.
         kept: the folder of the files that the user keeps, if there are any.
         predictions: by the source's number, what the program predicted for this cycle's rows.
+        tables: the files of predictions, by their names in the configuration.
+        stations: by name, what those say of the stations that the program predicts.
         digest, dried: as in `ForecastFacts`.
     """
 
@@ -67,6 +80,8 @@ class Forecast:
     carried: Mapping[str, Path]
     kept: Path | None
     predictions: Mapping[int, pd.Series]
+    tables: Mapping[str, Path]
+    stations: Mapping[str, float]
     digest: str | None
     dried: Sequence[str]
 
@@ -95,25 +110,39 @@ class Forecaster:
     predicted_sources: Callable[[Restarts], Mapping[int, ScheduledSource]]
 
     def members(self) -> list[EnsembleMember]:
-        return [
-            EnsembleMember(name, depth, number)
-            for names, depth in zip(self.progress.names, self.job.depths, strict=True)
+        levels = tuple(range(1, len(self.job.setups)))
+        leaders = Ensembles(0, tuple(partners_of(self.job.config)), levels).parts
+        members = [
+            EnsembleMember(name, depth, number, leader)
+            for names, depth, leader in zip(self.progress.names, self.job.depths, leaders, strict=True)
             for number, name in enumerate(names, start=1)
         ]
+        if self.progress.free_run == "running":
+            members.append(EnsembleMember(self.job.free_name, 0, 0, 0))
+        return members
+
+    def _words(self, member: EnsembleMember, cycle: int) -> Words:
+        job = self.job
+        normals = {}
+        if member.number:
+            normals = {name: own[member.leader][member.number - 1] for name, own in self.progress.parameters.items()}
+        name = MemberName(Path(member.name).stem if member.number else FREE_RUN, member.number)
+        seed = seed_for(job.config.run.seeds[0], cycle, member.leader, member.number)
+        return {**job.timetable.words(cycle, name), "seed": seed, **job.parameters.words(normals)}
 
     def run_of(self, member: EnsembleMember, cycle: int) -> Run[ForecastFacts]:
         setup = self.job.setups[member.depth]
-        words = self.job.timetable.words(cycle, MemberName(Path(member.name).stem, member.number))
+        words = self._words(member, cycle)
         restart, *further = (fill(name, words) for name in setup.config.restarts)
         forecasts = [fill(name, words) for name in setup.config.forecasts]
 
-        last = self.folder.state(cycle - 1)
+        last = self.folder.start(self.progress)
         inputs = {restart: last / member.name}
         if setup.config.increment:
             inputs[restart] = last / "forecasts" / member.name
             inputs[fill(setup.config.increment, words)] = last / "increments" / member.name
         for name in further:
-            carried = self.folder.carried(cycle - 1, member.name) / name
+            carried = carried_in(last, member.name) / name
             # Until a member has its own, it takes the folder's. With none there, the program starts it afresh.
             if source := carried if carried.exists() else setup.file(name):
                 inputs[name] = source
@@ -134,7 +163,7 @@ class Forecaster:
             description=self.job.description(member.depth),
             options=state,
         )
-        predicted = [fill(name, words) for name in self.job.predicted_files.values()]
+        predicted = [fill(name, words) for name in self.job.tables]
         outputs = list(dict.fromkeys([*forecasts, *(name for name in predicted if not Path(name).is_absolute())]))
         place = self.folder.runs(cycle) / member.name
         return Run(member.label, self.runner.programs[member.depth], words, place, inputs, outputs, check)
@@ -156,6 +185,7 @@ class ProgramForecasts:
         self.members = {member.label: member for member in members}
         # By label, with the facts of the attempt that they were read from.
         self._predictions: dict[str, tuple[ForecastFacts, dict[int, pd.Series]]] = {}
+        self._stations: dict[str, tuple[ForecastFacts, dict[str, float]]] = {}
 
         runs = [forecaster.run_of(member, cycle) for member in members]
         self.runs = EnsembleRuns(
@@ -201,6 +231,8 @@ class ProgramForecasts:
             carried={read: run.done / fill(written, run.words) for read, written in pairs},
             kept=run.kept if run.kept.exists() else None,
             predictions=self._predictions[label][1] if label in self._predictions else {},
+            tables={name: run.done / fill(name, run.words) for name in self.job.tables},
+            stations=self._stations[label][1] if label in self._stations else {},
             digest=facts.digest,
             dried=facts.dried,
         )
@@ -209,7 +241,7 @@ class ProgramForecasts:
         """Each program's runs are held against each other. A later check sees only those that passed the earlier."""
         reasons: Reasons = {}
         for depth in range(len(self.job.setups)):
-            for check in (self._off_time, self._wild, self._unpredicted):
+            for check in (self._off_time, self._wild, self._unpredicted, self._unreported):
                 labels = [label for label in self._labels_at(depth) if label in accepted and label not in reasons]
                 if labels:
                     reasons |= check({label: accepted[label] for label in labels}, depth)
@@ -245,6 +277,8 @@ class ProgramForecasts:
         """By each field's least and greatest value. The survey before the analysis looks at every cell."""
         if "wild" in self.job.config.state.ignore:
             return {}
+        # The free run is meant to drift away from the others.
+        facts = {label: own for label, own in facts.items() if self.members[label].number} or facts
         labels = list(facts)
         reasons = {}
         for field in set.intersection(*(set(own.extents) for own in facts.values())):
@@ -279,8 +313,30 @@ class ProgramForecasts:
                 reasons[label] = str(error)
         for number, scheduled in sources.items():
             predicted = {label: self._predictions[label][1][number] for label in facts if label not in reasons}
+            predicted.pop(label_of(self.job.free_name), None)
             if predicted and scheduled.source.config.use:
                 reasons |= self._odd_predictions(pd.DataFrame(predicted), scheduled)
+        return reasons
+
+    def _unreported(self, facts: Mapping[str, ForecastFacts], depth: int) -> Reasons:
+        """Those whose own output lacks a station."""
+        time = self.job.timetable.time(self.cycle)
+        reasons = {}
+        for label, own in facts.items():
+            if label in self._stations and self._stations[label][0] is own:
+                continue
+            run = self.runs.runs[label]
+            values = {}
+            try:
+                for number, name in self.job.station_files.items():
+                    station = self.job.config.stations[number]
+                    assert station.output is not None
+                    values[station.name] = value_at(
+                        ModelOutput(station.output).read(run.done / fill(name, run.words)), time
+                    )
+            except InputError as error:
+                reasons[label] = str(error)
+            self._stations[label] = (own, values)
         return reasons
 
     def _read_predictions(self, label: str, sources: Mapping[int, ScheduledSource]) -> dict[int, pd.Series]:

@@ -15,6 +15,7 @@ from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.inspection import Shown, facts_of, field_lines, filter_lines, heading, source_line
 from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.predicting import arguments_of
+from jaxmfenkf.workflows.offline.stations import check_stations
 from jaxmfenkf.workflows.offline.survey import Survey
 
 _SAMPLE = 2000
@@ -28,7 +29,7 @@ def runs_by_depth(job: CycleJob) -> list[int]:
     """How often each program runs in a cycle."""
     sizes = [job.config.filter.members, *(level.members for level in job.model.levels)]
     levels = [sizes[depth] + sizes[partner] for depth, partner in enumerate(partners_of(job.config), start=1)]
-    return [sizes[0], *levels]
+    return [sizes[0] + bool(job.options.free_run), *levels]
 
 
 def _state_size(job: CycleJob) -> int:
@@ -92,6 +93,8 @@ def check_ahead(job: CycleJob) -> None:
 
 
 def _check_sources(job: CycleJob, survey: Survey, sources: list[Source]) -> None:
+    stations = [station for station in job.config.stations if station.field in (None, *survey.domain.layouts)]
+    check_stations(stations, survey.domain)
     samples = []
     for source in sources:
         rows = source.rows[(source.rows["status"] == Status.USED) & (source.rows["cycle"] > 0)]
@@ -107,6 +110,7 @@ def _check_sources(job: CycleJob, survey: Survey, sources: list[Source]) -> None
 
 def inspect_cycle(job: CycleJob) -> Shown:
     check_emulation(job)
+    job.check_first_members()
     survey, sources = _look_ahead(job)
     _check_sources(job, survey, sources)
     timetable = job.timetable

@@ -2,26 +2,31 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
-from jaxmfenkf.io.config import Settings
+from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.inversions import fitted_numbers
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config, CycleConfig, ModelConfig
 from jaxmfenkf.io.stores import open_store
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.programs.templates import MemberName
 from jaxmfenkf.workflows.build import filter_kind
+from jaxmfenkf.workflows.cycling.parameters import Parameters
 from jaxmfenkf.workflows.cycling.timetable import Timetable
+from jaxmfenkf.workflows.inverting.priors import check_parameters
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.settings import description_of, with_defaults
 from jaxmfenkf.workflows.programs import ProgramSetup, predicted_files
 
 MOST_MEMBERS = 10**6
+FREE_RUN = "free"
 
 
 def label_of(name: str) -> str:
@@ -36,6 +41,8 @@ class CycleJob:
     Attributes:
         given: the restart files that the user gave.
         predicted_files: by the source's number, the file in which a program leaves its predictions.
+        station_files: the same, by the station's number.
+        further_tables: other such files, which are only kept.
     """
 
     config: Config
@@ -44,9 +51,12 @@ class CycleJob:
     given: Restarts
     timetable: Timetable
     predicted_files: dict[int, str]
+    station_files: dict[int, str]
+    further_tables: Sequence[str] = ()
 
     @classmethod
     def of(cls, settings: Settings, source: Path | None = None) -> "CycleJob":
+        settings = _calibrated(settings)
         # The members are counted from the files, so a stated number is set aside until those are known.
         stated_filter = settings.get("filter", {})
         if isinstance(stated_filter, dict):
@@ -62,20 +72,23 @@ class CycleJob:
             )
         if config.invert is not None:
             raise InputError(
-                "[invert] does not apply to `cycle`, whose programs would never get its priors. Remove it."
+                "[invert] does not apply to `cycle`. For numbers that differ between the members, move its priors to "
+                "[model.parameters]. To use the values that `invert` found, name its folder as model.calibration."
             )
 
         given = _given_members(config)
         may_be_alone = bool(model.levels) and (
             "kind" not in stated_filter or filter_kind(config.filter.kind).is_anchored
         )
-        count = _count_of(config, given, stated_filter.get("members"), may_be_alone)
+        count = _count_of(given, stated_filter.get("members"), may_be_alone)
         config = with_defaults(settings, [count, *(level.members for level in model.levels)])
         resolve_dtype(config.run.precision)
 
         timetable = Timetable.of(options, given.clock.calendar)
-        job = cls(config, model, options, given, timetable, predicted_files(config, source))
+        of_sources = predicted_files(config.observations, source)
+        job = cls(config, model, options, given, timetable, of_sources, predicted_files(config.stations, source))
         job._check_start()
+        job._check_parameters()
         job._check_programs()
         return job
 
@@ -91,8 +104,53 @@ class CycleJob:
                 raise InputError(
                     f"{setup.key}.restart is missing. Name the file from which the program reads its state."
                 )
-            setup.check(self.timetable.words(1, MemberName("member", 1)), self.predicted_files.values())
+            setup.check(self._our_words | self.parameters.words({}), self.tables)
         _ = self.templates
+
+    @property
+    def _our_words(self) -> dict[str, object]:
+        return {**self.timetable.words(1, MemberName("member", 1)), "seed": 1}
+
+    def _check_parameters(self) -> None:
+        parameters = self.model.parameters
+        check_parameters("model.parameters", parameters, self._our_words, self.setups)
+        for name in parameters:
+            self.parameters.memory(name)
+
+    def check_first_members(self) -> None:
+        """That a new run can make its members, and that they will differ."""
+        files = len(self.given.members)
+        is_forced = bool(self.parameters.drawn) or "seed" in self.setups[0].placeholders()
+        if self.config.state.perturb is not None or (files == 1 and is_forced):
+            return
+        if files == 1:
+            raise InputError(
+                f"state.ensemble is only {self.given.files[0]}. Name a file for each member, or make members from this "
+                "one with [state.perturb], or let them differ by [model.parameters]."
+            )
+        if self.config.filter.members > files:
+            raise InputError(
+                f"filter.members = {self.config.filter.members}, but {self.config.state.ensemble} has {files}. "
+                "Is one missing? For more, add [state.perturb]."
+            )
+
+    @functools.cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.model.parameters, self.timetable, self.config.run.seeds[0])
+
+    @property
+    def tables(self) -> list[str]:
+        """The files of predictions that each run must leave."""
+        return list(dict.fromkeys([*self.predicted_files.values(), *self.station_files.values(), *self.further_tables]))
+
+    @property
+    def counts(self) -> list[int]:
+        """The members of each independent ensemble."""
+        return [self.config.filter.members, *(level.members for level in self.model.levels)]
+
+    @property
+    def free_name(self) -> str:
+        return f"{FREE_RUN}/{self.given.files[0].name}"
 
     @functools.cached_property
     def setups(self) -> list[ProgramSetup]:
@@ -187,6 +245,21 @@ class CycleJob:
         return names
 
 
+def _calibrated(settings: Settings) -> Settings:
+    """With `model.calibration`, each number that `invert` fitted is fixed at its posterior mean."""
+    config = validate(settings | {"filter": {}})
+    if config.model is None or config.model.calibration is None:
+        return settings
+    path = Path(config.model.calibration, "posterior.nc")
+    if not path.exists():
+        raise InputError(f"model.calibration: there is no {path} yet. Run `jaxmfenkf invert` with --out {path.parent}.")
+    priors = config.invert.priors if config.invert else {}
+    values = {name: prior.value for name, prior in priors.items() if prior.value is not None} | fitted_numbers(path)
+    parameters = {name: {"value": value} for name, value in values.items()} | settings["model"].get("parameters", {})
+    others = {name: table for name, table in settings.items() if name != "invert"}
+    return others | {"model": settings["model"] | {"parameters": parameters}}
+
+
 def _given_members(config: Config) -> Restarts:
     paths = matching_files(str(config.state.ensemble), "state.ensemble")
     given = Restarts.of(paths, None, description_of(config.state))
@@ -195,23 +268,16 @@ def _given_members(config: Config) -> Restarts:
     return given
 
 
-def _count_of(config: Config, given: Restarts, stated: object, may_be_alone: bool) -> int:
+def _count_of(given: Restarts, stated: object, may_be_alone: bool) -> int:
     """The number of full-order members."""
     files = len(given.members)
-    if files == 1 and config.state.perturb is None:
-        raise InputError(
-            f"state.ensemble is only {given.files[0]}. Name a file for each member, or make members from this one with "
-            "[state.perturb]: a size and a length, or a history."
-        )
     if stated is None:
         if files == 1 and not may_be_alone:
-            raise InputError("filter.members is missing. Say how many members to make from the one restart file.")
+            raise InputError(
+                f"state.ensemble is only {given.files[0]}. Name a file for each member, or say in filter.members "
+                "how many to make from this one, with [state.perturb] or [model.parameters]."
+            )
         return files
     if type(stated) is not int or not 1 <= stated <= MOST_MEMBERS:
         raise InputError(f"filter.members = {stated!r}: it should be a whole number from 1 to a million.")
-    if stated > files and config.state.perturb is None:
-        raise InputError(
-            f"filter.members = {stated}, but {config.state.ensemble} has {files}. "
-            "Is one missing? For more, add [state.perturb]."
-        )
     return stated

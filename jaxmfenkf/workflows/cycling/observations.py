@@ -12,7 +12,7 @@ from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.locations import Status
-from jaxmfenkf.io.cycles import CycleRecord
+from jaxmfenkf.io.cycles import CycleRecord, SourceNote
 from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.sources import Source, warn_of_overlap
 from jaxmfenkf.io.observations.windows import assign_cycles
@@ -31,11 +31,12 @@ _SAMPLE = 200
 def survey_for_sources(config: Config, members: Restarts, fields: list[str], sources: list[SourceConfig]) -> Survey:
     """Enough to place some sources, from restarts that need not be an ensemble, nor hold every field."""
     state = config.state
+    is_forced = config.model is not None and bool(config.model.parameters)
     changes = {
         "fields": fields,
         "bounds": {name: pair for name, pair in state.bounds.items() if name in fields},
         "transforms": {name: own for name, own in (state.transforms or {}).items() if name in fields},
-        "ignore": [*state.ignore, "duplicates"] if state.perturb else state.ignore,
+        "ignore": [*state.ignore, "duplicates"] if state.perturb or is_forced else state.ignore,
     }
     config = config.model_copy(update={"observations": sources, "state": state.model_copy(update=changes)})
     return Survey.of(config, Ensembles(Restarts(members.members, members.clock, members.description)))
@@ -126,12 +127,13 @@ class Schedule:
     def is_outdated(self) -> bool:
         return any(path.exists() and path.stat().st_mtime_ns != version for path, version in self.versions.items())
 
-    def note_late_rows(self, history: list[CycleRecord]) -> None:
+    def note_late_rows(self, history: list[CycleRecord], notes: list[SourceNote]) -> None:
         """Compare the finished cycles' rows with those that they had. `history` keeps count, so none is told twice."""
         for number, scheduled in enumerate(self.sources):
             late: dict[int, int] = {}
             revised = []
-            for cycle, record in enumerate(history, start=1):
+            since = notes[number].get("since", 1)
+            for cycle, record in enumerate(history[since - 1 :], start=since):
                 extra = len(scheduled.values(cycle)) - record.values_seen(number)
                 checksum = scheduled.checksum(cycle)
                 if extra > 0:

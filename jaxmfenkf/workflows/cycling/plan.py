@@ -166,6 +166,11 @@ def _moved(planned: Settings, job: CycleJob, out: Path) -> Settings:
     moved["model"]["command"] = planned["model"]["command"]
     for new, old in zip(moved["model"].get("levels", []), planned["model"].get("levels", []), strict=True):
         new["command"] = old["command"]
-    for number, name in job.predicted_files.items():
-        moved["observations"][number]["predicted"] = name
+    for key, files in {"observations": job.predicted_files, "stations": job.station_files}.items():
+        for number, name in files.items():
+            section = moved[key][number]
+            if isinstance(section["predicted"], dict):
+                section["predicted"] = section["predicted"] | {"path": name}
+            else:
+                section["predicted"] = name
     return moved

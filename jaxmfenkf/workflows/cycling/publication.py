@@ -4,15 +4,16 @@ import concurrent.futures
 import contextlib
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jaxmfenkf.io.cycles import write_summary
+from jaxmfenkf.io.cycles import CycleRecord, write_series, write_summary
 from jaxmfenkf.io.outputs import Outputs
 from jaxmfenkf.io.stores import copy_store, link_store
 from jaxmfenkf.io.time import clock_attributes
 from jaxmfenkf.workflows.cycling.folder import CycleFolder, Progress
 from jaxmfenkf.workflows.cycling.job import CycleJob
+from jaxmfenkf.workflows.cycling.timetable import Timetable
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -41,6 +42,7 @@ def publish(job: CycleJob, folder: CycleFolder, progress: Progress, outputs: Out
     if (state / "carried").exists():
         names.append("carried")
         outputs.reserve(["carried"])  # Their names may hold dates, so the old ones are not all replaced.
+    outputs.retire(name for name in outputs.files if Path(name).parts[0] in names and not (state / name).exists())
     for name in names:
         copy_store(state / name, outputs.stage / name)
         if is_kept:
@@ -53,8 +55,21 @@ def publish(job: CycleJob, folder: CycleFolder, progress: Progress, outputs: Out
     clock = clock_attributes(job.timetable.start.calendar)
     attributes = {**progress.stamp, "changes": json.dumps(changes)}
     write_summary(outputs.stage / "summary.nc", progress.history, progress.sources, clock, attributes)
+    write_tables(outputs.stage, job.timetable, progress.history)
     outputs.publish()
     folder.tidy(progress.cycles)
+
+
+def write_tables(folder: Path, timetable: Timetable, history: Sequence[CycleRecord], first: int = 1) -> None:
+    """`stations.csv` and `parameters.csv`, from the cycle `first` on, if there is anything to put in them."""
+    records = {timetable.time(cycle): history[cycle - 1] for cycle in range(first, len(history) + 1)}
+    series = {
+        "station": [(time, record.stations) for time, record in records.items()],
+        "parameter": [(time, record.parameters) for time, record in records.items()],
+    }
+    for kind, estimates in series.items():
+        if any(by_name for _, by_name in estimates):
+            write_series(folder / f"{kind}s.csv", kind, estimates)
 
 
 class Pictures:

@@ -88,7 +88,20 @@ class Timetable:
         """The placeholders of one forecast."""
         start, end = self.time(cycle - 1), self.time(cycle)
         seconds = end.number - start.number if self.months else self.step
-        return {"start": _word(start), "end": _word(end), "seconds": _plain(seconds), "member": member, "cycle": cycle}
+        return {
+            "start": word_for(start),
+            "end": word_for(end),
+            "seconds": _plain(seconds),
+            "member": member,
+            "cycle": cycle,
+        }
+
+
+def months_in(length: str) -> int:
+    """Of a forecast, for a run that is cycled by months."""
+    if not _MONTHS.fullmatch(length):
+        raise InputError(f'--length {length}: give it in months or years, as cycle.interval is, such as "3 months".')
+    return _length_of(length)[1]
 
 
 def _length_of(interval: str) -> tuple[float, int]:
@@ -105,7 +118,8 @@ def _length_of(interval: str) -> tuple[float, int]:
     return seconds, 0
 
 
-def _word(time: Time) -> Time | float:
+def word_for(time: Time) -> Time | float:
+    """As a placeholder gives it."""
     return time if time.is_date else _plain(time.number)
 
 

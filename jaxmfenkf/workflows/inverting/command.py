@@ -14,6 +14,7 @@ from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from jaxmfenkf.core.disk import write_text
+from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.inversion.rounds import Smoother, TooManyFailures, alphas_of
 from jaxmfenkf.inversion.update import Solved
 from jaxmfenkf.io.config import Settings
@@ -24,7 +25,7 @@ from jaxmfenkf.io.time import clock_attributes
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.stages.tapers import Correlation
 from jaxmfenkf.workflows.ensemble_runs import PROGRESS_BAR, Runner, Stopped
-from jaxmfenkf.workflows.inverting.diagnosis import Casualties, warn_of_a_poor_fit
+from jaxmfenkf.workflows.inverting.diagnosis import Casualties, outliers_among, warn_of_a_poor_fit
 from jaxmfenkf.workflows.inverting.inspection import disk_needs, memory_needs
 from jaxmfenkf.workflows.inverting.job import InvertJob
 from jaxmfenkf.workflows.inverting.predictions import Predictions, Predictor
@@ -96,7 +97,9 @@ def _resumed_or_begun(job: InvertJob, targets: Targets, workplace: Workplace) ->
     provenance = workplace.resumed(earlier, now)
     if provenance is not None:
         return provenance
-    workplace.outputs.reserve(["posterior.nc", "posterior.png", "rounds"])
+    workplace.outputs.reserve(
+        ["posterior.nc", "posterior.png", "rounds", *(["members"] if job.model.calibration else [])]
+    )
     workplace.clear()
     return Provenance.of(now)
 
@@ -113,6 +116,7 @@ class _Rounds:
         seed = job.config.run.seeds[0]
         self.prior = job.priors.draw(job.members, np.random.default_rng([seed, _STREAM]))
         self.smoother = Smoother(jnp.array(self.prior), jax.random.key(seed), job.full_runs, None)
+        self.outliers = np.zeros(len(targets.rows), bool)
         self.casualties = Casualties(job.priors)
         self.fits: list[Float[np.ndarray, "runs values"]] = []
 
@@ -157,7 +161,8 @@ class _Rounds:
             )
 
         targets = self.predictor.targets
-        values = np.where(targets.is_used, targets.rows["value"], np.nan)
+        self.outliers = outliers_among(targets, predictions.full, self.job.options.outlier_threshold)
+        values = np.where(targets.is_used & ~self.outliers, targets.rows["value"], np.nan)
         observation = Observation(values, error=np.where(targets.is_used, targets.rows["error"], 1))
         try:
             solved = smoother.solve(predictions.full, predictions.cheap, observation, alpha, lambda: predictions.reason)
@@ -193,7 +198,7 @@ class _Rounds:
             priors.named(self.prior),
             posterior,
             np.array(self.smoother.misfits),
-            targets.rows,
+            targets.rows.assign(status=np.where(self.outliers, Status.OUTLIER, targets.rows["status"])),
             clock_attributes(targets.calendar),
             (self.fits[0], self.fits[-1]),
             self.stamp | {"sources": json.dumps(sources), "changes": json.dumps(self.runner.provenance.changes)},
@@ -201,7 +206,8 @@ class _Rounds:
         self.outputs.publish()
         return {
             name: {"mean": float(posterior[name].mean()), "spread": float(posterior[name].std(ddof=1))}
-            for name in priors.scalars
+            for name in posterior
+            if priors.by_name[name].length is None
         }
 
     def tally(self) -> dict[str, Any]:
@@ -211,5 +217,6 @@ class _Rounds:
             "members": int(np.sum(smoother.alive)),
             "runs": [int(count) for count in smoother.runs],
             "failed": int(smoother.failed),
+            "outliers": int(self.outliers.sum()),
             "misfits": [float(misfit) for misfit in smoother.misfits],
         }

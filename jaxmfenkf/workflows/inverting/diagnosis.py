@@ -4,10 +4,11 @@ import dataclasses
 import logging
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import stats
 
 from jaxmfenkf.workflows.inverting.priors import Priors, Rows, bounds_of, own_values
+from jaxmfenkf.workflows.inverting.targets import Targets
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -17,6 +18,23 @@ _FAR_OFF = 9.0
 _AT_THE_EDGE = 2.0
 # How often failures that have nothing to do with any parameter may be blamed on one.
 _FALSE_ALARMS = 0.01
+
+
+def outliers_among(
+    targets: Targets, predicted: Float[np.ndarray, "runs values"], threshold: float | None
+) -> Bool[np.ndarray, " values"]:
+    """The values that lie more than `threshold` standard deviations from the runs. Each round judges them anew."""
+    is_used = targets.is_used
+    sound = predicted[np.isfinite(predicted[:, is_used]).all(axis=1)][:, is_used]
+    outliers = np.zeros(len(is_used), bool)
+    if threshold is None or len(sound) < 2:
+        return outliers
+    rows = targets.rows[is_used]
+    deviations = np.abs(rows["value"] - sound.mean(axis=0)) / np.hypot(sound.std(axis=0, ddof=1), rows["error"])
+    # While the fit is poor as a whole, a value must stand out from the others too.
+    usual = max(1, np.median(deviations) / stats.norm.ppf(0.75))
+    outliers[is_used] = deviations > threshold * usual
+    return outliers
 
 
 def warn_of_a_poor_fit(priors: Priors, posterior: Rows, misfit: float) -> None:

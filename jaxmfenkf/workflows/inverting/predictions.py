@@ -21,9 +21,10 @@ from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.records import Clock
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.stores import link_store, remove_store
+from jaxmfenkf.io.stores import copy_store, link_store, remove_store
 from jaxmfenkf.programs.runs import Run
 from jaxmfenkf.programs.templates import fill
+from jaxmfenkf.workflows.cycling.parameters import seed_for
 from jaxmfenkf.workflows.ensemble_runs import EnsembleRuns, Runner, wild_predictions
 from jaxmfenkf.workflows.inverting.job import InvertJob
 from jaxmfenkf.workflows.inverting.priors import Row, Rows
@@ -149,6 +150,9 @@ class Predictor:
             predicted[slot.depth][slot.row] = judge.values.get(label, np.nan)
             if judge.runs[label].kept.exists():
                 link_store(judge.runs[label].kept, outputs.stage / "kept" / f"round-{number}" / label)
+            if self._leaves_members(number) and not slot.depth:
+                end = judge.runs[label].done / judge.runs[label].outputs[0]
+                copy_store(end, outputs.stage / "members" / f"{label}{end.suffix}")
         outputs.publish()
         if number == 1 and self.reaches:
             self.targets.check_use()
@@ -156,11 +160,23 @@ class Predictor:
                 np.savez_compressed(temporary, allow_pickle=False, **self._wet)
         return Predictions(predicted[0], predicted[1] if len(predicted) > 1 else None, ensemble.first_failure())
 
+    def _leaves_members(self, number: int) -> bool:
+        """Whether a round's restarts are published, for `cycle` to start from. They are the posterior's."""
+        return bool(self.job.model.calibration and self.job.model.restarts) and number > self.job.rounds
+
     def _run(self, number: int, slot: Slot, row: Row) -> Run[object]:
         job = self.job
         setup = job.setups[slot.depth]
         place = self.work / f"runs-{number}" / slot.label
-        words = {"member": slot.member + 1, "round": number, **job.priors.words(row)}
+        # A member keeps its seed, so that only its parameters differ from round to round.
+        seed = seed_for(job.config.run.seeds[0], 0, 0, slot.member)
+        words = {
+            "member": slot.member + 1,
+            "round": number,
+            "seed": seed,
+            **job.constant_words,
+            **job.priors.words(row),
+        }
 
         restarts = [fill(name, words) for name in setup.config.restarts]
         inputs = {name: path for name in restarts if (path := setup.file(name))}
@@ -169,7 +185,7 @@ class Predictor:
             remove_store(inputs[restarts[0]])
             job.priors.write_fields(slot.depth, row, inputs[restarts[0]])
 
-        forecasts = setup.config.forecasts[:1] if job.observes_fields else []
+        forecasts = setup.config.forecasts[:1] if job.observes_fields or self._leaves_members(number) else []
         names = [fill(name, words) for name in (*forecasts, *job.predicted_files.values())]
         outputs = [name for name in dict.fromkeys(names) if not Path(name).is_absolute()]
         return Run(slot.label, self.runner.programs[slot.depth], words, place, inputs, outputs, _new_token)

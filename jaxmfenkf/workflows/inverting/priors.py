@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import logging
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import PriorConfig
 from jaxmfenkf.workflows.offline.job import cached_maps
 from jaxmfenkf.workflows.programs import ProgramSetup
+
+logger = logging.getLogger("jaxmfenkf")
 
 Rows = Float[np.ndarray, "members parameters"]
 Row = Float[np.ndarray, " parameters"]
@@ -51,6 +54,37 @@ def _at_quantiles(
         quantiles = special.ndtr(np.clip(normal, -_FARTHEST, _FARTHEST))
         normal = stats.truncnorm.ppf(quantiles, (low - mean) / deviation, (high - mean) / deviation)
     return mean + deviation * normal
+
+
+def with_dependent(by_name: Mapping[str, PriorConfig], drawn: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The drawn values, and those of the parameters that are tied to them or fixed."""
+    values = dict(drawn)
+    values |= {name: np.asarray(prior.value) for name, prior in by_name.items() if prior.value is not None}
+    for name, prior in by_name.items():
+        if prior.tied is not None:
+            values[name] = (1.0 if prior.factor is None else prior.factor) * values[prior.tied]
+    return values
+
+
+def check_parameters(
+    key: str, by_name: Mapping[str, PriorConfig], ours: Collection[str], setups: Sequence[ProgramSetup]
+) -> None:
+    """That each number reaches the programs. `ours` are the placeholders that the command fills in itself."""
+    scalars = {name: prior for name, prior in by_name.items() if prior.length is None}
+    full, *cheap = (setup.placeholders(scalars) for setup in setups)
+    for name, prior in scalars.items():
+        if name in ours:
+            raise InputError(f"{key}.{name}: {{{name}}} is the {name} of each run. Use another name.")
+        if prior.tied is not None and (prior.tied not in scalars or scalars[prior.tied].tied is not None):
+            raise InputError(f"{key}.{name}.tied must name another number there, which is not tied itself.")
+        names = {name, *(other for other, own in scalars.items() if own.tied == name)}
+        if names.isdisjoint(full):
+            raise InputError(
+                f"The program never gets {name}. Put {{{name}}} in model.command or in one of model.templates, "
+                "with no $ before it."
+            )
+        if any(names.isdisjoint(own) for own in cheap):
+            logger.warning("The cheap program never gets {%s}, so the data can say little of it.", name)
 
 
 @dataclasses.dataclass
@@ -91,7 +125,7 @@ class Priors:
 
     @property
     def scalars(self) -> list[str]:
-        return [name for name, prior in self.by_name.items() if prior.length is None]
+        return [name for name, prior in self.by_name.items() if prior.length is None and prior.is_drawn]
 
     @functools.cached_property
     def slices(self) -> dict[str, slice]:
@@ -117,11 +151,14 @@ class Priors:
         return rows - rows.mean(axis=0)
 
     def named(self, rows: Rows) -> dict[str, Float[np.ndarray, "members size"]]:
-        return {name: own_values(self.by_name[name], rows[:, columns]) for name, columns in self.slices.items()}
+        """With those that are tied."""
+        drawn = {name: own_values(self.by_name[name], rows[:, columns]) for name, columns in self.slices.items()}
+        return {name: values for name, values in with_dependent(self.by_name, drawn).items() if values.ndim}
 
     def words(self, row: Row) -> dict[str, float]:
         """The scalars, as placeholders."""
-        return {name: float(own_values(self.by_name[name], row[self.slices[name]])[0]) for name in self.scalars}
+        drawn = {name: own_values(self.by_name[name], row[self.slices[name]])[0] for name in self.scalars}
+        return {name: float(value) for name, value in with_dependent(self.by_name, drawn).items()}
 
     def write_fields(self, depth: int, row: Row, target: Path) -> None:
         """A copy of one program's restart, with this member's fields."""

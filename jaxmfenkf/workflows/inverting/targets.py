@@ -20,9 +20,9 @@ from jaxmfenkf.io.observations.readings import readings_of
 from jaxmfenkf.io.observations.sources import Source, errors_of, losses, read_source
 from jaxmfenkf.io.records import Clock
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config, SourceConfig
-from jaxmfenkf.io.time import tolerance_at
-from jaxmfenkf.workflows.offline.predicting import Asked, arguments_of, predict
+from jaxmfenkf.io.schema import Config, InvertConfig, SourceConfig
+from jaxmfenkf.io.time import Time, tolerance_at
+from jaxmfenkf.workflows.offline.predicting import Asked, arguments_of, partner_of, predict
 
 _MOST_TAPER_ENTRIES = 2e8
 
@@ -86,7 +86,7 @@ class Target:
         asked = Asked(
             source=source,
             layout=domain.layouts[str(source.field)],
-            partner=None,
+            partner=partner_of(source, domain.layouts[str(source.field)]),
             columns=live.index.to_numpy(),
             points={name: live[name].to_numpy() for name in source.places},
             times=live["time"].to_numpy(),
@@ -116,6 +116,9 @@ class Target:
                 f"{path.name} runs from {min(times)} to {max(times)}, and does not reach {self.reader.describe(row)}. "
                 "Did the program stop early?"
             )
+        partner = self.asked.partner
+        if partner is not None and partner not in forecast.layouts | forecast.aids:
+            forecast.aids |= forecast.survey([partner], may_be_dry=True)
         values[self.asked.columns], _ = next(predict(forecast, self.asked, forecast.time))
         return self._checked(values, path)
 
@@ -123,6 +126,27 @@ class Target:
         for row in np.flatnonzero(self.is_used & ~np.isfinite(values))[:1]:
             raise InputError(f"{path.name} has NaN or no value for {self.reader.describe(row)}.")
         return values
+
+
+def period_of(options: InvertConfig) -> tuple[Time, Time] | None:
+    if options.start is None and options.end is None:
+        return None
+    start = Time.of(options.start)
+    end = Time.of(options.end)
+    if start is None or end is None or not start.is_comparable(end) or not start < end:
+        raise InputError("invert.start and invert.end must both be dates, or both numbers, and the end must be later.")
+    return start, end
+
+
+def _keep_to(period: tuple[Time, Time], source: Source) -> None:
+    """Rows are fitted if they lie in (start, end]."""
+    times = source.readings.times
+    if times is None or (times.kind == "date") != period[0].is_date:
+        return
+    start, end = (time.number_in(times.calendar) for time in period)
+    is_outside = ~((times.numbers > start) & (times.numbers <= end)) & (source.rows["status"] == Status.USED)
+    source.rows.loc[is_outside, "status"] = Status.OUTSIDE
+    source.readings.status[is_outside] = Status.OUTSIDE
 
 
 def _is_covered(source: Source, clock: Clock) -> Bool[np.ndarray, " rows"]:
@@ -144,12 +168,15 @@ class Targets:
     @classmethod
     def of(cls, config: Config, reach: Reach | None) -> "Targets":
         """Until a run has shown the full model's `reach`, no source is placed."""
-        return cls(
-            [
-                Target.unplaced(source) if source.predicted or reach is None else Target.placed(source, reach)
-                for source in config.observations
-            ]
-        )
+        targets = []
+        for source in config.observations:
+            if source.predicted or reach is None:
+                targets.append(Target.unplaced(source))
+            else:
+                targets.append(Target.placed(source, reach))
+            if config.invert and (period := period_of(config.invert)):
+                _keep_to(period, targets[-1].source)
+        return cls(targets)
 
     @property
     def sources(self) -> list[Source]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmfenkf import stages
+from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import replace
@@ -28,6 +29,7 @@ from jaxmfenkf.workflows.factories import named_stage
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 from jaxmfenkf.workflows.offline.predicting import Predictions, beside_members, needs_predicting, record_of
+from jaxmfenkf.workflows.offline.stations import Estimate, estimates_at, station_stencils, with_analysis_at_rows
 from jaxmfenkf.workflows.offline.survey import Record, Survey
 from jaxmfenkf.workflows.offline.tiles import analyse_in_tiles
 from jaxmfenkf.workflows.offline.whole import analyse_whole
@@ -47,6 +49,7 @@ class Analysis:
         inflation: the last analysis's `inflation.nc`.
         predictions: gives what a member's own model predicted for a source.
         mixing, sizes: as for `Job` and `analyse_whole`.
+        info, feedback, stations: what came of it, once it has run.
     """
 
     survey: Survey
@@ -59,6 +62,9 @@ class Analysis:
     predictions: Predictions = beside_members
     mixing: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     sizes: dict[str, int] = dataclasses.field(default_factory=dict)
+    info: StepInfo = dataclasses.field(init=False)
+    feedback: FeedbackTable = dataclasses.field(init=False)
+    stations: dict[str, Estimate] = dataclasses.field(init=False)
 
     def check(self) -> None:
         config, domain = self.survey.config, self.survey.domain
@@ -101,7 +107,10 @@ class Analysis:
             raise InputError(
                 "The analysis is not finite, so nothing was written. Do the members hold huge values?"
             ) from None
-        self.feedback = self.record.feedback.settled(entries_of(outcome.feedback), 1)
+        self.info = outcome.info
+        self.feedback = self.record.feedback.settled(entries_of(outcome.info.feedback), 1)
+        self.feedback.rows = with_analysis_at_rows(self.feedback.rows, self.sources, job, outcome)
+        self.stations = estimates_at(station_stencils(config.stations, job.domain), job, outcome)
         guards.check_misfits(config, self.feedback.rows, self.sources, job.domain)
         _report(folder, job, outcome, self.feedback, self.sources, self.time)
         summary = {"status": "ok", "members": members, "fields": job.updated, "time": self.time and self.time.stored}
@@ -138,7 +147,8 @@ def _report(
         )
     calendars = [x.readings.times.calendar for x in sources if x.readings.times and x.readings.times.kind == "date"]
     stored = (feedback.rows["time"].to_numpy(), clock_attributes(next(iter(calendars), None)))
-    feedback.write(stage / "observations.nc", stored, stamp("observations", settings))
+    if sources:
+        feedback.write(stage / "observations.nc", stored, stamp("observations", settings))
     for name, count in sum(map(collections.Counter, outcome.clipped), collections.Counter()).items():
         logger.warning(
             "%d analysed values of %s lie beyond what its type, packing or valid range can hold, and are stored as the "

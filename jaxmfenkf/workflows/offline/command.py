@@ -14,6 +14,7 @@ from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.analysis import write_increments
 from jaxmfenkf.io.config import Settings
+from jaxmfenkf.io.cycles import write_series
 from jaxmfenkf.io.files import is_stamped
 from jaxmfenkf.io.inputs import input_files
 from jaxmfenkf.io.observations.sources import nothing_left
@@ -28,6 +29,7 @@ from jaxmfenkf.workflows.offline.analysis import REPORTS, Analysis
 from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.predicting import predicted_file
 from jaxmfenkf.workflows.offline.settings import description_of, with_defaults
+from jaxmfenkf.workflows.offline.stations import check_stations
 from jaxmfenkf.workflows.offline.survey import Survey, record_for
 from jaxmfenkf.workflows.offline.window import choose_rows
 
@@ -61,6 +63,8 @@ def analyse(
         analysis.targets = {path: outputs.stage / name for path, name in names.items()}
         with open_pool(scheduler, None, None, outputs.work) as pool:
             summary = analysis.run(outputs.stage, pool if isinstance(pool, Cluster) else None, progress)
+        if config.stations:
+            write_series(outputs.stage / "stations.csv", "station", [(analysis.time, analysis.stations)])
         for part in parts.parts if increments else ():
             for path in part.files:
                 write_increments(
@@ -86,6 +90,9 @@ def planned(settings: Settings) -> Analysis:
     resolve_dtype(config.run.precision)
     guards.check_time(config, parts.principal)
     survey = Survey.of(config, parts)
+    if any(station.predicted for station in config.stations):
+        raise InputError("A station's `predicted` is for `cycle` and `forecast`. Give it a field and a place instead.")
+    check_stations(config.stations, survey.domain)
     time = Time.of(config.state.time) or parts.principal.time
     sources = survey.read_sources(dated=time is None or time.is_date)
     for source in sources:
@@ -115,6 +122,8 @@ def _reserve(outputs: Outputs, analysis: Analysis, names: list[Path]) -> None:
         predicted_file(member, x).resolve() for part in parts for member in part.members for x in computed
     }
     outputs.reserve(REPORTS)
+    if analysis.survey.config.stations:
+        outputs.reserve(["stations.csv"])
     outputs.reserve((name.as_posix() for name in names), ours=lambda _: unrecorded)
     outputs.supersede()
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmfenkf.analysis.report import Feedback
+from jaxmfenkf.analysis.report import StepInfo
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import replace
@@ -119,12 +119,15 @@ class Outcome(NamedTuple):
     """
     Attributes:
         estimate: the wet values of a field's "mean", "spread", "increment" or "inflation".
+        member: the wet values of a field in one analysed member of the full model, by its number.
+        info: the filter's report. Only what it says of the observations counts.
         factor, calibration: what the next analysis starts from.
         clipped: for each file written, how many values of each field its packing could not hold.
     """
 
     estimate: Callable[[str, str], np.ndarray]
-    feedback: Feedback
+    member: Callable[[int, str], np.ndarray]
+    info: StepInfo
     factor: float
     calibration: np.ndarray
     clipped: list[dict[str, int]]

@@ -183,31 +183,51 @@ def predict(
         for member in part.members:
             yield asked.mean_of(predictions(member, source, time)), 0
         return
-    layouts = part.layouts | part.aids
-    names = (
-        [x for x in arguments_of(source.config) if x in layouts]
-        if source.config.operator
-        else [str(source.field), *filter(None, [asked.partner])]
-    )
-    probes = {name: _Probe(part, name, asked) for name in names}
+    probes = _probes(part, asked)
+    names = list(probes)
     files, records = _records(part, asked, time)
     moving = any(probe.layout.follows_terrain for probe in probes.values())
     for member, history in zip(part.members, files.members, strict=True):
         seen = {name: np.full(len(asked.columns), np.nan) for name in names}
+        plain = np.zeros(len(asked.columns))
         for record in np.unique([-1, *records]):
             own = member if record < 0 else history._replace(slot=history.slot | {str(files.clock.dim): int(record)})
             with part.opened(own) as state, part.joined(own, state) if moving else contextlib.nullcontext() as dataset:
                 for name, probe in probes.items():
-                    values = part.values(own, state, name) if record < 0 or name in state.variables else None
-                    if record < 0:
-                        seen[name] = probe.on_own_levels(values, dataset)  # type: ignore[arg-type]
-                        plain = probe.at(values) if name == names[0] else plain  # type: ignore[arg-type,has-type]  # noqa: F821
-                    elif values is not None:
-                        seen[name] = np.where(records == record, probe.on_own_levels(values, dataset), seen[name])
-        if source.config.operator:
-            yield _operated(asked, seen), 0
-        else:
-            yield (_turned(asked, probes[names[0]], *seen.values()) if asked.partner else seen[names[0]]), plain
+                    if record >= 0 and name not in state.variables:
+                        continue
+                    values = part.values(own, state, name)
+                    # The analysed record comes first, and stands for all rows until a nearer one replaces it.
+                    is_its = (records == record) | (record < 0)
+                    seen[name] = np.where(is_its, probe.on_own_levels(values, dataset), seen[name])
+                    if record < 0 and name == names[0] and not source.config.operator:
+                        plain = probe.at(values)
+        yield _combined(asked, probes, seen), plain
+
+
+def from_fields(part: Restarts, asked: Asked, field: Callable[[str], np.ndarray]) -> Float[np.ndarray, " values"]:
+    """The prediction of a state that is in no restart, such as a mean. `field` gives each of its whole fields."""
+    probes = _probes(part, asked)
+    return _combined(asked, probes, {name: probe.at(field(name)) for name, probe in probes.items()})
+
+
+def _probes(part: Restarts, asked: Asked) -> dict[str, _Probe]:
+    """For each field that the prediction needs."""
+    source = asked.source
+    if source.config.operator:
+        names = [name for name in arguments_of(source.config) if name in part.layouts | part.aids]
+    else:
+        names = [str(source.field), *filter(None, [asked.partner])]
+    return {name: _Probe(part, name, asked) for name in names}
+
+
+def _combined(asked: Asked, probes: Mapping[str, _Probe], seen: Mapping[str, np.ndarray]) -> np.ndarray:
+    if asked.source.config.operator:
+        return _operated(asked, seen)
+    field = str(asked.source.field)
+    if asked.partner:
+        return _turned(asked, probes[field], seen[field], seen[asked.partner])
+    return seen[field]
 
 
 def _turned(asked: Asked, probe: _Probe, own: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -255,7 +275,8 @@ def beside_members(member: Member, source: Source, time: Time | None) -> pd.Seri
 
 def predicted_file(member: Member, source: SourceConfig) -> Path:
     stem = member.path.stem + "".join(f"_{i}" for dim, i in member.slot.items() if role_of(dim) == "member" and i)
-    return Path(str(source.predicted).replace("{member}", stem))
+    assert source.output is not None
+    return Path(source.output.path.replace("{member}", stem))
 
 
 def record_of(

@@ -19,7 +19,7 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
     levels: Any = given.model.levels if given.model and not given.state.levels else given.state.levels
     if given.state.ensemble is None:
         raise InputError('state.ensemble is missing. Name the members\' files: [state] ensemble = "members/*.nc".')
-    if not given.observations:
+    if not given.observations and given.cycle is None:
         raise InputError("There are no observations. Add [[observations]]; `jaxmfenkf inspect FILE` prints a block.")
     for name in sorted(given.problem.model_fields_set - {"snapshots"}):
         raise InputError(f"problem.{name} does not apply to a model's own files. Remove it.")

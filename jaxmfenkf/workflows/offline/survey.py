@@ -57,17 +57,19 @@ class Survey:
         copies: Sequence[Collection[int]] = (),
         known: Sequence[str] = (),
         may_reject: bool = False,
+        fallback: Sequence[str] = (),
     ) -> "Survey":
         """
         Args:
             copies, may_reject: as for `guards.Watch`, with `copies` for each part.
             known: fields that are updated, even if the members do not differ in them.
+            fallback: the fields, if the members differ in none.
         """
         state, principal = config.state, parts.principal
         conventions = principal.conventions
         with_spread = max(parts.independent, key=lambda part: len(part.members) > 1)
         updated = state.fields or conventions.default_fields(with_spread.differing())
-        updated = list(dict.fromkeys([*known, *updated]))
+        updated = list(dict.fromkeys([*known, *updated])) or list(fallback)
         if not updated:
             raise InputError(
                 f"No variable differs between the members of {state.ensemble}, so they have no spread to analyse."
@@ -75,13 +77,13 @@ class Survey:
         with principal.opened(principal.members[0]) as first:
             sizes = {str(name): x.size for name, x in first.variables.items()}
         updated = [name for name in updated if state.fields or name in sizes]
-        names = list(
-            dict.fromkeys([*updated, *(x for source in config.observations for x in _observed(source, sizes))])
-        )
+        observed = [name for source in config.observations for name in _observed(source, sizes)]
+        reported = [station.field for station in config.stations if station.field and station.field in sizes]
         batches: list[list[str]] = [[]]
-        for name in names:
-            full = batches[-1] and sum(sizes.get(x, 0) for x in (*batches[-1], name)) > _TOGETHER
-            batches = [*batches, [name]] if full else [*batches[:-1], [*batches[-1], name]]
+        for name in dict.fromkeys([*updated, *observed, *reported]):
+            if batches[-1] and sum(sizes.get(own, 0) for own in (*batches[-1], name)) > _TOGETHER:
+                batches.append([])
+            batches[-1].append(name)
         watches = [
             guards.Watch(part, config, own, may_reject)
             for part, own in zip(parts.parts, [*copies, *[()] * len(parts.parts)], strict=False)

@@ -373,4 +373,8 @@ def analyse_in_tiles(job: Job, folder: Path, cluster: Cluster | None, progress: 
         work.prepared, Estimates(*[nothing] * 4), observation, analysis, domain.metric, nothing, nothing
     )
     warn_of_idle_values(info.used, info.undefined, info.blind)
-    return Outcome(estimate, jax.device_get(info.feedback), float(sum(factors)), calibrations[0], clipped)
+
+    def member(number: int, field: str) -> np.ndarray:
+        return work.gathered(field, 0, "analysed-0", number)
+
+    return Outcome(estimate, member, jax.device_get(info), float(sum(factors)), calibrations[0], clipped)

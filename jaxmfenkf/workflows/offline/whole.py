@@ -68,4 +68,7 @@ def analyse_whole(job: Job, sizes: dict[str, int]) -> Outcome:
     def estimate(kind: str, field: str) -> np.ndarray:
         return np.asarray(estimates.get(kind, factors))[job.domain.slices[field]]
 
-    return Outcome(estimate, info.feedback, float(factors.mean()), np.asarray(analysed.calibration), clipped)
+    def member(number: int, field: str) -> np.ndarray:
+        return np.asarray(analysed.parts[0])[number, job.domain.slices[field]]
+
+    return Outcome(estimate, member, info, float(factors.mean()), np.asarray(analysed.calibration), clipped)
