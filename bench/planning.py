@@ -108,7 +108,7 @@ def best_rival(name, candidates):
 
 
 def floor(name, candidates):
-    """A large EnKF of the full model, on one truth, with the settings of the plan's best EnKF and a wider radius."""
+    """A large EnKF of the full model, on one truth, with the settings of the best EnKF and a wider radius."""
     row = next(row for row in candidates if row["design"]["kind"] == "enkf")
     settings = row["settings"] | {"inflation": 1.02}
     if "localization" in settings:
@@ -123,9 +123,9 @@ def run_search(names=PROBLEMS, budgets=BUDGETS):
         for budget in budgets:
             candidates = stored(f"{name} {budget} candidates", functools.partial(planned, name, budget))
             stored(f"{name} {budget} plan", functools.partial(scored, name, candidates[0]))
-            stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
+            rival = stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
             if budget == BUDGETS[-1]:
-                stored(f"{name} floor", functools.partial(floor, name, candidates))
+                stored(f"{name} floor", functools.partial(floor, name, [rival, *candidates]))
             jax.clear_caches()
 
 
@@ -141,6 +141,21 @@ def seconds_a_cycle(name, rows):
     return {label: own / cycles for label, own in seconds.items()}
 
 
+def evened(name, rows):
+    """The rival, with more members if the plan turns out to take a tenth longer and they help."""
+    rival = rows["rival"]
+    seconds = seconds_a_cycle(name, rows)
+    *others, members = rival["design"]["members"]
+    larger = min(
+        math.floor(members * seconds["plan"] / seconds["rival"]), 10**3 if others else len(case(name, 0)[0].pool)
+    )
+    if seconds["plan"] > 1.1 * seconds["rival"] and larger > members and rival["design"]["kind"] != "enoi":
+        grown = scored(name, rival | {"design": rival["design"] | {"members": [*others, larger]}})
+        if np.mean(grown["rmse"]) < np.mean(rival["rmse"]):
+            return grown | {"seconds": seconds_a_cycle(name, rows | {"rival": grown})}
+    return rival | {"seconds": seconds}
+
+
 def table():
     ratios = {}
     points = {}
@@ -149,7 +164,8 @@ def table():
             rows = {label: stored(f"{name} {budget} {label}") for label in ("plan", "rival")}
             if None in rows.values():
                 continue
-            seconds = stored(f"{name} {budget} seconds", functools.partial(seconds_a_cycle, name, rows))
+            rows["rival"] = stored(f"{name} {budget} evened", functools.partial(evened, name, rows))
+            seconds = rows["rival"]["seconds"]
             errors = {label: np.mean(row["rmse"]) for label, row in rows.items()}
             by_truth = np.divide(rows["plan"]["rmse"], rows["rival"]["rmse"])
             ratios[name, budget] = errors["plan"] / errors["rival"]

@@ -116,6 +116,11 @@ def longest_steps(problem: Problem, level: Level | None, ensemble: Ensemble, cyc
     return borne
 
 
+def shorter_steps(factor: float) -> float | None:
+    """The next `step_factor` down, or None for the model's own steps."""
+    return max((own for own in _STEP_FACTORS if own < factor), default=None)
+
+
 def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: Ensemble, cycle: int) -> list[float]:
     """Of the anomalies one cycle after an analysis `ensemble`, with each variable counting alike."""
     if not levels:

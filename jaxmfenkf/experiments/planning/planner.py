@@ -1,5 +1,6 @@
 """Choosing the filter, its levels and its settings, from the observations alone."""
 
+import dataclasses
 import math
 import sys
 import time
@@ -139,11 +140,11 @@ def _timed(budget: float, runs: Trials) -> Budget:
     ensemble, cycle = runs.pilot_analysis()
     step_factor = None
     if runs.start.step_factor is None:
-        step_factor = pilot.longest_steps(problem, None, ensemble, cycle)
-    runs.levels = [
-        level.replace(step_factor=level.step_factor or pilot.longest_steps(problem, level, ensemble, cycle))
-        for level in runs.levels
-    ]
+        step_factor = _proven_steps(runs, None, pilot.longest_steps(problem, None, ensemble, cycle))
+    for number, level in enumerate(runs.levels):
+        if level.step_factor is None:
+            factor = _proven_steps(runs, number, pilot.longest_steps(problem, level, ensemble, cycle))
+            runs.levels[number] = level.replace(step_factor=factor)
     stopwatch = Stopwatch(runs.enkf(members), problem, runs.chunk)
     return TimedBudget(
         amount=budget,
@@ -154,3 +155,27 @@ def _timed(budget: float, runs: Trials) -> Budget:
         relative_time=lambda design: stopwatch(runs.filter(design)),
         step_factor=step_factor,
     )
+
+
+def _proven_steps(runs: Trials, level: int | None, factor: float | None) -> float | None:
+    """The longest steps, up to `factor`, with which a small EnKF of one model gets through a whole trial.
+
+    A few forecasts do not show a step that fails in a rare strong jet, and every design would share that step.
+
+    Args:
+        level: the number of that model among the levels, or None for the full one.
+    """
+    members = min(pilot.MEMBERS, len(runs.problem.pool))
+    if ("enkf" if level is None else "level") not in kinds_for(runs.start):
+        return factor
+    while factor is not None:
+        if level is None:
+            trial = runs
+            design = Design("enkf", (members,), (), 0, factor)
+        else:
+            trial = dataclasses.replace(runs, levels=[runs.levels[level].replace(step_factor=factor)])
+            design = Design("level", (0, members), (0,), 0)
+        if math.isfinite(trial.score(design, trial.first_settings(design), 0)):
+            break
+        factor = pilot.shorter_steps(factor)
+    return factor

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -37,7 +36,7 @@ class Trials:
     """
 
     start: Filter
-    levels: Sequence[Level]
+    levels: list[Level]
     problem: Problem
     key: PRNGKeyArray
     cycles: int
