@@ -1,11 +1,15 @@
 site_name: jaxmfenkf
 theme: readthedocs
+exclude_docs: "*.py"
 nav:
   - index.md
   - Try it: getting-started.md
   - Use my JAX model: own-models.md
   - Use my Fortran model:
+      - veros.md
+      - raven.md
       - cycling.md
+      - forecasts.md
       - offline.md
       - families.md
   - Fit parameters: inversion.md

@@ -1,12 +1,14 @@
 """Lorenz-96 in float64 against DAPPER and cuthbert, if they are installed: pip install ".[bench]"."""
 
 import copy
+import functools
 import importlib.util
 import sys
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
+from published import SET_UPS
 from timing import row, side_by_side
 
 import jaxmfenkf as mf
@@ -67,6 +69,31 @@ def against_dapper(problem):
         )
 
 
+def published_against_dapper(_):
+    import dapper.da_methods as methods
+
+    cycles = 200
+    for name, own in SET_UPS.items():
+        module, method, arguments = own.theirs
+        model = copy.deepcopy(importlib.import_module(f"dapper.mods.{module}").HMM)
+        model.tseq.dko = round(own.interval / model.tseq.dt)
+        model.tseq.Ko = cycles - 1
+        truth, observations = model.simulate()
+        theirs = getattr(methods, method)(**arguments)
+        problem = on_device(own.problem(cycles))
+        contenders = {
+            "ours": functools.partial(mf.assimilate, own.filter, problem, KEY),
+            "dapper": functools.partial(_dapper_run, theirs, model, truth, observations),
+        }
+        times = side_by_side(contenders, repeats=2)
+        detail = f"{1e6 * times['ours'] / cycles:.0f} µs against {1e6 * times['dapper'] / cycles:.0f} per cycle"
+        yield row(f"{name}, against DAPPER", times["dapper"] / times["ours"], at_least=10, detail=detail)
+
+
+def _dapper_run(method, model, truth, observations):
+    copy.deepcopy(method).assimilate(model, truth, observations, liveplots=False)
+
+
 def against_cuthbert(problem):
     import cuthbert
     from cuthbert.ensemble_kalman.ensemble_kalman_filter import build_filter
@@ -96,7 +123,11 @@ def against_cuthbert(problem):
 def measure():
     jax.config.update("jax_enable_x64", True)
     problem = on_device(mf.presets.lorenz96(cycles=CYCLES))
-    for peer, compare in (("dapper", against_dapper), ("cuthbert", against_cuthbert)):
+    for peer, compare in (
+        ("dapper", against_dapper),
+        ("dapper", published_against_dapper),
+        ("cuthbert", against_cuthbert),
+    ):
         if importlib.util.find_spec(peer):
             yield from compare(problem)
         else:

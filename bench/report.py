@@ -1,4 +1,4 @@
-"""The table that docs/performance.md shows."""
+"""The table of every row that run.py has saved."""
 
 import json
 

@@ -1,7 +1,7 @@
 """The notebooks, and the code in the README and the docs, run."""
 
-import collections
 import re
+import runpy
 import shlex
 import tomllib
 
@@ -41,16 +41,9 @@ def test_a_notebook(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
-def test_every_configuration_key_is_listed_with_its_default():
-    text = (ROOT / "docs/configuration.md").read_text()
-    sections = [x for x in vars(schema).values() if isinstance(x, type) and issubclass(x, schema.Section)]
-    defaults = collections.defaultdict(list)
-    for section in set(sections) - {schema.Config}:
-        for name, field in section.model_fields.items():
-            assert f"`{name}`" in text, name
-            defaults[name].append(field.default)
-    stated = re.findall(r'^\| `(\w+)` \| `?([\d.]+|"[\w-]+"|false|\[0\])`? \|', text, re.M)
-    assert len(stated) > 25
-    for name, value in stated:
-        settled_later = None in defaults[name]
-        assert settled_later or tomllib.loads(f"x = {value}")["x"] in defaults[name], name
+def test_the_reference_is_the_schemas_and_has_every_key():
+    maker = runpy.run_path(str(ROOT / "docs/make_reference.py"))
+    assert (ROOT / "docs/configuration.md").read_text() == maker["reference"](), "Run docs/make_reference.py."
+    for section in set(schema.SECTIONS.values()) - {schema.Config}:
+        explained = {key for own in section.__mro__ if own.__doc__ for key in maker["meanings"](own)}
+        assert set(section.model_fields) <= explained, section

@@ -18,7 +18,6 @@ import pytest
 from support import ROOT
 
 import jaxmfenkf as mf
-from jaxmfenkf.io.schema import SECTIONS
 
 PUBLIC = {
     "": """AnchoredEnKF Filter FilterState StepInfo EnOI LevelEnKF IEnKS verify emulator_level invert jit plan stages
@@ -101,16 +100,6 @@ def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
 def test_help_on_a_filter_explains_each_option_and_its_repr_shows_those_that_are_set(kind):
     assert [field.name for field in dataclasses.fields(kind) if field.init and field.name not in kind.__doc__] == []
     assert repr(kind(members=5, localization=3)) == f"{kind.__name__}(members=5, localization=3.0)"
-
-
-def test_every_configuration_key_is_documented():
-    reference = (ROOT / "docs/configuration.md").read_text()
-    assert [
-        key
-        for section in SECTIONS.values()
-        for key in section.model_fields
-        if not re.search(rf"`\[*{key}\]*`", reference)
-    ] == []
 
 
 def module_imports():

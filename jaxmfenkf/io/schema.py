@@ -1,4 +1,4 @@
-"""Every configuration key, with its type, range and default."""
+"""Every configuration key, with its type, range and default. The docstrings are the manual's reference."""
 
 import datetime
 import re
@@ -82,7 +82,15 @@ class Section(BaseModel):
 
 
 class TableFormat(Section):
-    """Answers to what an observation table can leave ambiguous."""
+    """Answers to what a table can leave ambiguous.
+
+    Attributes:
+        encoding: the encoding of a text file that is in neither UTF-8, UTF-16 nor cp1252, such as `"shift_jis"`.
+        decimal: the decimal mark.
+        date_order: the order in dates such as 01/02/2024.
+        missing: the codes that stand for no value. `[]` says that a value such as −9999 is a measurement.
+        duplicates: what to do with rows of one time and place.
+    """
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -92,7 +100,19 @@ class TableFormat(Section):
 
 
 class TableKeys(TableFormat):
-    """How to read one quantity from a file."""
+    """How to read one quantity from a file.
+
+    Attributes:
+        path: the file.
+        columns: the column or variable for `value`, `error`, `flag`, `time`, `lon`, `lat`, `depth`, `x`, `y` and the
+            like, or `false` for none.
+        header: the columns' names, if the table has none.
+        sheet: the sheet of a workbook.
+        where: keeps only such rows, as in `{ station = "A" }`.
+        units: the values' units, if the file does not say.
+        zone: the time zone, such as `"Europe/Oslo"` or `"UTC-6"`.
+        time_format: a format of `strptime`, or `"model"` for numbers in the model's own time.
+    """
 
     path: str
     columns: dict[str, Any] = {}
@@ -105,7 +125,11 @@ class TableKeys(TableFormat):
 
 
 class PredictedConfig(TableKeys):
-    """A file of the model's own output."""
+    """A file of the model's own output. A plain file name is short for `{ path = NAME }`.
+
+    Attributes:
+        instructions: a PEST instruction file that reads it.
+    """
 
     instructions: str | None = None
 
@@ -138,7 +162,24 @@ class Predictable:
 
 
 class SourceConfig(TableKeys, Predictable):
-    """One quantity in one file. All but `path` only where the file cannot say it."""
+    """One quantity in one file. Give the other keys only where the file cannot say.
+
+    Attributes:
+        name: what reports call the source.
+        field: the field that it observes.
+        accept: the flags that pass. By default all pass but those that mean bad.
+        error: a standard deviation in the file's units, or a share of each value such as `"10%"`.
+        least_error: a floor under every error.
+        at: the place of a station, as in `{ lon = -70.1, lat = 41.4 }`.
+        window: how far from an analysis a row may be: `"3 hours"`, or a number in model time.
+        localization: this source's own radius.
+        period: the period of an angle, such as 360.
+        to_grid: leaves one value for each grid point and cycle.
+        use: `false` withholds the source, so that it is only scored.
+        direction: the direction of a vector's component.
+        operator: a function of the fields that gives the observed quantity, as `"ops.py:speed"`.
+        predicted: the file in which the model writes the observed quantity itself.
+    """
 
     name: str | None = None
     field: str | None = None
@@ -165,7 +206,14 @@ class SourceConfig(TableKeys, Predictable):
 
 
 class StationConfig(Section, Predictable):
-    """A place to report on."""
+    """A place at which to report the mean and the spread.
+
+    Attributes:
+        name: what reports call it.
+        field: the field to report, if there are several.
+        at: its place, as in `{ x = 300 }`.
+        predicted: the file in which the model writes this station's series.
+    """
 
     name: str
     field: str | None = None
@@ -180,7 +228,18 @@ class StationConfig(Section, Predictable):
 
 
 class FilesConfig(Section):
-    """What a model's files leave unsaid."""
+    """What a model's files leave unsaid.
+
+    Attributes:
+        grid: files with the coordinates and masks that the members lack.
+        mask: the variable that is 1 on water; or a list; or a table by field. `[]` applies none of the file's own.
+        coordinates: the variable for each of these, where the file does not say.
+        calendar: the calendar, where the file names none.
+        time_levels: for each dimension of time levels, the index of the current one from 0, or the variable that holds
+            it.
+        copies: for a field, the variables that get its increment too.
+        derived: for a variable, the function of others that it follows, as `"ops.py:density"`.
+    """
 
     grid: Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)] = []
     mask: str | list[str] | dict[str, str] | None = None
@@ -192,6 +251,16 @@ class FilesConfig(Section):
 
 
 class StateLevelConfig(FilesConfig):
+    """A cheaper model's files, for `analyse`.
+
+    Attributes:
+        control: a pattern for the runs that started from the full members, in their order.
+        ancillary: a pattern for its independent members.
+        inflation: the inflation of its independent members, by default 1.
+        displacement: the factor on the small scales that its anomalies get.
+        beside: ties it to the full model, and not to the level before it.
+    """
+
     control: str
     ancillary: str
     inflation: InflationValue | None = None
@@ -200,7 +269,15 @@ class StateLevelConfig(FilesConfig):
 
 
 class PerturbConfig(Section):
-    """First members from one restart file."""
+    """How `cycle` makes its first members from one restart.
+
+    Attributes:
+        size: a standard deviation for each field.
+        length: the distance over which perturbations are alike.
+        vertical_length: the same in the vertical.
+        history: files of past states whose anomalies are taken.
+        scale: a factor on those anomalies.
+    """
 
     size: dict[str, Positive] = {}
     length: Annotated[float, Field(ge=0)] | None = None
@@ -218,7 +295,21 @@ class PerturbConfig(Section):
 
 
 class StateConfig(FilesConfig):
-    """The restart files of an offline analysis."""
+    """The restart files of `analyse` and `cycle`. Both need `ensemble`.
+
+    Attributes:
+        ensemble: a pattern for the members' files.
+        fields: the variables to analyse. By default they are those that differ between the members.
+        bounds: the limits of each field, as `{ salt = [0, inf] }`.
+        time: the time of the analysis, for `analyse`. By default it is the files' own.
+        inflation: the `inflation.nc` that the last call wrote.
+        tile: how many values of one member go in each tile.
+        transforms: the variable in which each field is updated, or your own pair of functions as `"module:name"`.
+        levels: cheaper models, for `analyse`.
+        increments: also writes files of increments.
+        ignore: the guards to pass over.
+        perturb: makes the first members.
+    """
 
     ensemble: str | None = None
     fields: Annotated[list[str], Field(min_length=1)] | None = None
@@ -234,7 +325,21 @@ class StateConfig(FilesConfig):
 
 
 class ProgramConfig(Section):
-    """An outside program, and the folder that it runs in."""
+    """An outside program, and the folder that it runs in.
+
+    Attributes:
+        command: the program and its arguments, as a list.
+        folder: each run starts in its own copy of this.
+        restart: the file that the program starts from, or a list whose first file has the fields.
+        forecast: what it writes in place of each restart, if that has another name.
+        increment: the file from which the program adds the increment itself.
+        templates: files with placeholders. A table such as `{ "model.in" = "model.tpl" }` names the file that each
+            makes.
+        keep: patterns of further files to keep from each run.
+        shared: files and folders that runs only read, and that are never copied.
+        timeout: the longest that a run may take, in seconds or such as `"5 minutes"`.
+        retries: further attempts after a failure.
+    """
 
     command: Annotated[list[str], Field(min_length=1)]
     folder: str | None = None
@@ -268,6 +373,15 @@ class ProgramConfig(Section):
 
 
 class ProgramLevelConfig(ProgramConfig, FilesConfig):
+    """A cheaper program.
+
+    Attributes:
+        members: the size of its independent ensemble.
+        inflation: the inflation of its independent members, by default 1.
+        displacement: the factor on the small scales that its anomalies get.
+        beside: ties it to the full model, and not to the level before it.
+    """
+
     members: Members = 20
     inflation: InflationValue | None = None
     displacement: Displacement = None
@@ -275,7 +389,15 @@ class ProgramLevelConfig(ProgramConfig, FilesConfig):
 
 
 class EmulatorConfig(Section):
-    """A level that is learned from the first cycles."""
+    """A level that is learned from the first cycles. Write it as one of `[[model.levels]]`, with `kind = "emulator"`.
+
+    Attributes:
+        members: the size of the ensemble, with the one that the program runs.
+        cycles: how many cycles the pilot ensemble runs.
+        steps: the steps of training.
+        inflation: the inflation once the emulator has taken over.
+        localization: the radius from then on. By default it is twice the filter's.
+    """
 
     members: Members = 30
     cycles: Annotated[int, Field(ge=20)] = 100
@@ -285,7 +407,22 @@ class EmulatorConfig(Section):
 
 
 class PriorConfig(Section):
-    """A number that is drawn, `tied` to another, or fixed at a `value`. With a `length`, a random field."""
+    """One parameter: drawn from a distribution, tied to another, or fixed.
+
+    Attributes:
+        distribution: a normal one takes `mean` and `deviation`, a lognormal `median` and `deviation`, and the others
+            `low` and `high`.
+        mean: the mean of a normal distribution.
+        median: the median of a lognormal one.
+        deviation: the standard deviation, of the logarithm if it is lognormal.
+        low: its lower bound.
+        high: its upper bound.
+        length: makes it a random field on the restart's variable of that name, alike over this distance.
+        vertical_length: the same in the vertical.
+        tied: the parameter that it follows.
+        factor: its ratio to that parameter, by default 1.
+        value: fixes it.
+    """
 
     distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
     mean: float | None = None
@@ -326,7 +463,12 @@ class PriorConfig(Section):
 
 
 class ParameterConfig(PriorConfig):
-    """A number that differs between the members of a cycled run."""
+    """A number that differs between the members of `cycle` and `forecast`. It cannot be a field.
+
+    Attributes:
+        memory: the time over which it is drawn anew, such as `"3 days"`. With none, a member keeps its number.
+        estimate: lets the filter update it.
+    """
 
     memory: Annotated[float, Field(ge=0)] | str | None = None
     estimate: bool | None = None
@@ -339,6 +481,15 @@ class ParameterConfig(PriorConfig):
 
 
 class ModelConfig(ProgramConfig):
+    """The outside program of `cycle`, `forecast` and `invert`.
+
+    Attributes:
+        levels: cheaper programs, from fine to coarse.
+        emulator: a learned level.
+        parameters: numbers that differ between the members.
+        calibration: the folder of `invert`, whose fitted numbers `cycle` then uses.
+    """
+
     levels: list[ProgramLevelConfig] = []
     emulator: EmulatorConfig | None = None
     parameters: dict[str, ParameterConfig] = {}
@@ -357,6 +508,17 @@ class ModelConfig(ProgramConfig):
 
 
 class CycleConfig(Section):
+    """The times of `cycle`: dates with a length, or three numbers in the model's own time.
+
+    Attributes:
+        start: the start of the first forecast.
+        end: the end of the last one.
+        interval: the length of a cycle, such as `"6 hours"` or `"1 month"`.
+        least_members: the run stops if fewer forecasts succeed. By default that is half.
+        keep_every: keeps the members of every such cycle.
+        free_run: adds a run that is never analysed.
+    """
+
     start: Annotated[str | float, _AS_TEXT]
     end: Annotated[str | float, _AS_TEXT]
     interval: Positive | str
@@ -366,6 +528,19 @@ class CycleConfig(Section):
 
 
 class InvertConfig(Section):
+    """A calibration by `invert`.
+
+    Attributes:
+        priors: the parameters, by name.
+        members: the size of the ensemble, by default 100 or the level's.
+        rounds: the number of rounds, or a list of each one's factor on the errors' covariance.
+        full_runs: the runs of the full model in each round, if there is a level.
+        localization: a radius, or `"adaptive"`.
+        outlier_threshold: leaves out values that are this many standard deviations from the runs.
+        start: the time after which rows are fitted, and the program's `{start}`.
+        end: the time up to which they are, and the program's `{end}`.
+    """
+
     priors: Annotated[dict[str, PriorConfig], Field(min_length=1)]
     members: Members | None = None
     rounds: Annotated[int, Field(ge=1, le=1000)] | Annotated[list[Positive], Field(min_length=1)] = 4
@@ -377,7 +552,13 @@ class InvertConfig(Section):
 
 
 class ClusterConfig(Section):
-    """A batch queue, through dask-jobqueue."""
+    """A batch queue, through dask-jobqueue.
+
+    Attributes:
+        kind: the kind of queue.
+        jobs: how many to submit.
+        parameters: the arguments of dask-jobqueue's cluster.
+    """
 
     kind: Literal["slurm", "pbs", "sge", "lsf"]
     jobs: Count = 1
@@ -385,6 +566,32 @@ class ClusterConfig(Section):
 
 
 class ProblemConfig(Section):
+    """The model and data of `run`, `sweep`, `tune` and `plan`.
+
+    Attributes:
+        model: a preset, which may also be `"sakov-oke"`, `"sqg"`, `"lorenz96"`, `"lorenz63"`, or your own as
+            `"module:factory"`.
+        cycles: how many to run, by default 350 or the length of the given data.
+        spinup: the first cycles, which are not scored. By default they are 50, a factory's own, or a seventh of a short
+            run.
+        seed: which truth and noise. A double-gyre truth other than 0, or past 350 cycles, is simulated once.
+        parameters: arguments of the preset or factory. Physical ones change the filter's model, and not the truth.
+        truth: a file of states.
+        observations: a plain table. With it and no `truth`, there is no RMSE.
+        initial: a file of states to start from.
+        snapshots: a file of states, for POD and for a static covariance.
+        interval: the model time between cycles.
+        error: the error of observations that have none. A twin experiment draws them with it.
+        error_scale: a factor on every error that the filter assumes. The observed values stay.
+        model_noise: a standard deviation for each square root of time.
+        estimate: parameters to estimate, as `{ rho = [mean, deviation] }`.
+        bounds: the limits of those parameters, as `{ rho = [0, inf] }`.
+        start: the date of time 0.
+        time_unit: the length of one unit of model time, such as `"6 hours"`.
+        slots: how often in a cycle the forecast is kept, so that each row meets that of its own time.
+        table: answers for an ambiguous table.
+    """
+
     model: Code = "double-gyre"
     cycles: Annotated[int, Field(ge=1, le=10**7)] | None = None
     spinup: Annotated[int, Field(ge=0)] | None = None
@@ -407,6 +614,28 @@ class ProblemConfig(Section):
 
 
 class LevelConfig(Section):
+    """A cheaper model in JAX. With `analyse` and `cycle`, levels are named in `[state]` or `[model]` instead.
+
+    Attributes:
+        kind: a reduced-order model, a coarser grid, a saved level, your own, or a learned one.
+        members: the size of its independent ensemble.
+        inflation: the inflation of that ensemble.
+        rank: the number of modes.
+        inner_product: the inner product of the modes, which for the QG model is `"vorticity"`, `"energy"` or
+            `"euclidean"`.
+        method: how the reduced equations are found.
+        coarsen: the ratio of the grid spacings, which need not be whole.
+        cfl: each step times the flow's fastest rate, if the model chooses its steps.
+        path: a file that `save_level` wrote.
+        factory: a `"module:function"` that takes the problem and returns a `Level`.
+        cycles: how many cycles the pilot ensemble runs.
+        pilot: keys of `[filter]` for it. By default it is a deterministic EnKF of 4 members, with an inflation of 1.05.
+        learned: adds a trained correction.
+        beside: ties it to the full model, and not to the level before it.
+        displacement: the factor on the small scales that its anomalies get. Try 1 to 1.5.
+        step_factor: makes this level's time steps so many times as long.
+    """
+
     kind: Literal["pod", "grid", "file", "custom", "emulator"] = "pod"
     members: Members = 40
     inflation: InflationValue = 1.1
@@ -442,6 +671,42 @@ class LevelConfig(Section):
 
 
 class FilterConfig(Section):
+    """The filter. `kind`, `update`, `taper`, `inflation` and `relaxation` also take your own, as `"module:name"`.
+
+    Attributes:
+        kind: the kind of filter.
+        update: how the anomalies are updated.
+        members: the members of the full model. Only an anchored filter or an EnOI can have 1.
+        inflation: a factor on the anomalies, or a table by field. In Python the default is 1.
+        inflate: which ensemble is inflated.
+        localization: the distance at which the taper is about exp(−½): kilometres on the sphere, and spacings on a
+            `Grid`.
+        taper: the shape of the localization.
+        rotate: mixes the members at random after each analysis.
+        adaptive: learns the inflation, or with `"local"` one for each variable.
+        vertical_localization: a radius in the units of the vertical coordinate.
+        inflation_cap: inflation gives back at most this share of the spread that the analysis took.
+        relaxation: how far, from 0 to 1, the analysis's anomalies go back toward the forecast's.
+        relax_to: what is relaxed, by default the spread.
+        outlier_threshold: rejects values that are this many standard deviations from the forecast.
+        lag: the lag of the smoother, in cycles.
+        calibrate: scales the reported uncertainty to fit the innovations.
+        hybrid: the multiple of the snapshots' covariance to add.
+        neighbours: how many observations each local analysis takes.
+        patch: the side of the patch that shares one local analysis.
+        gain_weight: the weight of the control variate.
+        noise: the paper's two ways to perturb the observations.
+        noise_scale: the size of the ancillary's perturbations, with `noise = "control"`.
+        recentre: what the ancillary ensemble is centred on.
+        step_factor: makes the model's time steps so many times as long.
+        unresolved: gives an error to what the level cannot hold. It is on by default.
+        analyse_on: the grid on which a coarse level is localized, by default its own.
+        iterations: the most steps in a cycle, by default 10.
+        tolerance: the step at which they stop, by default 0.01.
+        levels: the cheaper models, from fine to coarse. By default there is one, with its own defaults.
+        parameters: the arguments of your own kind.
+    """
+
     kind: KindName = "mfenkf"
     update: UpdateName = "perturbed"
     members: Annotated[int, Field(ge=1, le=10**6)] = 4
@@ -511,6 +776,19 @@ class FilterConfig(Section):
 
 
 class RunConfig(Section):
+    """How a run is made.
+
+    Attributes:
+        seeds: each draws its own first ensembles and perturbations.
+        precision: the type of the numbers.
+        ranks: keeps rank histograms and the CRPS.
+        ensembles: keeps the full model's members of every cycle.
+        checkpoint_every: the cycles between writes. By default that depends on the state's size.
+        devices: how many to use. By default a sweep uses all, a QG run a CPU's cores, and one run several GPUs only if
+            each gets two million values.
+        padding: `false` stops a sweep from running small ensembles inside larger ones.
+    """
+
     seeds: Seeds = [0]
     precision: Literal["float32", "float64"] = "float32"
     ranks: bool = False
@@ -527,6 +805,19 @@ class RunConfig(Section):
 
 
 class TuneConfig(Section):
+    """For `tune`.
+
+    Attributes:
+        parameters: dotted keys. By default they are every inflation.
+        objective: what is made least, by default the RMSE. With no truth it is the misfit, or for an error the
+            likelihood.
+        horizon: the cycles in each derivative.
+        passes: how often to go through the observations.
+        learning_rate: about the largest relative step.
+        seeds: how many runs go side by side.
+        check_seeds: the seeds for the scores before and after. By default they are the two after `run.seeds`.
+    """
+
     parameters: Annotated[list[str], Field(min_length=1)] | None = None
     objective: Literal["rmse", "misfit", "likelihood"] | None = None
     horizon: Count = 25
@@ -537,6 +828,15 @@ class TuneConfig(Section):
 
 
 class PlanConfig(Section):
+    """For `plan`.
+
+    Attributes:
+        costs: the cost of one member of each level, in forecasts of the full model. With them nothing is timed.
+        trials: the most runs that the search makes, by default 100.
+        cycles: the cycles in each, by default the spin-up and 300.
+        seconds: no further run starts after this long.
+    """
+
     costs: list[Positive] | None = None
     trials: Count | None = None
     cycles: Count | None = None
@@ -575,8 +875,6 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("filter",): FilterConfig,
     ("filter", "levels"): LevelConfig,
     ("run",): RunConfig,
-    ("tune",): TuneConfig,
-    ("plan",): PlanConfig,
     ("observations",): SourceConfig,
     ("observations", "predicted"): PredictedConfig,
     ("stations",): StationConfig,
@@ -587,9 +885,11 @@ SECTIONS: dict[tuple[str, ...], type[Section]] = {
     ("model",): ModelConfig,
     ("model", "levels"): ProgramLevelConfig,
     ("model", "emulator"): EmulatorConfig,
-    ("model", "parameters"): ParameterConfig,
     ("cycle",): CycleConfig,
-    ("cluster",): ClusterConfig,
     ("invert",): InvertConfig,
     ("invert", "priors"): PriorConfig,
+    ("model", "parameters"): ParameterConfig,
+    ("cluster",): ClusterConfig,
+    ("tune",): TuneConfig,
+    ("plan",): PlanConfig,
 }
