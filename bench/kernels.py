@@ -9,7 +9,7 @@ import jaxmfenkf as mf
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import matmul
 from jaxmfenkf.models.qg import poisson
-from jaxmfenkf.models.qg.layout import Layout
+from jaxmfenkf.models.qg.layout import FlatLayout
 
 REPEATS = 200
 
@@ -21,7 +21,7 @@ def repeated(function, start, count):
 
 
 def rates():
-    rng, layout, model = np.random.default_rng(0), Layout(63, 127), mf.models.QG()
+    rng, layout, model = np.random.default_rng(0), FlatLayout(63, 127), mf.models.QG()
     field = layout.pack(jnp.asarray(rng.normal(size=(4, 127, 63)), "float32"))
     square, sines = jnp.asarray(rng.normal(size=(1024, 1024)), "float32"), np.eye(64, dtype="float32")[::-1] + 0.1
     rom = mf.models.Quadratic(*(rng.normal(size=(50,) * axes) for axes in (1, 2, 3)))

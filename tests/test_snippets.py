@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import tomli_w
 import xarray as xr
-from support import PAGES, blocks, sets
+from support import PAGES, ROOT, blocks, sets
 
 slow = pytest.mark.slow
 needs_modflow = pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 is not installed")
@@ -26,7 +26,7 @@ SHORTER = {
     "cycle aquifer.toml": sets("model.levels.0.members=3"),
     "invert": sets("invert.rounds=1", "invert.members=8"),
 }
-# For each page: its configurations and its commands that are run below. Installing, and a cluster's own, are not.
+# For each page: its configurations and its commands. They are run below, or in test_tutorials.py and test_day_after.py.
 COVERED = {
     "README.md": (0, 1),
     "choosing-a-filter.md": (0, 1),
@@ -36,13 +36,16 @@ COVERED = {
     "emulators.md": (1, 0),
     "extending.md": (1, 0),
     "families.md": (5, 1),
+    "forecasts.md": (2, 2),
     "getting-started.md": (0, 2),
     "inversion.md": (1, 2),
     "observations.md": (1, 2),
-    "offline.md": (3, 3),
+    "offline.md": (4, 3),
     "performance.md": (0, 1),
+    "raven.md": (1, 5),
     "sweeps.md": (2, 0),
     "tuning.md": (0, 1),
+    "veros.md": (1, 4),
 }
 
 
@@ -90,6 +93,11 @@ def test_no_snippet_is_left_out():
     assert {page: counts for page, counts in found.items() if any(counts)} == COVERED
 
 
+@pytest.mark.parametrize(("page", "example"), [("cycling", "aquifer"), ("raven", "raven"), ("veros", "veros")])
+def test_a_tutorial_shows_its_example_as_it_is(page, example):
+    assert configurations(f"{page}.md") == [tomllib.loads((ROOT / f"examples/{example}.toml").read_text())]
+
+
 @slow
 @pytest.mark.parametrize("page", ["README.md", "getting-started.md", "tuning.md", "choosing-a-filter.md"])
 def test_commands_on_the_presets(page, shell):
@@ -110,7 +118,6 @@ def test_configurations_of_the_presets(shell):
 @needs_modflow
 def test_the_aquifer(examples, shell):
     (shown,), (cluster,) = configurations("cycling.md"), configurations("clusters.md")
-    written(shown, "aquifer.toml")
     for line in [*commands("cycling.md")[1:], *commands("inversion.md")]:
         shell(line)
     shell(f"jaxmfenkf inspect {written(shown | cluster)}")
@@ -160,7 +167,7 @@ AT_SEA = {"time": "2024-03-02", "lon": -124.3, "lat": 44.6, "depth": 5}
 
 @slow
 def test_one_analysis(shell):
-    whole, sources, levels = configurations("offline.md")
+    whole, _, sources, levels = configurations("offline.md")
     write_members("members/*.nc", ocean)
     write_table("buoys.txt", **AT_SEA, WTMP=12.5)
     written(whole, "analyse.toml")

@@ -65,7 +65,7 @@ def _context(
     is_correlated = noise.correlation is not None
     if is_correlated and places is not None:
         raise InputError(
-            "A whole analysis takes correlated errors as independent combinations, which have no place. "
+            "This update cannot localize observations whose errors are correlated. "
             'Leave out localization, or use update="transform".'
         )
 

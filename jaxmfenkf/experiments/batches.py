@@ -57,7 +57,7 @@ def run_once(cell: Cell, seed: Int[Array, ""], ranks: bool) -> dict[str, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Template:
+class Prototype:
     """What the runs that share a compilation have in common.
 
     Attributes:
@@ -73,7 +73,7 @@ class Template:
     devices: int | None = None
 
     @classmethod
-    def of(cls, cells: Sequence[Cell], ranks: bool = False, devices: int | None = None) -> "Template":
+    def of(cls, cells: Sequence[Cell], ranks: bool = False, devices: int | None = None) -> "Prototype":
         """For cells that differ only in the values of their leaves."""
         columns = zip(*(jax.tree.leaves(cell) for cell in cells), strict=True)
         varying = tuple(any(_differs(first, other) for other in others) for first, *others in columns)
@@ -102,7 +102,7 @@ class BatchSize:
         return self.per_device * self.devices
 
 
-def batch_size(template: Template, runs: int, memory: Memory | None = None) -> BatchSize:
+def batch_size(template: Prototype, runs: int, memory: Memory | None = None) -> BatchSize:
     """Even batches for that many `runs`, which fill at most half of each device's `memory`."""
     filter, problem = template.cell
     if external_models(template.cell):  # Their calls gain nothing from a batch, and its padding would cost runs.
@@ -122,7 +122,7 @@ def batch_size(template: Template, runs: int, memory: Memory | None = None) -> B
 class BatchRunner:
     """Traces the runs at once, and leaves their compilation to `compilers`, if given. Short batches are padded."""
 
-    def __init__(self, template: Template, size: BatchSize, compilers: Executor | None = None):
+    def __init__(self, template: Prototype, size: BatchSize, compilers: Executor | None = None):
         self.size = size
         self.precision = template.cell[1].precision
         mesh = Mesh(np.array(jax.local_devices()[: size.devices]), ("runs",))

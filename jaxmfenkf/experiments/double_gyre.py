@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from jaxmfenkf.core.disk import atomic
 from jaxmfenkf.experiments.cache import cached
 from jaxmfenkf.geometry.grid import sine_matrix
-from jaxmfenkf.models.qg.layout import Layout
+from jaxmfenkf.models.qg.layout import FlatLayout
 from jaxmfenkf.models.qg.model import DAY, QG, host_vorticity
 from jaxmfenkf.models.qg.poisson import laplacian_spectrum
 from jaxmfenkf.models.qg.transfer import resample, restrict
@@ -118,7 +118,7 @@ def _unpacked(path: Path) -> Bundle:
 
 
 def _streamfunction(omega: Float[np.ndarray, "count y x"]) -> Float[np.ndarray, "count y x"]:
-    layout = Layout(omega.shape[2], omega.shape[1])
+    layout = FlatLayout(omega.shape[2], omega.shape[1])
     rows = sine_matrix(layout.ny)
     columns = sine_matrix(layout.nx)
     spectrum = laplacian_spectrum(layout.ny, layout.dy)[:, None] + laplacian_spectrum(layout.nx, layout.dx)

@@ -221,7 +221,7 @@ class _Trial:
         best = min(failures)
         fault = "keeps losing the observations"
         if np.isfinite(best.ratio):
-            fault = f"has {best.ratio:.3f} times the pilot's misfit, and may have {best.most:.3f}"
+            fault = f"has {best.ratio:.3f} times the pilot's misfit, where the limit is {best.most:.3f}"
         raise InputError(
             f"The emulator does not help: on cycles {best.first} to {best.last}, which it was not trained on, "
             f"a filter with one full run and this level {fault}. Use more cycles, steps or members, or keep the pilot."

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxmfenkf.core.fingerprints import Fingerprinter
 from jaxmfenkf.core.processes import core_count
 from jaxmfenkf.experiments import padding
-from jaxmfenkf.experiments.batches import BatchRunner, Cell, Scores, Template, batch_size, run_once
+from jaxmfenkf.experiments.batches import BatchRunner, Cell, Prototype, Scores, batch_size, run_once
 
 # XLA compiles one program on about this many cores.
 _CORES_A_COMPILATION = 2
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
     devices: int | None
 
 
-class Run(NamedTuple):
+class SweepRun(NamedTuple):
     name: str
     cell: Cell
     seed: int
@@ -47,8 +47,8 @@ class Run(NamedTuple):
 class Group:
     """Runs that share a compilation. `total` counts finished ones too, so that a resumed sweep batches as before."""
 
-    template: Template
-    pending: list[Run]
+    template: Prototype
+    pending: list[SweepRun]
     total: int
 
 
@@ -57,9 +57,9 @@ def groups_of(entries: Sequence[Entry], finished: Container[str], pad: bool = Tr
     groups = []
     for alike in _by_shape(_padded(entries) if pad else entries):
         for sharing in _by_constants(alike):
-            runs = {name: Run(name, x.cell, seed) for x in sharing for name, seed in x.runs.items()}
+            runs = {name: SweepRun(name, x.cell, seed) for x in sharing for name, seed in x.runs.items()}
             if pending := [run for run in runs.values() if run.name not in finished]:
-                template = Template.of([x.cell for x in sharing], sharing[0].ranks, sharing[0].devices)
+                template = Prototype.of([x.cell for x in sharing], sharing[0].ranks, sharing[0].devices)
                 groups.append(Group(template, pending, len(runs)))
     return groups
 
@@ -101,12 +101,12 @@ def _by_constants(alike: list[Entry]) -> list[list[Entry]]:
     by_floats: dict[tuple[float, ...], list[Entry]] = collections.defaultdict(list)
     for entry in alike:
         by_floats[tuple(x for x in jax.tree.leaves(entry.cell) if type(x) is float)].append(entry)
-    if len(by_floats) > 1 and _traces(Template.of([entry.cell for entry in alike])):
+    if len(by_floats) > 1 and _traces(Prototype.of([entry.cell for entry in alike])):
         return [alike]
     return list(by_floats.values())
 
 
-def _traces(template: Template) -> bool:
+def _traces(template: Prototype) -> bool:
     leaves, structure = jax.tree.flatten(template.cell)
     arrays = [
         np.asarray(x) if varies and type(x) is float else x for x, varies in zip(leaves, template.varying, strict=True)

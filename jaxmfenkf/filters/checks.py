@@ -102,7 +102,7 @@ def check_localization(filter: Options, grid: Geometry, observations: Measuremen
                 f"{type(filter).__name__} has one localization radius. Give all sources the same, or none."
             )
     if filter.adaptive == "local" and not has_radius:
-        raise InputError('adaptive="local" needs a localization radius, within which a variable hears observations.')
+        raise InputError('adaptive="local" needs to know which observations are near. Set a localization radius.')
 
     taper = taper_of(filter.taper)
     is_own_taper = not isinstance(filter.taper, str) and taper.of_correlation is None
@@ -120,8 +120,8 @@ def check_shrinkage_target(filter: Options, problem: Problem) -> None:
     localization = filter.localization_for(problem.model.grid, observations)
     if localization is None or localization.radius is None:
         logger.warning(
-            "The covariance of %d snapshots is singular at %d observations, so it cannot make up for all that the "
-            "members miss. Set localization, or give many more snapshots than observations.",
+            "%d snapshots are too few to give the covariance of %d observations. "
+            "Set localization, or give many more snapshots than observations.",
             len(snapshots),
             observations.count,
         )

@@ -207,7 +207,9 @@ class AnchoredEnKF(EnKF):
         for depth, level in enumerate(self.levels, start=1):
             above = self.sizes[parent(self.levels, depth)]
             if level.members < above:
-                raise InputError(f"levels.{depth - 1} needs at least {above} members, to draw those above it from.")
+                raise InputError(
+                    f"levels.{depth - 1} needs at least {above} members, as many as the ensemble above it."
+                )
 
     @property
     def hierarchy(self) -> tuple[Level, ...]:

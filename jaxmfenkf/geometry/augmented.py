@@ -22,7 +22,10 @@ class AugmentedGrid(Geometry):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, grid: Geometry, limits: Sequence[tuple[float, float]]):
-        self.grid, self.limits, self.shape, self.names = grid, tuple(limits), (grid.size + len(limits),), grid.names
+        self.grid = grid
+        self.limits = tuple(limits)
+        self.shape = (grid.size + len(limits),)
+        self.names = grid.names
 
     @property
     def own(self) -> Geometry:

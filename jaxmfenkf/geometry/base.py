@@ -30,7 +30,8 @@ def patches_of(keys: Float[np.ndarray, "state columns"]) -> Patches:
     placed = np.flatnonzero(~np.isnan(keys[:, 0]))
     placed = placed[np.lexsort(keys[placed].T)]
     opens = np.concatenate([[True], np.any(keys[placed[1:]] != keys[placed[:-1]], axis=1)])
-    starts, patch = np.flatnonzero(opens), np.cumsum(opens) - 1
+    starts = np.flatnonzero(opens)
+    patch = np.cumsum(opens) - 1
     sizes = np.diff(starts, append=len(placed))
     members = placed[starts[:, None] + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)]
     order = np.zeros(len(keys), np.int32)
@@ -101,7 +102,9 @@ class Geometry(Module):
 
     def untransformed(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
         """In the model's own variables again, and within their bounds."""
-        return self.constrain(self.transformed(states, "inverse")) if self.transforms else states
+        if self.transforms:
+            return self.constrain(self.transformed(states, "inverse"))
+        return states
 
     def bound(self, states: Float[Array, "..."]) -> Float[Array, "..."]:
         """`constrain`, for transformed states."""

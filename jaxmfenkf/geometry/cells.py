@@ -56,12 +56,17 @@ def _barycentric(corners: Corners) -> Float[np.ndarray, "... 3"]:
 def _bilinear(corners: Corners) -> Float[np.ndarray, "... 4"]:
     """Newton's method for the origin's place in cells whose corners are ordered 00, 01, 10, 11."""
     first, along, across, last = np.moveaxis(corners, -2, 0)
-    twist, along, across = last - along - across + first, along - first, across - first
+    twist = last - along - across + first
+    along = along - first
+    across = across - first
     s, t = np.full((2, *first.shape[:-1], 1), 0.5)
     for _ in range(8):
-        miss, by_s, by_t = first + s * along + t * across + s * t * twist, along + t * twist, across + s * twist
+        miss = first + s * along + t * across + s * t * twist
+        by_s = along + t * twist
+        by_t = across + s * twist
         determinant = _cross(by_s, by_t)
-        s, t = s - (_cross(miss, by_t) / determinant)[..., None], t - (_cross(by_s, miss) / determinant)[..., None]
+        s = s - (_cross(miss, by_t) / determinant)[..., None]
+        t = t - (_cross(by_s, miss) / determinant)[..., None]
     weights = np.concatenate([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t], axis=-1)
     return np.where(
         np.sum(miss**2, -1, keepdims=True) <= 1e-8 * np.sum(along**2 + across**2, -1, keepdims=True), weights, np.nan
@@ -84,7 +89,8 @@ def _search(
             margin = np.minimum(weights.min(axis=-1), 0)
             cost = np.where((margin >= -_SLACK) & ~np.isnan(cost), cost + 1e30 * np.maximum(-margin - 1e-12, 0), np.inf)
             best = np.arange(len(rows)), cost.argmin(axis=1)
-            held, chosen = np.isfinite(cost[best]), np.maximum(weights[best], 0)
+            held = np.isfinite(cost[best])
+            chosen = np.maximum(weights[best], 0)
             found.nodes[rows[held]], found.inside[rows] = nodes[best][held], held
             found.weights[rows[held]] = chosen[held] / chosen[held].sum(axis=1, keepdims=True)
     return found
@@ -122,7 +128,8 @@ def among_nodes(nodes: Points, points: Points, spherical: bool) -> Stencil:
         flat = _flat_view(points, nodes[near], spherical)
         triples = np.array(list(itertools.combinations(range(near.shape[1]), 3)))
         corners = flat[:, triples]
-        weights, spacing = _barycentric(corners), spacing_at(tree, nodes[near[:, :3]]).max(axis=1)
+        weights = _barycentric(corners)
+        spacing = spacing_at(tree, nodes[near[:, :3]]).max(axis=1)
         longest = np.sum((corners - np.roll(corners, 1, axis=-2)) ** 2, axis=-1).max(axis=-1)
         cost = np.sum(weights * np.sum(corners**2, axis=-1), axis=-1)
         return near[:, triples], weights, np.where(longest <= (_LONGEST_SIDE * spacing[:, None]) ** 2, cost, np.nan)
@@ -132,7 +139,9 @@ def among_nodes(nodes: Points, points: Points, spherical: bool) -> Stencil:
     if found is None:
         return close
     rescued = close.inside & ~found.inside
-    found.nodes[rescued], found.weights[rescued], found.inside[rescued] = close.nodes[rescued], [1, 0, 0], True
+    found.nodes[rescued] = close.nodes[rescued]
+    found.weights[rescued] = [1, 0, 0]
+    found.inside[rescued] = True
     return found
 
 
@@ -151,5 +160,8 @@ def at_nearest(nodes: Points, points: Points, reach: float = 1.0, tree: "KDTree 
     """The nearest node, if it is within `reach` spacings."""
     tree = tree or tree_of(nodes)
     distance, nearest = tree.query(np.nan_to_num(points))
-    limit = reach * spacing_at(tree, nodes[nearest]) if len(nodes) > 1 and reach < np.inf else np.inf
+    if len(nodes) > 1 and reach < np.inf:
+        limit = reach * spacing_at(tree, nodes[nearest])
+    else:
+        limit = np.inf
     return Stencil(nearest[:, None], np.ones((len(points), 1)), (distance <= limit) & np.isfinite(points).all(axis=1))

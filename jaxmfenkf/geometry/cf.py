@@ -46,7 +46,8 @@ def _descriptions(dataset: "xr.Dataset") -> set[str]:
     for name, variable in dataset.variables.items():
         notes = {**variable.encoding, **variable.attrs}
         names |= {str(notes[key]) for key in ("bounds", "climatology", "grid_mapping") if key in notes}
-        names |= {str(name)} if "cf_role" in notes or "grid_mapping_name" in notes or name in ("nv", "nbe") else set()
+        if "cf_role" in notes or "grid_mapping_name" in notes or name in ("nv", "nbe"):
+            names |= {str(name)}
     return names
 
 
@@ -59,29 +60,36 @@ def state_variables(dataset: "xr.Dataset") -> list[str]:
 
 def layouts_of(dataset: "xr.Dataset", names: Sequence[str] | None = None, mask: Masks = None) -> dict[str, Layout]:
     dataset = with_places(dataset)
-    given: Any = (
-        list(mask.values()) if isinstance(mask, Mapping) else mask if isinstance(mask, list | tuple) else [mask]
-    )
+    given: Sequence[Any] = [mask]
+    if isinstance(mask, Mapping):
+        given = list(mask.values())
+    elif isinstance(mask, list | tuple):
+        given = mask
     named = [entry for entry in given if isinstance(entry, str)]
     for name in named:
         check_choice("mask", name, map(str, dataset.variables))
-    names = [name for name in state_variables(dataset) if name not in named] if names is None else names
+    if names is None:
+        names = [name for name in state_variables(dataset) if name not in named]
     if not names:
         raise InputError("The dataset has no numeric variable to make a field of.")
-    for name in mask if isinstance(mask, Mapping) else ():
-        check_choice("The field in mask", name, names)
+    if isinstance(mask, Mapping):
+        for name in mask:
+            check_choice("The field in mask", name, names)
     layouts = {}
     applied: set[int] = set()
     for name in names:
         variable = by_conventions(dataset, dataset[name])
         wet = _wet(name, variable)
-        own = ([mask[name]] if name in mask else []) if isinstance(mask, Mapping) else given
+        own = given
         if mask is None:
-            own = list(own_masks(dataset, variable, "mask"))
+            own = own_masks(dataset, variable, "mask")
+        elif isinstance(mask, Mapping):
+            own = [entry for field, entry in mask.items() if field == name]
         for number, entry in enumerate(own):
             marks = dataset[entry] if isinstance(entry, str) else entry
             if marks is not None and (kept := _marks(name, marks, variable, isinstance(mask, Mapping))) is not None:
-                wet, applied = wet & kept, applied | {number}
+                wet = wet & kept
+                applied = applied | {number}
         if not wet.any():
             raise InputError(f"{name} is masked everywhere. Leave it out, or check the mask: 1 is water and 0 is land.")
         layouts[name] = layout_of_variable(dataset, variable, wet)
@@ -110,7 +118,10 @@ def _marks(name: str, marks: "xr.DataArray | np.ndarray", variable: "xr.DataArra
     sizes = {dim: size for dim, size in variable.sizes.items() if dim not in stacking_dims(variable)}
     if hasattr(marks, "dims"):
         labelled = marks.isel(dict.fromkeys(stacking_dims(marks), 0))  # type: ignore[union-attr,arg-type]
-        values = labelled.variable.set_dims(sizes).values if set(labelled.dims) <= set(sizes) else None
+        if set(labelled.dims) <= set(sizes):
+            values = labelled.variable.set_dims(sizes).values
+        else:
+            values = None
     else:
         fits = np.shape(marks) == tuple(sizes.values())[len(sizes) - np.ndim(marks) :]
         values = np.asarray(marks) if fits else None

@@ -44,7 +44,8 @@ def mesh_descriptions(dataset: "xr.Dataset") -> set[str]:
 
 
 def _on_mesh(dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.DataArray":
-    mesh, location = str(field.attrs.get("mesh")), field.attrs.get("location")
+    mesh = str(field.attrs.get("mesh"))
+    location = field.attrs.get("location")
     if mesh not in dataset.variables or location not in ("node", "edge", "face"):
         return field
     topology = dataset.variables[mesh].attrs
@@ -53,7 +54,8 @@ def _on_mesh(dataset: "xr.Dataset", field: "xr.DataArray") -> "xr.DataArray":
     roles = {role_of(name, dataset.variables[name].attrs): name for name in names}
     flat = not {"lon", "lat"} <= set(roles)
     names = [roles.get("x"), roles.get("y")] if flat else [roles["lon"], roles["lat"]]  # type: ignore[list-item]
-    names = names if all(names) else (own or str(topology.get("node_coordinates")).split())[:2]
+    if not all(names):
+        names = (own or str(topology.get("node_coordinates")).split())[:2]
     places: list[Any] = [first_of(dataset, name) for name in names]
     if len(places) < 2 or any(x is None for x in places):
         return field

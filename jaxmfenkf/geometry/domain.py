@@ -75,7 +75,10 @@ class Domain:
         """The length of one unit of each column of a position: a `Grid` counts in spacings."""
         layout = self.reference
         flat = [layout.steps.get(name, 1.0) for _, name in sorted(layout.horizontal.items())]
-        upright = [self.upright.steps.get(str(self.upright.vertical), 1.0)] if self.upright else []
+        if self.upright:
+            upright = [self.upright.steps.get(str(self.upright.vertical), 1.0)]
+        else:
+            upright = []
         return np.array(([1.0] * 3 if layout.spherical else flat) + upright)
 
     @functools.cached_property
@@ -91,8 +94,12 @@ class Domain:
 
     @functools.cached_property
     def metric(self) -> Metric:
-        layout, upright = self.reference, self.upright
-        names = [""] * 3 if layout.spherical else [name for _, name in sorted(layout.horizontal.items())]
+        layout = self.reference
+        upright = self.upright
+        if layout.spherical:
+            names = [""] * 3
+        else:
+            names = [name for _, name in sorted(layout.horizontal.items())]
         periods = [layout.periods.get(name, math.inf) / float(self._units[i]) for i, name in enumerate(names)]
         strides = {name: tuple(slice(None, None, max(1, n // 30)) for n in x.shape) for name, x in self.layouts.items()}
         box = box_of(
@@ -115,7 +122,10 @@ class Domain:
             flat = layout.embed({direction: columns[own] for direction, own in layout.horizontal.items()})
             positions[:, : len(self._origin)] = flat - self._origin
         if self.upright:
-            levels = layout.scale().converted(columns[layout.vertical], self.scale) if layout.vertical else None
+            if layout.vertical:
+                levels = layout.scale().converted(columns[layout.vertical], self.scale)
+            else:
+                levels = None
             positions[:, -1] = self._surface(positions[:, :-1]) if levels is None else levels
         return np.nan_to_num(positions / self._units)
 
@@ -123,7 +133,8 @@ class Domain:
     def _ground(self) -> tuple[Any, Float[np.ndarray, " columns"]] | None:
         """A tree of the columns, and the lowest level of each, where levels follow the ground up a mountain."""
         layout: Any = self.upright
-        kind, levels = layout.scale().kind, layout.everywhere(layout.vertical)
+        kind = layout.scale().kind
+        levels = layout.everywhere(layout.vertical)
         in_air = kind == "air pressure" or (
             kind == "height" and np.nanmedian(levels.flat[:: 1 + levels.size // 999]) > 0
         )
@@ -169,7 +180,8 @@ class Domain:
         columns |= {
             key: points[key] for key in (layout.vertical, *layout.uprights, *layout.other_dims) if key and key in points
         }
-        columns |= reprojected(layout, points) if not set(layout.horizontal.values()) <= set(columns) else {}
+        if not set(layout.horizontal.values()) <= set(columns):
+            columns |= reprojected(layout, points)
         if layout.vertical and not {layout.vertical, *layout.uprights} & set(columns):
             kind = vertical_kind(layout.vertical, layout.coordinates[layout.vertical].attrs)
             if kind in points:
@@ -199,8 +211,10 @@ class Domain:
         kinds = {
             vertical_kind(x.vertical, x.coordinates[x.vertical].attrs) for x in self.layouts.values() if x.vertical
         }
-        directions |= {"lon", "lat", "x", "y"} if any(x.projection for x in self.layouts.values()) else set()
-        kinds |= {"depth", "height"} if kinds & {"depth", "height"} else set()
+        if any(x.projection for x in self.layouts.values()):
+            directions |= {"lon", "lat", "x", "y"}
+        if kinds & {"depth", "height"}:
+            kinds |= {"depth", "height"}
         for key in points:
             if role_of(key) not in directions and key not in kinds:
                 check_choice("The coordinate in points", key, known)
@@ -217,18 +231,18 @@ class Domain:
 
     def locate(self, name: str, points: Mapping[str, Column], count: int) -> Locations:
         """Points in one field, with `nodes` as flat indices into the whole of that field, land included."""
-        layout, columns = self.layouts[name], self.columns_for(name, points)
+        layout = self.layouts[name]
+        columns = self.columns_for(name, points)
         for own in layout.horizontal.values():
             columns.setdefault(own, np.full(count, layout.numbers(own).flat[0]))
         _check_latitudes(layout, columns)
         nodes, weights, status = interpolate(layout, columns, count)
         _check_order(name, layout, columns, status)
         if layout.vertical:
-            heights = (
-                layout.everywhere(layout.vertical)[np.unravel_index(nodes, layout.shape)]
-                if layout.dims
-                else layout.numbers(layout.vertical)
-            )
+            if layout.dims:
+                heights = layout.everywhere(layout.vertical)[np.unravel_index(nodes, layout.shape)]
+            else:
+                heights = layout.numbers(layout.vertical)
             found = np.sum(weights * np.nan_to_num(heights), axis=1)
             given = columns.get(layout.vertical, found) if layout.vertical_dim else found
             columns[layout.vertical] = np.where(np.isnan(given), found, given)
@@ -237,7 +251,10 @@ class Domain:
     def packed_indices(self, name: str, nodes: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
         """Of flat indices into a whole field. A masked one gives some other, valid index."""
         wet = self.layouts[name].wet.reshape(-1)
-        own = nodes if wet.all() else np.maximum(np.cumsum(wet, dtype=np.int32)[nodes] - 1, 0)
+        if wet.all():
+            own = nodes
+        else:
+            own = np.maximum(np.cumsum(wet, dtype=np.int32)[nodes] - 1, 0)
         return (self.slices[name].start + own).astype(np.int32)
 
 
@@ -252,7 +269,8 @@ def _standing(layout: Layout) -> tuple[bool, bool, int]:
 
 def _check_latitudes(layout: Layout, columns: Mapping[str, Column]) -> None:
     if layout.spherical:
-        lon, lat = layout.horizontal["lon"], layout.horizontal["lat"]
+        lon = layout.horizontal["lon"]
+        lat = layout.horizontal["lat"]
         for value in columns[lat][np.abs(columns[lat]) > 90.001][:1]:
             raise InputError(f"{lat} = {value:g} is past a pole, so it is no latitude. Are {lon} and {lat} swapped?")
 

@@ -63,7 +63,8 @@ class Fields(Geometry):
             raise InputError('Fields takes a dict such as {"soil": Grid(20)}. For a Dataset, use Fields.from_xarray.')
         self.domain = Domain({name: _as_layout(name, place) for name, place in fields.items()}, bounds)
         self._transforms = transforms_of(transforms, fields, self.domain.bounds)
-        self.shape, self.names = (self.domain.size,), tuple(fields)
+        self.shape = (self.domain.size,)
+        self.names = tuple(fields)
         self.node_positions = np.concatenate([self.domain.node_positions(name) for name in fields])  # type: ignore[assignment]
         masks: list[Any] = [None if layout.wet.all() else layout.wet for layout in self.domain.layouts.values()]
         self.kept = tuple(None if wet is None else np.flatnonzero(wet).astype(np.int32) for wet in masks)  # type: ignore[misc]
@@ -142,7 +143,8 @@ class Fields(Geometry):
             raise InputError(
                 f"unpack takes (..., {self.size}), not {packed.shape}. With parameters, use model.split first."
             )
-        library, named = jnp if isinstance(packed, jax.Array) else np, {}
+        library = jnp if isinstance(packed, jax.Array) else np
+        named = {}
         for (name, layout), slots in zip(self.domain.layouts.items(), self.slots, strict=True):
             own = packed[..., self.domain.slices[name]]
             if slots is not None:
@@ -153,7 +155,8 @@ class Fields(Geometry):
 
     def gather(self, arrays: Named) -> Float[Array, "... state"]:
         """`pack`, with no look at the values."""
-        library, pieces = jnp if any(isinstance(x, jax.Array) for x in arrays.values()) else np, []
+        library = jnp if any(isinstance(x, jax.Array) for x in arrays.values()) else np
+        pieces = []
         for (name, layout), kept in zip(self.domain.layouts.items(), self.kept, strict=True):
             values = arrays[name].reshape(*arrays[name].shape[: arrays[name].ndim - len(layout.shape)], layout.wet.size)
             pieces.append(values if kept is None else values[..., kept])
@@ -185,7 +188,9 @@ class Fields(Geometry):
             packed = self.pack(states if isinstance(states, Mapping) else {self.names[0]: states})
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        return packed.reshape(-1, self.size) if sum(size > 1 for size in packed.shape[:-1]) <= 1 else packed
+        if sum(size > 1 for size in packed.shape[:-1]) <= 1:
+            return packed.reshape(-1, self.size)
+        return packed
 
     def constrain(self, states: Float[Array, "... state"]) -> Float[Array, "... state"]:
         if not self.bounded:

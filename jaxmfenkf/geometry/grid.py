@@ -86,9 +86,11 @@ class Grid(PlainGeometry):
 
     def stencil(self, positions: Float[Array, "count axes"]) -> tuple[Int[Array, "count k"], Float[Array, "count k"]]:
         below = jnp.floor(positions)
-        indices, weights = [], []
+        indices = []
+        weights = []
         for corner in itertools.product((0, 1), repeat=len(self.shape)):
-            index, weight = jnp.zeros(len(positions), jnp.int32), jnp.ones_like(positions[:, 0])
+            index = jnp.zeros(len(positions), jnp.int32)
+            weight = jnp.ones_like(positions[:, 0])
             for axis, (upper, size, kind) in enumerate(zip(corner, self.shape, self.boundary, strict=True)):
                 node = below[:, axis].astype(jnp.int32) + upper
                 fraction = positions[:, axis] - below[:, axis]
@@ -130,7 +132,9 @@ class Grid(PlainGeometry):
 
     def patches(self, side: int, by_level: bool) -> Patches:
         sides = tuple(size if kind == "none" else side for size, kind in zip(self.shape, self.boundary, strict=True))
-        return super().patches(1, by_level) if max(sides) == 1 else _tiles(self.shape, sides)
+        if max(sides) == 1:
+            return super().patches(1, by_level)
+        return _tiles(self.shape, sides)
 
 
 @functools.lru_cache(maxsize=8)
@@ -170,7 +174,10 @@ def interpolation_matrix(source: int, target: int, boundary: str) -> Matrix:
         return np.sqrt((target + 1) / (source + 1)) * sine_matrix(target)[:, :shared] @ sine_matrix(source)[:shared]
     if target < source:
         return np.linalg.pinv(interpolation_matrix(target, source, boundary))
-    at = np.arange(target) * source / target if boundary == "periodic" else np.linspace(0, source - 1, target)
+    if boundary == "periodic":
+        at = np.arange(target) * source / target
+    else:
+        at = np.linspace(0, source - 1, target)
     return sampling_matrix(source, at, boundary)
 
 

@@ -26,13 +26,15 @@ def interpolate(
     above = above or columns_around(layout, points, count, extend)
     stencil = above
     for name in (name for name in reversed(layout.uprights) if name in points):
-        own, given = _vertical(layout, name, above, points[name], extend), ~np.isnan(points[name])
+        own = _vertical(layout, name, above, points[name], extend)
+        given = ~np.isnan(points[name])
         if stencil is not above:
             own = Stencil(*(np.where(given, new.T, old.T).T for new, old in zip(own, stencil, strict=True)))
         stencil = own
     nodes, weights, inside = stencil
     wet = np.where(layout.wet.reshape(-1)[nodes], weights, 0)
-    whole, kept = weights.sum(axis=1), wet.sum(axis=1)
+    whole = weights.sum(axis=1)
+    kept = wet.sum(axis=1)
     ashore = kept < (1e-9 if extend else _LEAST_WET) * whole
     status = np.select([~inside, ashore], [Status.OUTSIDE, Status.MASKED], Status.USED).astype(np.int8)
     scale = np.where(status == Status.USED, whole / np.where(kept > 0, kept, 1), 0)
@@ -73,13 +75,17 @@ def _between(knots: Column, x: Column, extend: bool) -> Stencil:
     lower = np.maximum(upper - 1, 0)
     gap = knots[upper] - knots[lower]
     share = np.clip((x - knots[lower]) / np.where(gap > 0, gap, np.inf), 0, 1)
-    inside = np.isfinite(x) if extend else (x >= knots[0] - slack) & (x <= knots[-1] + slack)
+    if extend:
+        inside = np.isfinite(x)
+    else:
+        inside = (x >= knots[0] - slack) & (x <= knots[-1] + slack)
     return Stencil(np.stack([lower, upper], axis=1), np.stack([1 - share, share], axis=1), inside)
 
 
 def _knots(layout: Layout, name: str) -> tuple[Column, Int[np.ndarray, " nodes"], float | None]:
     """An axis in increasing order, the flat offset of each node, and its period if it closes."""
-    values, period = layout.numbers(name), layout.periods.get(name)
+    values = layout.numbers(name)
+    period = layout.periods.get(name)
     if layout.spherical and name == layout.horizontal["lon"] and len(values) > 1:
         values = np.unwrap(values, period=360)
         period = period or (360 if 360 - np.ptp(values) <= 1.01 * np.abs(np.diff(values)).max() else None)
@@ -93,31 +99,32 @@ def _along(layout: Layout, name: str, x: Column, extend: bool) -> Stencil:
     if period is not None:
         x = knots[0] + (x - knots[0]) % period
         if knots[-1] < knots[0] + period:
-            knots, offsets, counts = (
-                np.append(knots, knots[0] + period),
-                np.append(offsets, offsets[0]),
-                np.append(counts, 1),
-            )
+            knots = np.append(knots, knots[0] + period)
+            offsets = np.append(offsets, offsets[0])
+            counts = np.append(counts, 1)
     elif layout.spherical and name == layout.horizontal["lon"]:
         middle = (knots[0] + knots[-1]) / 2
         x = x - 360 * np.round((x - middle) / 360)
     elif name in layout.walls:
         knots = np.concatenate([knots[:1] - layout.steps[name], knots, knots[-1:] + layout.steps[name]])
-        offsets, counts = np.pad(offsets, 1, mode="edge"), np.pad(counts, 1)
+        offsets = np.pad(offsets, 1, mode="edge")
+        counts = np.pad(counts, 1)
     index, weights, inside = _between(knots, x, extend)
     return Stencil(offsets[index], weights * counts[index], inside)
 
 
 def _on_globe(layout: Layout, lon: Column, lat: Column, extend: bool) -> Stencil:
     """Where the rows go round the globe and up to a pole, the last row goes on down its far side."""
-    lon_name, lat_name = layout.horizontal["lon"], layout.horizontal["lat"]
+    lon_name = layout.horizontal["lon"]
+    lat_name = layout.horizontal["lat"]
     knots, offsets, _ = _knots(layout, lat_name)
     beyond = np.zeros(len(knots))
     if _knots(layout, lon_name)[2] == 360 and len(knots) > 1:
         for end, inner, pole in ((0, 1, -90), (-1, -2, 90)):
             if 0 < abs(pole - knots[end]) <= 1.01 * abs(knots[end] - knots[inner]):
                 at = 0 if end == 0 else len(knots)
-                offsets, beyond = np.insert(offsets, at, offsets[end]), np.insert(beyond, at, 180)
+                offsets = np.insert(offsets, at, offsets[end])
+                beyond = np.insert(beyond, at, 180)
                 knots = np.insert(knots, at, 2 * pole - knots[end])
     rows, shares, inside = _between(knots, lat, extend)
     pieces = [
@@ -163,24 +170,31 @@ def _vertical(layout: Layout, name: str, above: Stencil, z: Column, extend: bool
         return above
     if name in layout.steps:
         return _product(above, _along(layout, name, z, extend))
-    heights = layout.everywhere(name) if name in layout.coordinates else layout.spread(np.arange(len(levels)), (dim,))
+    if name in layout.coordinates:
+        heights = layout.everywhere(name)
+    else:
+        heights = layout.spread(np.arange(len(levels)), (dim,))
 
     def height(level: np.ndarray | int) -> Float[np.ndarray, "count k"]:
         return heights[np.unravel_index(above.nodes + levels[level], layout.shape)]
 
-    lower, upper, z = np.zeros_like(above.nodes), np.full_like(above.nodes, len(levels) - 1), z[:, None]
+    lower = np.zeros_like(above.nodes)
+    upper = np.full_like(above.nodes, len(levels) - 1)
+    z = z[:, None]
     rising = np.where(height(1) == height(0), height(-1), height(1)) > height(0)
     for _ in range(len(levels).bit_length()):
         middle = (lower + upper) // 2
         passed = np.where(rising, height(middle) <= z, height(middle) >= z)
         lower, upper = np.where(passed, middle, lower), np.where(passed | (middle == lower), upper, middle)
-    low, high = height(lower), height(upper)
+    low = height(lower)
+    high = height(upper)
     share = np.nan_to_num(np.clip((z - low) / np.where(high != low, high - low, np.inf), 0, 1))
 
     ends = _column_ends(layout, name, *map(height, (0, 1, -2, -1)))
     slack = 1e-6 * np.abs(ends[1] - ends[0])
     weights = above.weights * (extend | ((z >= np.fmin.reduce(ends) - slack) & (z <= np.fmax.reduce(ends) + slack)))
-    whole, reached = above.weights.sum(axis=1), weights.sum(axis=1)
+    whole = above.weights.sum(axis=1)
+    reached = weights.sum(axis=1)
     weights *= (whole / np.where(reached > 0, reached, 1))[:, None]
     nodes = np.hstack([above.nodes + levels[lower], above.nodes + levels[upper]])
     inside = above.inside & np.isfinite(z[:, 0]) & (reached >= _LEAST_WET * whole)
@@ -197,7 +211,9 @@ def _column_ends(
         return ends
     coordinate = layout.coordinates[name]
     if kind == "index":
-        return [*ends, 0 * first, np.sign(first + last)] if np.nanmax(np.abs(coordinate.values)) <= 1 else ends
+        if np.nanmax(np.abs(coordinate.values)) <= 1:
+            return [*ends, 0 * first, np.sign(first + last)]
+        return ends
     if len(coordinate.dims) > 1:  # At low tide the top layer lies well under 0, and is the surface all the same.
         under_water = first + last < 0 if kind == "height" else first + last > 0
         ends.append(np.where(under_water, 0, first))

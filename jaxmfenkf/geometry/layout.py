@@ -51,7 +51,8 @@ class Layout:
 
     def __post_init__(self) -> None:
         if self.spherical and np.nanmax(np.abs(self.numbers(self.horizontal["lat"]))) > 90.001:
-            lon, lat = self.horizontal["lon"], self.horizontal["lat"]
+            lon = self.horizontal["lon"]
+            lat = self.horizontal["lat"]
             raise InputError(
                 f"The latitude {lat} reaches {np.nanmax(np.abs(self.numbers(lat))):g}, past a pole. "
                 f"Are {lon} and {lat} swapped? If they are not degrees, name them x and y."
@@ -96,7 +97,9 @@ class Layout:
     def scale(self, name: str | None = None) -> Scale:
         """Of one of the `uprights`; by default the vertical coordinate."""
         name = name or str(self.vertical)
-        return Scale.of(name, self.coordinates[name].attrs) if name in self.coordinates else Scale("index", 1.0)
+        if name in self.coordinates:
+            return Scale.of(name, self.coordinates[name].attrs)
+        return Scale("index", 1.0)
 
     @property
     def other_dims(self) -> tuple[str, ...]:
@@ -114,7 +117,9 @@ class Layout:
         names = [*self.horizontal.values(), *([self.vertical] if self.vertical_dim else []), *self.other_dims]
 
         def first_axis(name: str | None) -> int:
-            own = [self.vertical_dim] if name == self.vertical else self.coordinates[str(name)].dims
+            if name == self.vertical:
+                return self.dims.index(str(self.vertical_dim))
+            own = self.coordinates[str(name)].dims
             return min((self.dims.index(str(dim)) for dim in own), default=0)
 
         return tuple(sorted(map(str, names), key=first_axis))
@@ -167,11 +172,14 @@ def directions_of(roles: Mapping[str, str | None]) -> dict[str, str]:
 def layout_of(place: Grid | Mesh) -> Layout:
     """Axes that are named lon and lat lie on the sphere."""
     if isinstance(place, Grid):
-        dims, kinds = place.names, dict(zip(place.names, place.boundary, strict=True))
+        dims = place.names
+        kinds = dict(zip(place.names, place.boundary, strict=True))
         coordinates = {name: Coordinate((name,), values, {}) for name, values in place.coordinates().items()}
         steps = dict(zip(dims, place.spacing, strict=True))
     else:
-        dims, kinds, steps = ("node",), dict.fromkeys(place.names, "open"), {}
+        dims = ("node",)
+        kinds = dict.fromkeys(place.names, "open")
+        steps = {}
         columns = zip(place.names, np.asarray(place.points, float).T, strict=True)
         coordinates = {name: Coordinate(dims, column, {}) for name, column in columns}
     roles = {name: role_of(name) for name, kind in kinds.items() if kind != "none"}
@@ -183,7 +191,8 @@ def layout_of(place: Grid | Mesh) -> Layout:
         if not horizontal:
             return Layout(dims, np.ones(place.shape, bool), coordinates, vertical=vertical)
         if set(horizontal) != {"lon", "lat"}:
-            horizontal, vertical = horizontal | {vertical: vertical}, None
+            horizontal = horizontal | {vertical: vertical}
+            vertical = None
     periods = {name: steps[name] * len(coordinates[name].values) for name in steps if kinds[name] == "periodic"}
     walls = tuple(name for name, kind in kinds.items() if kind == "zero")
     return Layout(dims, np.ones(place.shape, bool), coordinates, horizontal, vertical, {}, steps, periods, walls)

@@ -83,8 +83,9 @@ def _live_side(mask: "xr.DataArray", field: "xr.DataArray", key: str) -> np.ndar
     if not names_land and (water is not None or is_binary):
         return sides[0]
     raise InputError(
-        f"{mask.name} is a mask, and nothing says on which side of it {field.name} has values. If that is where it is "
-        f"1, set {key} = {mask.name!r}. If it is everywhere, set {key} = []. Otherwise give the field a standard_name."
+        f"{mask.name} is a mask, but it is not clear where {field.name} has values. "
+        f"If it has them where the mask is 1, set {key} = {mask.name!r}. If it has them everywhere, set {key} = []. "
+        "Otherwise give the field a standard_name."
     )
 
 

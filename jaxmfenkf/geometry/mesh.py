@@ -97,7 +97,8 @@ class Mesh(PlainGeometry):
 
     def locate(self, points: Float[np.ndarray, "count axes"]) -> Locations:
         """A point in a hole or a bay of the mesh is outside it."""
-        nodes, points = self._embedded(np.asarray(self.points, float)), self._embedded(points)
+        nodes = self._embedded(np.asarray(self.points, float))
+        points = self._embedded(points)
         distinct, first, repeats = np.unique(nodes, axis=0, return_index=True, return_counts=True)
         tree = tree_of(distinct)
         distance, nearest = tree.query(points)

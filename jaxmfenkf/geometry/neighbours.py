@@ -59,17 +59,23 @@ def curve(metric: Metric, positions: Float[Array | np.ndarray, "count axes"]) ->
 
 
 def extent(positions: Float[Array, "... count axes"]) -> tuple[Array, Array]:
-    low, high = positions.min(axis=-2), positions.max(axis=-2)
+    low = positions.min(axis=-2)
+    high = positions.max(axis=-2)
     return (low + high) / 2, (high - low) / 2
 
 
-_PLACES, _LOCATIONS, _BOXES_AT_ONCE, _BOXES_TO_SUM = 64, 16, 12, 6
+_PLACES = 64
+_LOCATIONS = 16
+_BOXES_AT_ONCE = 12
+_BOXES_TO_SUM = 6
 # Up to this many pairs, comparing them all is quicker, and quicker to compile.
 _ALL_PAIRS = 2**18
 # Beyond this many locations, larger boxes are quicker.
 _MANY_LOCATIONS = 2**15
 # A box of places is compared with every box of locations. Beyond this many, it is first compared with crates of boxes.
-_MANY_BOXES, _CRATE, _CRATES_AT_ONCE = 2**11, 64, 6
+_MANY_BOXES = 2**11
+_CRATE = 64
+_CRATES_AT_ONCE = 6
 
 
 class _Boxes(NamedTuple):
@@ -92,7 +98,8 @@ class _Boxes(NamedTuple):
 
     def picked(self, numbers: Int[Array, " few"]) -> "_Boxes":
         """A number past the last gives an empty one."""
-        own, exists = jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), self), numbers < len(self.labels)
+        own = jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), self)
+        exists = numbers < len(self.labels)
         return own._replace(labels=jnp.where(exists[:, None], own.labels, -1), filled=exists & own.filled)
 
     def least(self, reach: Reach, centre: Array, half: Array | None) -> Float[Array, " boxes"]:
@@ -147,11 +154,9 @@ def nearest(
     )
     # Unusable locations come last and sit on the last usable one, so that they widen no box.
     taken = order[jnp.minimum(jnp.arange(len(order)), jnp.maximum(usable.sum() - 1, 0))]
-    labels, locations, factors = (
-        jnp.where(usable[order], order, -1),
-        locations[taken],
-        jax.tree.map(lambda x: x[taken], factors),
-    )
+    labels = jnp.where(usable[order], order, -1)
+    locations = locations[taken]
+    factors = jax.tree.map(lambda x: x[taken], factors)
 
     def nearness(places: Array, labels: Array, locations: Array, factors: Factors) -> Array:
         squared = reach.squared(places[:, None], locations[None], jax.tree.map(lambda x: x[None], factors))
@@ -165,11 +170,19 @@ def nearest(
 
         return lax.map(of_place, places, batch_size=min(len(places), max(1, _ALL_PAIRS // len(locations))))
 
-    box_places, box_locations, at_once = (
-        (128, 32, 8) if len(locations) > _MANY_LOCATIONS else (_PLACES, _LOCATIONS, _BOXES_AT_ONCE)
-    )
+    if len(locations) > _MANY_LOCATIONS:
+        box_places = 128
+        box_locations = 32
+        at_once = 8
+    else:
+        box_places = _PLACES
+        box_locations = _LOCATIONS
+        at_once = _BOXES_AT_ONCE
     boxes = _Boxes.of(labels, locations, factors, box_locations)
-    crates = _Boxes.of(labels, locations, factors, box_locations * _CRATE) if len(boxes.labels) > _MANY_BOXES else None
+    if len(boxes.labels) > _MANY_BOXES:
+        crates = _Boxes.of(labels, locations, factors, box_locations * _CRATE)
+    else:
+        crates = None
 
     def opened(chosen: Int[Array, " few"]) -> tuple[Array, Array, Factors]:
         own = boxes.picked(chosen)
@@ -180,7 +193,8 @@ def nearest(
 
     def of_box(places: Float[Array, "few axes"]) -> Int[Array, "few k"]:
         centre, half = (x[None] for x in extent(places))
-        wanted, numbers = count // box_locations + 5, jnp.arange(len(boxes.labels), dtype=jnp.int32)
+        wanted = count // box_locations + 5
+        numbers = jnp.arange(len(boxes.labels), dtype=jnp.int32)
         if crates is not None:
             nearest_crates = min(len(crates.labels), wanted // _CRATE + _CRATES_AT_ONCE)
             numbers = in_crates(_smallest(crates.least(reach, centre, half), nearest_crates)[1])
@@ -233,7 +247,8 @@ def sum_within_reach(
     order = jnp.lexsort([curve(metric, locations), ~usable]).astype(jnp.int32)
     taken = order[jnp.minimum(jnp.arange(len(order)), jnp.maximum(usable.sum() - 1, 0))]
     labels = jnp.pad(jnp.where(usable[order], order, -1), (0, -len(order) % _LOCATIONS), constant_values=-1)
-    labels, (centres, halves) = labels.reshape(-1, _LOCATIONS), extent(in_groups(locations[taken], _LOCATIONS))
+    labels = labels.reshape(-1, _LOCATIONS)
+    (centres, halves) = extent(in_groups(locations[taken], _LOCATIONS))
     nearness = Reach(metric, lax.stop_gradient(reach) ** -2, None)
 
     @jax.checkpoint
@@ -275,7 +290,8 @@ def most_within_reach(metric: Metric, locations: Float[np.ndarray, "count axes"]
     tree = KDTree(points % sizes % sizes, boxsize=sizes, balanced_tree=False)
 
     # The fullest ball has its centre in some cell. Halve the cells, and drop those that cannot beat the best so far.
-    axes, side = points.shape[1], reach
+    axes = points.shape[1]
+    side = reach
     corners = np.stack(np.meshgrid(*[[-1, 0, 1]] * axes), axis=-1).reshape(-1, axes)
     occupied = np.unique(np.floor(points / side), axis=0)
     centres = (np.unique((occupied[:, None] + corners[None]).reshape(-1, axes), axis=0) + 0.5) * side
@@ -298,7 +314,8 @@ class Band(NamedTuple):
 
     def rank(self, metric: Metric, locations: Any) -> Any:
         """The coordinate; round a ring, the gap from its origin. It never changes by more than the distance."""
-        along, period = locations[:, self.column], dict(metric.periods)[self.column]
+        along = locations[:, self.column]
+        period = dict(metric.periods)[self.column]
         return along if period == math.inf else abs(along % period - period / 2)
 
 

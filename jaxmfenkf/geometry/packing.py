@@ -20,14 +20,17 @@ def arrays_of(states: Mapping[Any, Any], layouts: Mapping[str, Layout]) -> dict[
     for name in layouts:
         if name not in states:
             raise InputError(f"The states have no field {name!r}. They need each of: {', '.join(layouts)}.")
-    for name in () if hasattr(states, "data_vars") else states:
-        check_choice("The field", name, layouts)
-    arrays, leading = {}, None
+    if not hasattr(states, "data_vars"):
+        for name in states:
+            check_choice("The field", name, layouts)
+    arrays = {}
+    leading = None
     for name, layout in layouts.items():
         values = states[name]
         if hasattr(values, "dims") and set(layout.dims) <= set(values.dims):
             own = [dim for dim in values.dims if dim not in layout.dims]
-            leading = own if leading is None or set(own) != set(leading) else leading
+            if leading is None or set(own) != set(leading):
+                leading = own
             values = aligned(name, values, layout).transpose(*leading, *layout.dims)
         values = as_leaf(getattr(values, "values", values), name)
         if values.shape[max(0, values.ndim - len(layout.shape)) :] != layout.shape:
@@ -44,7 +47,8 @@ def aligned(name: str, variable: "xr.DataArray", layout: Layout) -> "xr.DataArra
     for key, (dims, wanted, _) in layout.coordinates.items():
         if key not in variable.coords or not dims or set(variable[key].dims) != set(dims):
             continue
-        found, turn = variable[key].variable.transpose(*dims).values, 360 * (key == layout.horizontal.get("lon"))
+        found = variable[key].variable.transpose(*dims).values
+        turn = 360 * (key == layout.horizontal.get("lon"))
         if found.shape != wanted.shape or found.dtype.kind not in "fiu" or same_points(found, wanted, turn):
             continue
         if len(dims) == 1:
@@ -65,7 +69,8 @@ def same_points(found: np.ndarray, wanted: np.ndarray, turn: float) -> bool:
     if found.shape != wanted.shape:
         return False
     gap = np.nan_to_num(found.astype(float) - wanted)
-    gap = (gap + turn / 2) % turn - turn / 2 if turn else gap
+    if turn:
+        gap = (gap + turn / 2) % turn - turn / 2
     extent = np.nanmax(wanted) - np.nanmin(wanted)
     return bool(np.abs(gap).max() <= 2e-7 * np.nanmax(np.abs(wanted)) + 1e-3 * extent / max(wanted.shape))
 

@@ -43,11 +43,17 @@ def reprojected(layout: Layout, points: Mapping[str, np.ndarray]) -> dict[str, n
     """The layout's horizontal coordinates, for points that are given in the other system of its grid mapping."""
     attributes = {name: x.attrs for name, x in layout.coordinates.items()}
     given = {key if key in ("lon", "lat") else role_of(key, attributes.get(key)): x for key, x in points.items()}
-    source, target = (("x", "y"), ("lon", "lat")) if layout.spherical else (("lon", "lat"), ("x", "y"))
+    if layout.spherical:
+        source = ("x", "y")
+        target = ("lon", "lat")
+    else:
+        source = ("lon", "lat")
+        target = ("x", "y")
     if not layout.projection or not set(source) <= set(given) or set(target) != set(layout.horizontal):
         return {}
     mapped = transformer(layout.projection)
-    east, north = _unit(layout, "x", mapped), _unit(layout, "y", mapped)
+    east = _unit(layout, "x", mapped)
+    north = _unit(layout, "y", mapped)
     if layout.spherical:
         found = mapped.transform(given["x"] * east, given["y"] * north, direction="INVERSE")
     else:

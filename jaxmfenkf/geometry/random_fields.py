@@ -5,7 +5,8 @@ from jaxtyping import Float
 
 from jaxmfenkf.geometry.domain import Domain
 
-_WAVES, _CHUNK = 512, 2**13
+_WAVES = 512
+_CHUNK = 2**13
 
 
 def random_fields(
@@ -16,7 +17,8 @@ def random_fields(
     They are sums of plane waves (Rahimi and Recht 2007), so the cost is in step with the size. Unless there is a
     `vertical_length`, a column moves as one. A `length` of 0 gives white noise.
     """
-    size, metric = domain.layouts[name].size, domain.metric
+    size = domain.layouts[name].size
+    metric = domain.metric
     if not length or name not in domain.placed:
         return generator.standard_normal((count, size))
     positions = domain.node_positions(name)

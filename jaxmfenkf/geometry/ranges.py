@@ -35,8 +35,10 @@ def checked_bounds(name: str, pair: object) -> tuple[float, float]:
 def clip(values: Float[Array, "..."], bounds: tuple[float, float]) -> Float[Array, "..."]:
     """Unlike `jnp.clip`, it leaves a value that sits on a bound its whole derivative, and an infinite one as it is."""
     low, high = np.array(bounds, values.dtype)
-    low = np.nextafter(low, high) if float(low) < bounds[0] else low
-    high = np.nextafter(high, low) if float(high) > bounds[1] else high
+    if float(low) < bounds[0]:
+        low = np.nextafter(low, high)
+    if float(high) > bounds[1]:
+        high = np.nextafter(high, low)
     library = np if isinstance(values, np.ndarray) else jnp
     inside = library.where(values < low, low, library.where(values > high, high, values))
     return library.where(library.isinf(values), values, inside)

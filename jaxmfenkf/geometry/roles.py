@@ -36,7 +36,8 @@ def role_of(name: object, attributes: Mapping[str, Any] | None = None) -> str | 
     """One of "lon", "lat", "vertical", "time", "member", "x" and "y", or None."""
     attributes = attributes or {}
     stated = _match(_STANDARD_NAMES, attributes.get("standard_name")) or _match(_UNITS, attributes.get("units"))
-    named, axis = _match(_NAMES, name), str(attributes.get("axis")).upper()
+    named = _match(_NAMES, name)
+    axis = str(attributes.get("axis")).upper()
     if stated or ("standard_name" in attributes and not (named or "axis" in attributes)):
         return stated
     if named in ("lon", "lat"):
@@ -48,7 +49,8 @@ def role_of(name: object, attributes: Mapping[str, Any] | None = None) -> str | 
 def vertical_kind(name: str, attributes: Mapping[str, Any]) -> str:
     """One of "depth", "height", "pressure", and "index" for sigma layers and numbered levels."""
     units, standard = (str(attributes.get(key, "")).lower() for key in ("units", "standard_name"))
-    words, direction = f"{name.lower()} {standard}", str(attributes.get("positive", "")).lower()
+    words = f"{name.lower()} {standard}"
+    direction = str(attributes.get("positive", "")).lower()
     if units in _PRESSURE_UNITS or re.search("pres|plev|isobaric", words):
         return "pressure"
     if "coordinate" in standard or (re.match(r"sig|s_|lev", words) and units in ("", "1", "level")):

@@ -9,7 +9,9 @@ from jaxmfenkf.core.units import size_in
 from jaxmfenkf.geometry.roles import vertical_kind
 
 # Good enough to say which levels are near each other. Observations are placed more exactly.
-_SEA_LEVEL_PRESSURE, _SCALE_HEIGHT, _WATER_PER_PASCAL = 101325.0, 7400.0, 0.9926e-4
+_SEA_LEVEL_PRESSURE = 101325.0
+_SCALE_HEIGHT = 7400.0
+_WATER_PER_PASCAL = 0.9926e-4
 
 
 class Scale(NamedTuple):
@@ -25,7 +27,8 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, name: str, attributes: Mapping[str, Any]) -> "Scale":
-        kind, units = vertical_kind(name, attributes), str(attributes.get("units", ""))
+        kind = vertical_kind(name, attributes)
+        units = str(attributes.get("units", ""))
         if kind != "pressure":
             return cls(kind, size_in(units, "m"))
         in_water = units[:1] == "d" or "sea_water" in str(attributes.get("standard_name"))

@@ -12,7 +12,8 @@ from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.packing import same_points
 from jaxmfenkf.io.files import check_stamp, stamp
 from jaxmfenkf.io.labels import Frame, derived, described, free_name
-from jaxmfenkf.io.netcdf import Packing, create_netcdf, open_netcdf, write_netcdf
+from jaxmfenkf.io.netcdf import create_netcdf, open_netcdf, write_netcdf
+from jaxmfenkf.io.packing import Packing
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.stores import open_store
 
@@ -41,14 +42,12 @@ def write_fields(
                 whole[layout.wet] = wet
                 name = free_name(f"{field}_{kind}" if number else field, {*frame.names, *names.values()}, "field")
                 notes = described(field, layout.attrs)
-                notes = (
-                    {"long_name": f"{field}: {text}"}
-                    if kind == "inflation"
-                    else derived(notes, text)
-                    if number
-                    else notes
-                )
-                notes |= {"coordinates": " ".join(frame.auxiliaries[field])} if frame.auxiliaries[field] else {}
+                if kind == "inflation":
+                    notes = {"long_name": f"{field}: {text}"}
+                elif number:
+                    notes = derived(notes, text)
+                if frame.auxiliaries[field]:
+                    notes["coordinates"] = " ".join(frame.auxiliaries[field])
                 file.create_variable(
                     name, frame.dimensions[field], data=whole, fillvalue=wet.dtype.type(np.nan)
                 ).attrs.update(notes)
@@ -71,7 +70,8 @@ def read_inflation(path: Path, domain: Domain, local: bool) -> tuple[np.ndarray,
     """The logarithm of the adaptive factor, or of each variable's; and the sums of the calibration."""
     with open_netcdf(path) as stored:
         check_stamp(path, stored.attrs, "inflation")
-        names, sums = json.loads(stored.attrs["names"]), np.asarray(stored.attrs["calibration"])
+        names = json.loads(stored.attrs["names"])
+        sums = np.asarray(stored.attrs["calibration"])
         if local != bool(names):
             raise InputError(
                 f"{path} was written with another filter.adaptive. Leave state.inflation out to start anew."
@@ -80,7 +80,10 @@ def read_inflation(path: Path, domain: Domain, local: bool) -> tuple[np.ndarray,
             return np.log(stored.attrs["factor"]), sums
         factors = []
         for field, layout in domain.layouts.items():
-            values = stored[names[key]].values if (key := f"inflation:{field}") in names else np.zeros(0)
+            if (key := f"inflation:{field}") in names:
+                values = stored[names[key]].values
+            else:
+                values = np.zeros(0)
             if values.shape != layout.shape or np.isnan(values[layout.wet]).mean() > 0.2:
                 raise InputError(f"{path} has no factors for {field} on these members' grid.")
             factors.append(np.nan_to_num(np.log(values[layout.wet])))  # A cell that was dry starts from 1.

@@ -55,7 +55,10 @@ class Labels:
     """
 
     def __init__(self, problem: Problem, start: str | None = None, time_unit: str | None = None):
-        self.problem, self.start, self.time_unit, self.grid = problem, start, time_unit, problem.model.grid.own
+        self.problem = problem
+        self.start = start
+        self.time_unit = time_unit
+        self.grid = problem.model.grid.own
         self.attributes: dict[str, Any] = {"spinup": problem.spinup}
         self.names: dict[str, str] = {}
         if isinstance(self.grid, Fields):
@@ -85,7 +88,8 @@ class Labels:
         attributes = {"long_name": description, "units": "1", "coordinates": "cycle"}
         if name in STATES:
             leading += self.grid.names if isinstance(self.grid, Grid) else ("node",)
-            attributes["coordinates"] += "" if isinstance(self.grid, Grid) else " " + " ".join(self.grid.names)
+            if not isinstance(self.grid, Grid):
+                attributes["coordinates"] += " " + " ".join(self.grid.names)
         elif name.startswith("ranks_"):
             leading += (f"rank_{name.removeprefix('ranks_')}",)
         return {self.names.get(name, name): (leading, values, attributes)}

@@ -90,7 +90,8 @@ class Checkpoint:
 
     def append(self, arrays: Arrays, state: FilterState, notes: dict[str, Any]) -> None:
         first = self.cycles
-        self.state, self.notes = state_arrays(state), self.notes | notes
+        self.state = state_arrays(state)
+        self.notes = self.notes | notes
         self.notes["pieces"] = [*self.notes.get("pieces", []), first]
         contents: dict[str, Any] = {f"from-{first}": arrays, "state": self.state | {"notes": json.dumps(self.notes)}}
         for name, content in contents.items():

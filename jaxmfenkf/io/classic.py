@@ -28,7 +28,10 @@ def declared_length(file: BinaryIO) -> int:
             skip()
             skip(_ITEM_BYTES[number(4)])
 
-    records, lengths, fixed, repeated = number(), [], [0], []
+    records = number()
+    lengths = []
+    fixed = [0]
+    repeated = []
     for _ in entries():
         skip()
         lengths.append(number())
@@ -46,5 +49,8 @@ def declared_length(file: BinaryIO) -> int:
             fixed.append(begin + size)
     if records in (0, 256**width - 1):
         return max(fixed)
-    stride = repeated[0][1] if len(repeated) == 1 else sum(-(-size // 4) * 4 for _, size in repeated)
+    if len(repeated) == 1:
+        stride = repeated[0][1]
+    else:
+        stride = sum(-(-size // 4) * 4 for _, size in repeated)
     return max(fixed + [begin + (records - 1) * stride + size for begin, size in repeated])

@@ -41,7 +41,8 @@ class Reference(str, abc.ABC):
 
 def load_settings(source: Source = None, overrides: Iterable[str] = ()) -> Settings:
     """Settings from a TOML file or a mapping, then `KEY=VALUE` overrides. Paths become absolute."""
-    folder, given = Path.cwd(), source or {}
+    folder = Path.cwd()
+    given = source or {}
     if not isinstance(given, Mapping):
         folder = Path(given).absolute().parent
         try:
@@ -144,7 +145,8 @@ def with_value(settings: Settings, key: str, value: Any) -> Settings:
     def changed(node: Any, depth: int) -> Any:
         if depth == len(words):
             return value
-        where, word = ".".join(words[:depth]), words[depth]
+        where = ".".join(words[:depth])
+        word = words[depth]
         if isinstance(node, Reference):
             return node.with_part(words[depth:], value, key)
         if isinstance(node, dict):
@@ -201,8 +203,10 @@ def _explain(fault: Any) -> str:
     key = ".".join(location)
     if fault["type"] == "extra_forbidden":
         section = tuple(part for part in location[:-1] if not part.isdigit())
-        section = section[:2] if section[:2] in (("invert", "priors"), ("model", "parameters")) else section
-        name, known = location[-1], SECTIONS[section].model_fields
+        if section[:2] in (("invert", "priors"), ("model", "parameters")):
+            section = section[:2]
+        name = location[-1]
+        known = SECTIONS[section].model_fields
         homes = [".".join(path) for path, other in SECTIONS.items() if name in other.model_fields and path != section]
         if homes:
             return f"Unknown key {key}. Did you mean {homes[0].replace('levels', 'levels.0')}.{name}?".replace(
@@ -266,8 +270,6 @@ def relative_to(folder: Path, tree: Any) -> Any:
         return {key: entry if key == "parameters" else relative_to(folder, entry) for key, entry in tree.items()}
     if isinstance(tree, list):
         return [relative_to(folder, entry) for entry in tree]
-    return (
-        os.path.relpath(os.path.realpath(tree), folder.resolve())
-        if isinstance(tree, str) and os.path.isabs(tree)
-        else tree
-    )
+    if isinstance(tree, str) and os.path.isabs(tree):
+        return os.path.relpath(os.path.realpath(tree), folder.resolve())
+    return tree

@@ -147,7 +147,9 @@ def totals(history: Sequence[CycleRecord], sources: Sequence[SourceNote]) -> lis
 def _pooled(misfits: Sequence[float | None], counts: np.ndarray) -> float | None:
     squares = np.array(misfits, float) ** 2
     weights = np.where(np.isnan(squares), 0, counts)
-    return float(np.sqrt(np.nansum(weights * squares) / weights.sum())) if weights.any() else None
+    if weights.any():
+        return float(np.sqrt(np.nansum(weights * squares) / weights.sum()))
+    return None
 
 
 def write_summary(

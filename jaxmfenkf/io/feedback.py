@@ -71,12 +71,16 @@ class FeedbackTable:
         if points is None:
             points = {"index": np.arange(values.shape[-1]) if observations.indices is None else observations.indices}
         elif not isinstance(points, dict):
-            names = axes if len(axes) == points.shape[-1] else [f"axis{i}" for i in range(points.shape[-1])]
+            if len(axes) == points.shape[-1]:
+                names = list(axes)
+            else:
+                names = [f"axis{i}" for i in range(points.shape[-1])]
             points = dict(zip(names, np.moveaxis(points, -1, 0), strict=True))
         variances: Any = observations.covariance
-        error = (
-            np.sqrt(np.diagonal(variances, axis1=-2, axis2=-1)) if observations.error is None else observations.error
-        )
+        if observations.error is None:
+            error = np.sqrt(np.diagonal(variances, axis1=-2, axis2=-1))
+        else:
+            error = observations.error
         field = 0 if observations.field is None else observations.field
         columns = {**points, "value": values, "error": error, "status": observations.status, "source": field}
         rows = pd.DataFrame({name: np.broadcast_to(x, values.shape)[given] for name, x in columns.items()})
@@ -93,7 +97,8 @@ class FeedbackTable:
         keys = rows["cycle"].to_numpy(np.int64) * 2**32 + rows["column"].to_numpy()
         distinct, entry = np.unique(keys[held], return_inverse=True)
         entry += len(entries.get("fate", ())) - len(distinct)
-        own, entry = np.flatnonzero(held)[entry >= 0], entry[entry >= 0]
+        own = np.flatnonzero(held)[entry >= 0]
+        entry = entry[entry >= 0]
         status = np.where((rows["cycle"] > cycles) & (rows["status"] == Status.USED), Status.OUTSIDE, rows["status"])
         if len(own):
             status[own] = entries["fate"][entry]
@@ -101,8 +106,9 @@ class FeedbackTable:
             for name, stored in {"forecast": "forecast", "forecast_spread": "spread", "analysis": "analysis"}.items():
                 rows.loc[own, name] = entries[stored][entry].astype(float)
         period = np.array([source["period"] for source in self.sources], float)[rows["source"]]
-        for name in ("forecast", "analysis") if period.any() else ():
-            rows[name] -= period * np.round((rows[name] - rows["value"]) / np.where(period > 0, period, 1))
+        if period.any():
+            for name in ("forecast", "analysis"):
+                rows[name] -= period * np.round((rows[name] - rows["value"]) / np.where(period > 0, period, 1))
         return dataclasses.replace(self, rows=rows.assign(status=status))
 
     def counts(self, rows: pd.DataFrame | None = None) -> dict[str, int]:

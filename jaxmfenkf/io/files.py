@@ -37,8 +37,11 @@ def check_size(path: Path, size: int, limit: int) -> None:
 
 def check_file(path: Path, limit: int | None = None) -> None:
     if not path.is_file():
-        advice = " `jaxmfenkf examples` writes the examples here." * (path.parent == Path("examples"))
-        raise InputError(f"{path} is a folder, not a file." if path.is_dir() else f"{path}: no such file.{advice}")
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, not a file.")
+        if path.parent == Path("examples"):
+            raise InputError(f"{path}: no such file. `jaxmfenkf examples` writes the examples here.")
+        raise InputError(f"{path}: no such file.")
     if path.stat().st_size == 0 and path.suffix != ".toml":
         raise InputError(f"{path} is empty.")
     if limit is not None:
@@ -89,7 +92,9 @@ def without_paths(tree: Any) -> Any:
         return {key: without_paths(entry) for key, entry in tree.items()}
     if isinstance(tree, list):
         return [without_paths(entry) for entry in tree]
-    return os.path.basename(tree.rstrip("/")) if isinstance(tree, str) and os.path.isabs(tree) else tree
+    if isinstance(tree, str) and os.path.isabs(tree):
+        return os.path.basename(tree.rstrip("/"))
+    return tree
 
 
 def stamp(kind: str, configuration: Mapping[str, Any]) -> Stamp:

@@ -42,7 +42,8 @@ class Frame:
 
     @classmethod
     def of(cls, layouts: Mapping[str, Layout], reserved: Collection[str]) -> "Frame":
-        frame, sizes = cls({}, {}, {}), dict.fromkeys(reserved, -1)
+        frame = cls({}, {}, {})
+        sizes = dict.fromkeys(reserved, -1)
         for field, layout in layouts.items():
             clash = any(sizes.get(dim, size) != size for dim, size in zip(layout.dims, layout.shape, strict=True))
             staggered = set()  # Levels that another field has too, at other points.
@@ -57,15 +58,23 @@ class Frame:
                 name: free_name(name, taken if clash or name in staggered else (), field)
                 for name in (*layout.dims, *layout.coordinates)
             }
-            frame.dimensions[field], frame.auxiliaries[field] = tuple(own[dim] for dim in layout.dims), []
+            frame.dimensions[field] = tuple(own[dim] for dim in layout.dims)
+            frame.auxiliaries[field] = []
             sizes |= dict(zip(frame.dimensions[field], layout.shape, strict=True))
             for name, (dims, values, _) in layout.coordinates.items():
-                stored = own[name] + "_values" * (name in layout.dims and dims != (name,))
-                numbers = values.astype(float) if values.dtype.kind in "bu" or values.dtype == np.int64 else values
+                is_auxiliary = dims != (name,)
+                stored = own[name]
+                if is_auxiliary and name in layout.dims:
+                    stored += "_values"
+                if values.dtype.kind in "bu" or values.dtype == np.int64:
+                    numbers = values.astype(float)
+                else:
+                    numbers = values
                 if numbers.dtype.kind in "fi":
                     attributes = _coordinate_attributes(layout, name)
                     frame.coordinates[stored] = (tuple(own[dim] for dim in dims), numbers, attributes)
-                    frame.auxiliaries[field] += [stored] * (dims != (name,))
+                    if is_auxiliary:
+                        frame.auxiliaries[field].append(stored)
         return frame
 
     @property
@@ -82,9 +91,10 @@ def _coordinate_attributes(layout: Layout, name: str) -> dict[str, Any]:
     attributes = described(name, given)
     if dims != (name,):
         attributes.pop("axis", None)
-    for direction, own in layout.horizontal.items() if layout.spherical else ():
-        if own == name:
-            attributes |= dict(zip(("standard_name", "units"), _ON_THE_SPHERE[direction], strict=True))
+    if layout.spherical:
+        for direction, own in layout.horizontal.items():
+            if own == name:
+                attributes |= dict(zip(("standard_name", "units"), _ON_THE_SPHERE[direction], strict=True))
     if name == layout.vertical:
         kind = vertical_kind(name, given)
         if kind == "index":

@@ -52,7 +52,8 @@ def save_level(level: Level, path: str | Path, *, overwrite: bool = False) -> No
     arrays: dict[str, Any] = {}
 
     def describe(node: Any, name: str) -> Any:
-        node = node.item() if isinstance(node, np.generic) and not isinstance(node, np.floating) else node
+        if isinstance(node, np.generic) and not isinstance(node, np.floating):
+            node = node.item()
         if eqx.is_array(node):
             arrays[name] = (tuple(f"{name}.{axis}" for axis in range(node.ndim)), np.asarray(node))
             return {"array": name}

@@ -62,7 +62,8 @@ def targets_of(tree: Any) -> Any:
 
 def described(thing: Any, fingerprinter: Fingerprinter) -> Any:
     """As plain data, for the record. A filter or a level is a table, so that a change can be told by its key."""
-    thing = thing.target if isinstance(thing, Given) else thing
+    if isinstance(thing, Given):
+        thing = thing.target
     if isinstance(thing, _PLAIN):
         return thing
     if eqx.is_array(thing) and thing.ndim == 0 and thing.dtype.kind in "biuf":

@@ -82,7 +82,9 @@ class Outputs:
     """`files` has, by name, the command that wrote each, its fingerprints, and the job if that is unfinished."""
 
     def __init__(self, folder: Path, command: str, overwrite: bool, inputs: Iterable[Path], settings: Any):
-        self.folder, self.command, self.overwrite = folder, command, overwrite
+        self.folder = folder
+        self.command = command
+        self.overwrite = overwrite
         self.inputs = {path.resolve() for path in inputs}
         hidden = (folder / _HIDDEN).resolve()
         for path in self.inputs:

@@ -12,9 +12,9 @@ from jaxmfenkf.core.units import size_in
 from jaxmfenkf.geometry.cf import stacking_dims
 from jaxmfenkf.geometry.roles import is_lead_time, is_reference_time, role_of
 from jaxmfenkf.io.calendar import calendar_named, decode_times, time_units
-from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.families import family_of
-from jaxmfenkf.io.netcdf import Packing
+from jaxmfenkf.io.packing import Packing
 from jaxmfenkf.io.stores import open_store
 from jaxmfenkf.io.time import Time
 

@@ -21,11 +21,11 @@ from jaxmfenkf.geometry.masks import looks_like_mask
 from jaxmfenkf.geometry.packing import same_points
 from jaxmfenkf.geometry.ranges import UNBOUNDED
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.io.describing import Description, marked_wet
+from jaxmfenkf.io.description import Description, marked_wet
 from jaxmfenkf.io.families import Family, family_of
 from jaxmfenkf.io.files import paths_matching
 from jaxmfenkf.io.followers import Follower, following, leading
-from jaxmfenkf.io.netcdf import MOST_DRY, Packing, marks_dry
+from jaxmfenkf.io.packing import MOST_DRY, Packing, marks_dry
 from jaxmfenkf.io.records import Clock, Member, members_in
 from jaxmfenkf.io.stores import continuations, copy_store, is_zarr, open_store
 from jaxmfenkf.io.time import Time, is_same
@@ -339,7 +339,8 @@ class _Gaps:
     """Where the members of one field have no value."""
 
     def __init__(self, name: str, layout: Layout):
-        self.name, self.dims = name, layout.dims
+        self.name = name
+        self.dims = layout.dims
         # For each cell, the last member with a value and the last without, and whether that says so on purpose.
         self.having, self.lacking = (np.full(layout.shape, -1, np.int32) for _ in range(2))
         self.deliberate = np.ones(layout.shape, bool)
@@ -410,7 +411,9 @@ def _anchors(state: "xr.Dataset", name: str, layout: Layout) -> dict[str, _Ancho
     anchors = {}
     for key in {*map(str, state[name].coords), *layout.horizontal.values()} & set(map(str, state.variables)):
         variable = state.variables[key]
-        role = "lon" if key == layout.horizontal.get("lon") else role_of(key, variable.attrs)
+        role = role_of(key, variable.attrs)
+        if key == layout.horizontal.get("lon"):
+            role = "lon"
         is_fixed = variable.ndim == 1 or (variable.ndim > 1 and role in ("lon", "lat", "x", "y"))
         if is_fixed and variable.dtype.kind in "fiu":
             anchors[key] = _Anchor(variable.dims, _unpacked(variable), 360 if role == "lon" else 0)

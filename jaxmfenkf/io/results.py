@@ -67,7 +67,8 @@ def to_dataset(
 
     if result.history.cycle.ndim != 1:
         raise InputError("This result is a batch. Take one run from it: jax.tree.map(lambda x: x[0], result).")
-    labels, cycles = Labels(problem, start, time_unit), np.asarray(result.history.cycle)
+    labels = Labels(problem, start, time_unit)
+    cycles = np.asarray(result.history.cycle)
     variables = {
         stored: (("seed", *dimensions), own[None], attributes)
         for name, values in arrays_of(result, problem).items()
@@ -129,7 +130,8 @@ def write_result(path: Path, tracks: list[Track], labels: Labels, attributes: di
             for first, arrays in track.pieces:
                 for kind, whole in arrays.items():
                     begin = first - lag * (kind == "smoothed")
-                    low, high = max(begin, 0), min(begin + len(whole), track.cycles)
+                    low = max(begin, 0)
+                    high = min(begin + len(whole), track.cycles)
                     for name, (dimensions, values, notes) in labels.variables(kind, whole).items():
                         if name not in file.variables:
                             shape = (len(tracks), cycles, *values.shape[1:])

@@ -29,7 +29,9 @@ def _or_reference(kind: Any) -> Any:
 
 
 def _by_field(value: Any, as_number: Callable[[Any], Any]) -> Any:
-    return {name: as_number(x) for name, x in value.items()} if isinstance(value, dict) else as_number(value)
+    if isinstance(value, dict):
+        return {name: as_number(x) for name, x in value.items()}
+    return as_number(value)
 
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -77,7 +79,8 @@ class Section(BaseModel):
         dumped = {name: plain(value) for name, value in self.options().items()}
         fields = type(self).model_fields
         unset = [name for name, x in dumped.items() if x == {} or x == fields[name].default == []]
-        unset += ["increments"] * (dumped.get("increments") is False)
+        if dumped.get("increments") is False:
+            unset.append("increments")
         return {name: x for name, x in dumped.items() if name not in unset}
 
 
@@ -136,7 +139,9 @@ class PredictedConfig(TableKeys):
 
 def _as_a_table(value: Any, as_given: Callable[[Any], Any]) -> Any:
     """So that a fault inside the table is reported as that, and not as its being no text."""
-    return PredictedConfig.model_validate(value) if isinstance(value, dict) else as_given(value)
+    if isinstance(value, dict):
+        return PredictedConfig.model_validate(value)
+    return as_given(value)
 
 
 def _or_a_percentage(value: Any, as_number: Callable[[Any], Any]) -> Any:
@@ -360,7 +365,10 @@ class ProgramConfig(Section):
     @property
     def forecasts(self) -> list[str]:
         """What it writes in place of each of the `restarts`. By default that has the same name."""
-        named = [self.forecast] if isinstance(self.forecast, str) else list(self.forecast or [])
+        if isinstance(self.forecast, str):
+            named = [self.forecast]
+        else:
+            named = list(self.forecast or [])
         return named + self.restarts[len(named) :]
 
     @model_validator(mode="after")

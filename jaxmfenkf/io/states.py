@@ -32,7 +32,9 @@ _STACK_NAMES = {"time", "t", "cycle", "member", "members", "ensemble", "realizat
 def split_name(path: str | Path) -> tuple[Path, str | None]:
     """`file#name` picks one of several arrays in a file."""
     file, mark, name = str(path).rpartition("#")
-    return (Path(file), name) if mark and not Path(path).exists() else (Path(path), None)
+    if mark and not Path(path).exists():
+        return (Path(file), name)
+    return (Path(path), None)
 
 
 def read_states(path: str | Path, grid: Any) -> States:
@@ -46,7 +48,8 @@ def read_states(path: str | Path, grid: Any) -> States:
         path: of the file, with "#name" after it to pick a variable.
         grid: a `Grid`, `Mesh` or `Fields`, or a shape.
     """
-    (path, name), grid = split_name(path), as_geometry(grid)
+    (path, name) = split_name(path)
+    grid = as_geometry(grid)
     check_file(path, ARRAY_LIMIT)
     suffix = path.suffix.lower()
     if isinstance(grid, Fields) and name is None and (named := _read_fields(path, grid)) is not None:
@@ -96,7 +99,9 @@ def _read_fields(path: Path, fields: Fields) -> Any:
             check_size(path, chosen.nbytes, ARRAY_LIMIT)
             return unpacked(chosen)
     arrays = _numpy_arrays(path) if path.suffix.lower() == ".npz" else {}
-    return {name: arrays[name] for name in fields.names} if set(fields.names) <= set(arrays) else None
+    if set(fields.names) <= set(arrays):
+        return {name: arrays[name] for name in fields.names}
+    return None
 
 
 def _numpy_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -176,7 +181,8 @@ def _read_netcdf(path: Path, name: str | None, grid: Geometry) -> States:
 
 def _order_along(path: Path, variable: Any, dimension: str, grid: Grid, axis: int) -> np.ndarray:
     """Which of the file's points is each of the grid's. Many files run from north to south, or from 180° W."""
-    name, wanted = grid.names[axis], list(grid.coordinates().values())[axis]
+    name = grid.names[axis]
+    wanted = list(grid.coordinates().values())[axis]
     own = {str(key): x for key, x in variable.coords.items() if x.dims == (dimension,) and x.dtype.kind in "fiu"}
     alike = [key for key, x in own.items() if role_of(key, x.attrs) == role_of(name) is not None]
     key = next(iter([key for key in own if key == dimension] + alike + list(own)[: len(own) == 1]), None)
@@ -187,9 +193,15 @@ def _order_along(path: Path, variable: Any, dimension: str, grid: Grid, axis: in
     counted = (grid.origin[axis], grid.spacing[axis]) == (0, 1)
     if counted or np.array_equal(found, np.arange(len(found)) + (found[0] == 1)):  # One side has no coordinates.
         return order
-    period = 360 if role_of(name) == "lon" else len(wanted) * grid.spacing[axis] * (grid.boundary[axis] == "periodic")
+    if role_of(name) == "lon":
+        period = 360.0
+    else:
+        period = len(wanted) * grid.spacing[axis] * (grid.boundary[axis] == "periodic")
     slack = 0.01 * grid.spacing[axis] + 2e-7 * np.abs(found).max()
-    moved = (found - wanted[0] + slack) % period + wanted[0] - slack if period else found
+    if period:
+        moved = (found - wanted[0] + slack) % period + wanted[0] - slack
+    else:
+        moved = found
     order = np.argsort(moved, kind="stable")
     if not np.abs(moved[order] - wanted).max() <= slack:
         raise InputError(

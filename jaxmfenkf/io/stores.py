@@ -15,7 +15,8 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.families import family_of
 from jaxmfenkf.io.files import reading
-from jaxmfenkf.io.netcdf import Packing, attributes, open_raw, open_to_change
+from jaxmfenkf.io.netcdf import attributes, open_raw, open_to_change
+from jaxmfenkf.io.packing import Packing
 from jaxmfenkf.io.raven import RavenState, is_raven_state
 
 if TYPE_CHECKING:

@@ -76,9 +76,11 @@ class SweepFolder:
         elif had_own_problem:
             free.append("problem.model")  # Its content is compared instead.
 
-        digests, current = stored["inputs"], self.stamp["inputs"]
+        digests = stored["inputs"]
+        current = self.stamp["inputs"]
         if stored.get("bytecode", self.stamp["bytecode"]) == self.stamp["bytecode"]:
-            digests, current = digests | stored.get("problems", {}), current | self.stamp.get("problems", {})
+            digests = digests | stored.get("problems", {})
+            current = current | self.stamp.get("problems", {})
         else:  # Under another Python, code has other digests. Its runs are then made again.
             free.append("filter")
         for key, content in current.items():

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmfenkf.geometry.ranges import UNBOUNDED
-from jaxmfenkf.io.netcdf import Packing
+from jaxmfenkf.io.packing import Packing
 from jaxmfenkf.io.records import Member
 from jaxmfenkf.io.stores import changing, open_store, refresh_attributes
 

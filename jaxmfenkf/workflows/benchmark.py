@@ -25,7 +25,7 @@ from jaxmfenkf.core.compilation import compiler_options
 from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.numerics import cast, on_device
 from jaxmfenkf.core.processes import core_count
-from jaxmfenkf.experiments.batches import BatchRunner, Template, batch_size
+from jaxmfenkf.experiments.batches import BatchRunner, Prototype, batch_size
 from jaxmfenkf.filters.kinds import EnKF
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4
@@ -49,7 +49,7 @@ _MOST_REPEATS = 20
 _FILES = ("benchmark.json", "benchmark.md")
 
 
-class Job(NamedTuple):
+class TimedJob(NamedTuple):
     """`compile(precision, brief)` gives a function that does the job, and returns the numbers to compare.
 
     A `brief` job does no more than those numbers need.
@@ -102,7 +102,7 @@ def _sweep(precision: str, brief: bool) -> Callable[[], Any]:
     filter, problem = _double_gyre(precision, 10)
     cells = [(filter.replace(inflation=inflation), problem) for inflation in np.linspace(1.02, 1.2, 64)]
     cells = cells[:2] if brief else cells
-    template = Template.of(cells)
+    template = Prototype.of(cells)
     runner = BatchRunner(template, batch_size(template, len(cells)))
     stacks = template.stack(cells)
     return lambda: np.array([scores["rmse"] for scores in runner(stacks, [0] * len(cells))[:2]])
@@ -116,11 +116,11 @@ def _gradient(precision: str, brief: bool) -> Callable[[], Any]:
 
 
 JOBS = {
-    "forecast": Job("40 members of the double gyre, 32 steps", _forecast, _SAME_STEPS),
-    "run": Job("the default run, 350 cycles", _default_run, _OWN_STEPS),
-    "local analysis": Job("an LETKF of 40 on 128² points, 2,000 observations", _local_analysis, _SAME_STEPS),
-    "sweep": Job("64 default runs of 10 cycles", _sweep, _OWN_STEPS),
-    "gradient": Job("of a default run of 10 cycles, in reverse mode", _gradient, _OWN_STEPS),
+    "forecast": TimedJob("40 members of the double gyre, 32 steps", _forecast, _SAME_STEPS),
+    "run": TimedJob("the default run, 350 cycles", _default_run, _OWN_STEPS),
+    "local analysis": TimedJob("an LETKF of 40 on 128² points, 2,000 observations", _local_analysis, _SAME_STEPS),
+    "sweep": TimedJob("64 default runs of 10 cycles", _sweep, _OWN_STEPS),
+    "gradient": TimedJob("of a default run of 10 cycles, in reverse mode", _gradient, _OWN_STEPS),
 }
 
 
@@ -153,7 +153,7 @@ def _reference(path: Path) -> dict[str, np.ndarray]:
         return dict(stored)
 
 
-def _measured(job: Job, expected: np.ndarray) -> dict[str, Any]:
+def _measured(job: TimedJob, expected: np.ndarray) -> dict[str, Any]:
     began = time.perf_counter()
     run = job.compile("float32", False)
     compile_seconds = time.perf_counter() - began

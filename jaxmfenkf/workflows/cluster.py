@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmfenkf.experiments.batches import BatchRunner, Scores, Template, batch_size
-from jaxmfenkf.experiments.groups import Group, Run
+from jaxmfenkf.experiments.batches import BatchRunner, Prototype, Scores, batch_size
+from jaxmfenkf.experiments.groups import Group, SweepRun
 from jaxmfenkf.experiments.memory import check_memory
 from jaxmfenkf.models.workspace import SHARED_FOLDER
 from jaxmfenkf.programs.pool import Boxed, Cluster
@@ -91,7 +91,7 @@ def run_on_cluster(cluster: Cluster, groups: Sequence[Group], references: list[s
 class _Dispatcher:
     def __init__(self, client: Any, groups: Sequence[Group], references: list[str], expected: int):
         self.client, self.groups, self.references, self.expected = client, groups, references, expected
-        self.queues: list[collections.deque[Run]] = [collections.deque(group.pending) for group in groups]
+        self.queues: list[collections.deque[SweepRun]] = [collections.deque(group.pending) for group in groups]
         self.sweep = uuid.uuid4().hex
         self.shipments: dict[int, _Shipment] = {}
         self.problems: dict[int, Any] = {}
@@ -149,7 +149,7 @@ def _runner(order: _Order, problem: bytes) -> BatchRunner:
     if order.name not in _runners:
         for reference in order.references:
             load_reference(reference)
-        template: Template = pickle.loads(order.template)
+        template: Prototype = pickle.loads(order.template)
         template = dataclasses.replace(template, cell=(template.cell[0], pickle.loads(problem)))
         check_memory(*template.cell, "On a worker, one run")
         _runners[order.name] = BatchRunner(template, batch_size(template, order.runs), _compilers)

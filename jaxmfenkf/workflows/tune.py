@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from jaxmfenkf.core.disk import write_text
 from jaxmfenkf.core.errors import InputError
-from jaxmfenkf.experiments.batches import BatchRunner, Cell, Template, batch_size
+from jaxmfenkf.experiments.batches import BatchRunner, Cell, Prototype, batch_size
 from jaxmfenkf.experiments.memory import check_memory
 from jaxmfenkf.experiments.parameters import find_parameter, inflations_of
 from jaxmfenkf.experiments.tuning import tune as descend
@@ -62,7 +62,7 @@ def _tune(config: Config, out: Path, stage: Path, progress: bool) -> dict[str, A
     settings = _with_values(config, before, tuning.parameters)
     cells = [before, builder.cell(validate(settings))]
 
-    template = Template.of(cells, devices=config.run.devices)
+    template = Prototype.of(cells, devices=config.run.devices)
     runner = BatchRunner(template, batch_size(template, 2 * len(seeds)))
     if progress:
         tqdm.write(f"Checking on seeds {seeds}.", sys.stderr)

@@ -13,7 +13,7 @@ from jaxmfenkf.geometry.grid import interpolation_matrix
 from jaxmfenkf.integrators import ARK4, RK4
 from jaxmfenkf.models import DAY, QG, Sharded
 from jaxmfenkf.models.qg import poisson
-from jaxmfenkf.models.qg.layout import Layout
+from jaxmfenkf.models.qg.layout import FlatLayout
 from jaxmfenkf.models.qg.model import host_vorticity
 from jaxmfenkf.models.qg.poisson import solve_poisson
 from jaxmfenkf.models.qg.transfer import resample, restrict
@@ -53,7 +53,7 @@ def test_poisson_matches_a_sparse_solve(poisson, nx, ny):
 
 @pytest.mark.parametrize("screening", [0, 1600])
 def test_the_solve_by_even_rows_ignores_the_walls_as_its_transpose_must(screening):
-    layout = Layout(50, 31, screening=screening)
+    layout = FlatLayout(50, 31, screening=screening)
     omega = jnp.asarray(np.random.default_rng(0).normal(size=(layout.rows, 2, 51)))
     found, expected = (layout.unpack(solve_poisson(layout, omega, x), (2, 31, 50)) for x in ("blocks", "matmul"))
     assert poisson._halves(layout)
@@ -61,7 +61,7 @@ def test_the_solve_by_even_rows_ignores_the_walls_as_its_transpose_must(screenin
 
 
 def test_the_jacobian_conserves_energy_and_enstrophy():
-    layout = Layout(12, 19)
+    layout = FlatLayout(12, 19)
     psi = np.random.default_rng(0).normal(size=(3, 19, 12))
     a, b = layout.pack(jnp.asarray(psi)), layout.pack(jnp.asarray(host_vorticity(psi)))
     jacobian = jax.jit(lambda a, b: layout.embed(layout.jacobian(a, b), a))(a, b)

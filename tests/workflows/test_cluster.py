@@ -12,7 +12,7 @@ from distributed import LocalCluster, SchedulerPlugin
 from support import still
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments.batches import Template, batch_size
+from jaxmfenkf.experiments.batches import Prototype, batch_size
 from jaxmfenkf.experiments.memory import Memory
 
 
@@ -37,8 +37,8 @@ def test_a_fresh_worker_keeps_float64_and_each_batch_is_stored_as_it_finishes(cl
 
 def test_batches_are_sized_by_the_workers_memory(cluster):
     cell = mf.EnKF(members=2), mf.Problem(still(40), mf.Observations(np.zeros((1, 40))), interval=1, initial=np.eye(40))
-    assert batch_size(Template.of([cell]), 16, Memory(10**5)).runs < 16
-    assert batch_size(Template.of([cell]), 16).runs == 16
+    assert batch_size(Prototype.of([cell]), 16, Memory(10**5)).runs < 16
+    assert batch_size(Prototype.of([cell]), 16).runs == 16
     config = {"filter": {"kind": "enkf", "members": 2}, "sweep": {"filter.lag": [3 * 10**6 // 2]}}
     with pytest.raises(mf.InputError, match="On a worker"):
         mf.sweep(config, problem=cell[1], scheduler=cluster.scheduler_address, progress=False)

@@ -10,7 +10,7 @@ import pytest
 from support import summary
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments.batches import Template, batch_size
+from jaxmfenkf.experiments.batches import Prototype, batch_size
 from jaxmfenkf.experiments.memory import Memory, memory_estimate
 from jaxmfenkf.experiments.planning.budgets import TimedBudget
 from jaxmfenkf.workflows import benchmark
@@ -29,7 +29,7 @@ def test_each_gpu_gets_a_batch_of_its_own_size_and_cpu_devices_share_theirs():
     cell = mf.EnKF(members=2), mf.presets.lorenz63(cycles=60)
     room_for_ten = 20 * memory_estimate(*cell)
     for devices in (1, 2):
-        template = Template.of([cell], devices=devices)
+        template = Prototype.of([cell], devices=devices)
         assert batch_size(template, 200, Memory(10**12, room_for_ten)).runs == 10 * devices
         assert batch_size(template, 200, Memory(room_for_ten)).runs == 10
 

@@ -83,7 +83,7 @@ def test_the_correlation_is_that_of_anomalies_and_ignores_a_bias(problem):
 
 def test_bad_budgets_and_costs_are_refused(problem):
     start = mf.MFEnKF(members=2, levels=[GOOD])
-    with pytest.raises(mf.InputError, match=r"The least that does is 1\.3\."):
+    with pytest.raises(mf.InputError, match=r"Raise it to at least 1\.3\."):
         mf.plan(start, problem, KEY, budget=1.2, costs=[0.1])
     with pytest.raises(mf.InputError, match="one number for each"):
         mf.plan(start, problem, KEY, budget=4, costs=[0.1, 0.1])

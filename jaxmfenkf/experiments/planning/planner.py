@@ -125,7 +125,7 @@ def _counted(budget: float, runs: Trials, costs: Sequence[float] | None) -> Budg
     least = least_budget(costs)
     if budget < least - 1e-9:
         rounded_up = math.ceil(least * 1000 - 1e-6) / 1000
-        raise InputError(f"A budget of {budget:g} buys no filter. The least that does is {rounded_up:g}.")
+        raise InputError(f"A budget of {budget:g} buys no filter. Raise it to at least {rounded_up:g}.")
     correlations = pilot.measure_correlations(runs.problem, runs.levels, *runs.pilot_analysis()) if runs.levels else []
     return CountedBudget(budget, runs.problem, costs, correlations, kinds_for(runs.start))
 

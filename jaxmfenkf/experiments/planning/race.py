@@ -17,7 +17,7 @@ _FINALISTS = 3
 _DOUBLINGS = 4
 
 
-class Entry:
+class Contender:
     """One design, and the search for its settings. `waiting` is the next that it wants tried, if any."""
 
     def __init__(self, design: Design, start: Settings):
@@ -58,7 +58,7 @@ class Race:
     budget: Budget
     left: int
     deadline: float
-    entries: list[Entry] = dataclasses.field(default_factory=list)
+    entries: list[Contender] = dataclasses.field(default_factory=list)
 
     def run(self, designs: Sequence[Design]) -> list[Candidate]:
         """The best settings of each design, the winner first."""
@@ -80,12 +80,12 @@ class Race:
             by_design.setdefault(candidate.design, candidate)
         return list(by_design.values())
 
-    def _enter(self, designs: Sequence[Design], settings: Settings | None = None) -> list[Entry]:
-        new = [Entry(design, settings or self.first_settings(design)) for design in designs]
+    def _enter(self, designs: Sequence[Design], settings: Settings | None = None) -> list[Contender]:
+        new = [Contender(design, settings or self.first_settings(design)) for design in designs]
         self.entries += new
         return new
 
-    def _ranked(self) -> list[Entry]:
+    def _ranked(self) -> list[Contender]:
         return sorted(self.entries, key=lambda entry: entry.best.score)
 
     def _may_go_on(self, reserve: int = 0) -> bool:
@@ -96,7 +96,7 @@ class Race:
         self.left -= 1
         return self.trial(design, settings, stream)
 
-    def _advance(self, entries: Sequence[Entry], trials: int, reserve: int = 0) -> None:
+    def _advance(self, entries: Sequence[Contender], trials: int, reserve: int = 0) -> None:
         for _ in range(trials):
             for entry in entries:
                 if entry.waiting is not None and self._may_go_on(reserve):

@@ -46,7 +46,10 @@ def plain(dataset: xr.Dataset, field: xr.DataArray) -> xr.DataArray:
             f"FESOM writes 0 under the sea bed, and only its mesh says where that is for {field.name}. "
             'Set state.grid = "fesom.mesh.diag.nc".'
         )
-    depth = first_of(dataset, *_LAYERS, "Z") if level in _LAYERS else first_of(dataset, *_INTERFACES, "zbar")
+    if level in _LAYERS:
+        depth = first_of(dataset, *_LAYERS, "Z")
+    else:
+        depth = first_of(dataset, *_INTERFACES, "zbar")
     if depth is not None:
         field = with_levels(field.drop_vars(level, errors="ignore"), depth=_along(abs(depth), level))
 

@@ -107,7 +107,10 @@ def _place(dataset: xr.Dataset, field: xr.DataArray, point: str) -> list[Aid]:
 
 
 def _depth(dataset: xr.Dataset, field: xr.DataArray, level: str) -> Aid:
-    kind = "w" if "depthw" in level or field.name in ("wn", "wb", "avt_k", "avm_k", "en") else "t"
+    if "depthw" in level or field.name in ("wn", "wb", "avt_k", "avm_k", "en"):
+        kind = "w"
+    else:
+        kind = "t"
     depth = first_of(dataset, f"gdep{kind}_0", f"gdep{kind}", f"gdep{kind}_1d")
     if depth is None and level in field.coords and "units" not in field[level].attrs:
         depth = first_of(dataset, level)

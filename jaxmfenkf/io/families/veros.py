@@ -40,7 +40,9 @@ def dimensions(dataset: xr.Dataset) -> dict[str, Sequence[str]]:
 
 
 def clock(dataset: xr.Dataset) -> xr.DataArray | None:
-    return dataset["core/time"].assign_attrs(units="s") if "core/time" in dataset.variables else None
+    if "core/time" in dataset.variables:
+        return dataset["core/time"].assign_attrs(units="s")
+    return None
 
 
 def time_levels(dataset: xr.Dataset) -> dict[str, int]:

@@ -10,7 +10,8 @@ from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.observations.records import Observations, RaggedObservations, durations_of
 
 # Padding to the largest cycle is allowed up to this many entries, or this many for each value.
-_FEW_ENTRIES, _MOST_PADDING = 2**18, 4
+_FEW_ENTRIES = 2**18
+_MOST_PADDING = 4
 _BY_STATION = ("field", "radius", "period", "given_status")
 
 
@@ -24,7 +25,8 @@ class Arranged(NamedTuple):
 def merged(frame: pd.DataFrame, groups: np.ndarray, averaged: list[str]) -> pd.DataFrame:
     """One row for each group, which tells what all of its rows do if their errors are independent."""
     weights = (frame["error"].groupby(groups).transform("min") / frame["error"]) ** 2
-    total, first = weights.groupby(groups).sum(), frame.groupby(groups).first()
+    total = weights.groupby(groups).sum()
+    first = frame.groupby(groups).first()
     means = frame[averaged].mul(weights, axis=0).groupby(groups).sum(min_count=1).div(total, axis=0)
     return first.assign(**means, error=frame["error"].groupby(groups).min() / np.sqrt(total))
 
@@ -48,18 +50,22 @@ def arrange(frame: pd.DataFrame, places: list[str], cycles: int, times: np.ndarr
     Unless `named`, points are one array.
     """
     own = [name for name in _BY_STATION if name in frame]
-    station = (
-        frame.groupby([*own, *places], dropna=False).ngroup().to_numpy() if own or places else np.zeros(len(frame), int)
-    )
+    if own or places:
+        station = frame.groupby([*own, *places], dropna=False).ngroup().to_numpy()
+    else:
+        station = np.zeros(len(frame), int)
     cycle = frame["cycle"].to_numpy(int) - 1
     order = np.lexsort([frame["error"], frame["value"], station, cycle])
-    frame, station, cycle = frame.iloc[order], station[order], cycle[order]
+    frame = frame.iloc[order]
+    station = station[order]
+    cycle = cycle[order]
     sizes = np.bincount(cycle, minlength=cycles)
     column = np.arange(len(frame)) - (np.cumsum(sizes) - sizes)[cycle]
     fixed = station.max() < 2 * sizes.max() and not np.any((np.diff(cycle) == 0) & (np.diff(station) == 0))
     width = int(station.max() + 1 if fixed else sizes.max())
     ragged = cycles * width > max(_FEW_ENTRIES, _MOST_PADDING * len(frame))
-    column = station if fixed and not ragged else column
+    if fixed and not ragged:
+        column = station
 
     def laid_out(name: str, fill: Any = None, by_station: bool = False) -> np.ndarray:
         entries = frame[name].to_numpy()
@@ -83,7 +89,8 @@ def arrange(frame: pd.DataFrame, places: list[str], cycles: int, times: np.ndarr
         error=frame["error"].iloc[0] if uniform("error") else laid_out("error", 1.0),
     )
     extras: dict[str, Any] = {name: laid_out(name, by_station=True) for name in own}
-    extras |= {"age": laid_out("age", 0.0)} if "age" in frame else {}
+    if "age" in frame:
+        extras |= {"age": laid_out("age", 0.0)}
     if "radius" in own and uniform("radius"):
         extras["radius"] = np.asarray(frame["radius"].iloc[0])
     observations = replace(observations, **extras, durations=durations_of(times, cycles))

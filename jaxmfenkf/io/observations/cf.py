@@ -12,10 +12,11 @@ from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.core.units import size_in
 from jaxmfenkf.geometry.roles import is_lead_time, is_reference_time, role_of, vertical_kind
 from jaxmfenkf.io.calendar import time_units
-from jaxmfenkf.io.netcdf import Packing, attributes
+from jaxmfenkf.io.netcdf import attributes
 from jaxmfenkf.io.observations.flags import stated_verdicts
 from jaxmfenkf.io.observations.names import ERROR, FLAG, PLACE, companions, plain, role_named
 from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, matching
+from jaxmfenkf.io.packing import Packing
 from jaxmfenkf.io.schema import SourceConfig
 
 _TIME_OFFSET = re.compile(r"(?i)(\w+_)?(dtime|time_offset|delta_time)")
@@ -48,16 +49,22 @@ def role_in_file(name: str, variable: Any) -> str | None:
     notes = attributes(variable)
     role = role_of(name, notes)
     if role == "vertical" and (kind := vertical_kind(name, notes)) != "index":
-        return "z" if name.lower() == "z" and "positive" not in notes and "standard_name" not in notes else kind
+        if name.lower() == "z" and "positive" not in notes and "standard_name" not in notes:
+            return "z"
+        return kind
     named = role_named(name)
-    return role if role in ("lon", "lat", "x", "y") or (role == "time" and named != "cycle" and name != "T") else named
+    if role in ("lon", "lat", "x", "y") or (role == "time" and named != "cycle" and name != "T"):
+        return role
+    return named
 
 
 class _Samples:
     """For each value of one variable, its index along every dimension that it can be tied to."""
 
     def __init__(self, file: Any, value: Any):
-        self.file, self.dims, self.shape = file, value.dimensions, value.shape
+        self.file = file
+        self.dims = value.dimensions
+        self.shape = value.shape
         grids = np.indices(value.shape, np.int32, sparse=True)
         self.along: dict[str, np.ndarray] = dict(zip(value.dimensions, grids, strict=True))
         # For each dimension of instances, every sample's number within its instance, and the instances' sizes.
@@ -68,7 +75,8 @@ class _Samples:
                     self._follow(name, link)
 
     def _follow(self, name: str, link: Any) -> None:
-        notes, own = attributes(link), link.dimensions[0]
+        notes = attributes(link)
+        own = link.dimensions[0]
         if (instances := str(notes.get("instance_dimension"))) in self.file.dimensions and own in self.along:
             index = load(link, ())
             fits = (index >= 0) & (index < len(self.file.dimensions[instances]))
@@ -77,7 +85,10 @@ class _Samples:
             sizes = np.nan_to_num(load(link, ())).astype(int).clip(0)
             stated = [dim for dim in self.along if dim == notes.get("sample_dimension")]
             # The attribute may name a dimension that the counts cannot be of.
-            others = [] if notes.get("sample_dimension") in set(self.file.dimensions) - {own} else list(self.along)
+            if notes.get("sample_dimension") in set(self.file.dimensions) - {own}:
+                others = []
+            else:
+                others = list(self.along)
             for dim in stated or [dim for dim in others if len(self.file.dimensions[dim]) == sizes.sum()]:
                 spare = len(self.file.dimensions[dim]) - sizes.sum()
                 if spare < 0:
@@ -86,14 +97,16 @@ class _Samples:
                 self.within[own] = (self.along[dim] - (np.cumsum(sizes) - sizes)[self.along[own]], sizes)
         elif own in self.within and (beside := str(notes.get("sample_dimension"))) in self.file.dimensions:
             # The World Ocean Database gives each variable a ragged dimension. A cast has all of its levels, or none.
-            sizes, (number, own_sizes) = np.nan_to_num(load(link, ())).astype(int).clip(0), self.within[own]
+            sizes = np.nan_to_num(load(link, ())).astype(int).clip(0)
+            (number, own_sizes) = self.within[own]
             instance = self.along[own]
             fits = (sizes == own_sizes)[instance] & (instance >= 0) & (sizes.sum() <= len(self.file.dimensions[beside]))
             self.along.setdefault(beside, np.where(fits, (np.cumsum(sizes) - sizes)[instance] + number, -1))
 
     def _indices(self, variable: Any) -> list[Any] | None:
         dims = variable.dimensions
-        dims = dims[:-1] if variable.dtype == "S1" and dims and dims[-1] not in self.along else dims
+        if variable.dtype == "S1" and dims and dims[-1] not in self.along:
+            dims = dims[:-1]
         indices = [self.along.get(dim, 0 if len(self.file.dimensions[dim]) == 1 else None) for dim in dims]
         if len(dims) == 1 and indices[0] is None:
             # A position on a dimension of its own, as long as the time's.
@@ -109,7 +122,8 @@ class _Samples:
         indices: Any = self._indices(variable)
         values = load(variable, tuple(self.along), ranged=ranged)[tuple(indices)]
         for index in indices:
-            values = np.where(index < 0, np.nan, values) if np.any(index < 0) else values
+            if np.any(index < 0):
+                values = np.where(index < 0, np.nan, values)
         return np.broadcast_to(values, self.shape).reshape(-1)
 
 

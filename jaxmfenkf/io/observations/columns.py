@@ -19,18 +19,28 @@ def assign_roles(table: Table, axes: tuple[str, ...]) -> None:
     """Fill in `table.roles`, and keep the rows of the chosen quantity. `axes` are the model's own coordinates."""
     for key, wanted in table.source.where.items():
         _keep_rows(table, _column(table, f"where.{key}", key), wanted if isinstance(wanted, list) else [wanted])
-    declared, wanted = bool(table.roles), table.source.columns.get("value")
+    declared = bool(table.roles)
+    wanted = table.source.columns.get("value")
     given = {role: x for role, x in table.source.columns.items() if role != "value"}
     for role in given:
         if role not in (*ROLES, *axes) and not isinstance(given[role], int) and axes:
             raise InputError(f"columns.{role} is not known. {suggest(role, (*ROLES, *axes), 'columns.')}")
     if isinstance(parts := given.get("time"), list):
-        order = ["date", "time"] if len(parts) == 2 else ["year", "month", "day", "hour", "minute", "second"]
+        if len(parts) == 2:
+            order = ["date", "time"]
+        else:
+            order = ["year", "month", "day", "hour", "minute", "second"]
         given = {role: x for role, x in given.items() if role != "time"} | dict(zip(order, parts, strict=False))
     stated = {role: _column(table, f"columns.{role}", x) for role, x in given.items() if x is not False}
-    value = None if declared or wanted is None else _column(table, "", wanted, insist=False)
+    if declared or wanted is None:
+        value = None
+    else:
+        value = _column(table, "", wanted, insist=False)
     free = [name for name in table.columns if name not in (value, *stated.values())]
-    guessed = dict(table.roles) if declared else _by_name(table, free, given) or _by_content(table, free)
+    if declared:
+        guessed = dict(table.roles)
+    else:
+        guessed = _by_name(table, free, given) or _by_content(table, free)
     if {"cycle", "year", "date"} & set(stated) or ("time" in stated and declared):
         guessed = {role: x for role, x in guessed.items() if role not in ("cycle", "date", "year", "time" * declared)}
     guessed |= {axis: name for axis in axes if (name := matching(axis, free))}
@@ -94,7 +104,8 @@ def _sample(table: Table, name: str) -> np.ndarray | None:
     if table.columns[name].dtype.kind == "M":
         return None
     cells = [str(x).strip() for x in table.columns[name][:: max(1, len(table.rows) // 300)]]
-    numbers, words = [], 0
+    numbers = []
+    words = 0
     for cell in cells:
         try:
             numbers.append(
@@ -186,7 +197,8 @@ def _choose_value(table: Table, column: str | None, wanted: object) -> None:
 
 def _find_companions(table: Table, given: dict) -> None:
     """A column called just `error` or `qc` belongs to the only quantity, or to the one that it follows."""
-    value, names = table.roles["value"], list(table.columns)
+    value = table.roles["value"]
+    names = list(table.columns)
     free = [name for name in names if name not in table.roles.values()]
     others = set(_quantities(table)) if plain(value) != "value" else set()
     following = names[names.index(value) + 1 :]

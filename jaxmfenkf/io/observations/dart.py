@@ -21,7 +21,8 @@ _HEADER = re.compile(
 
 def read_dart(path: Path, source: SourceConfig) -> Table:
     head, *pieces = re.split(r"(?m)^ *OBS +(\d{1,12}) *\n", read_text(path, source.encoding))
-    keys, blocks = [int(key) for key in pieces[::2]], pieces[1::2]
+    keys = [int(key) for key in pieces[::2]]
+    blocks = pieces[1::2]
     header = _HEADER.search(head[: 10**7])
     names = [line.strip() for line in header[4].splitlines()] if header else []
     if header is None or len(names) != int(header[1]) + int(header[2]) or not int(header[1]):
@@ -49,10 +50,14 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
     verdicts = DART if own_flag else IODA  # Before DART has run, its one flag is NCEP's.
     own = np.isin(kind, [number for number, label in labels.items() if label == quantity])
     own &= _linked(head, keys, following)
-    places = {"x": first} if np.isnan(second).all() else {"lon": np.degrees(first), "lat": np.degrees(second)}
+    if np.isnan(second).all():
+        places = {"x": first}
+    else:
+        places = {"lon": np.degrees(first), "lat": np.degrees(second)}
     if "loc3Dxyz" in blocks[0]:
         places = {"x": first, "y": second, "z": vertical}
-    places = {"index": -kind - 1} if quantity == "IDENTITY" else places
+    if quantity == "IDENTITY":
+        places = {"index": -kind - 1}
     for code, name in _VERTICALS.items():
         if np.any(own & (which == code)):
             places[name] = np.where(which == code, vertical, np.nan)
@@ -60,7 +65,8 @@ def read_dart(path: Path, source: SourceConfig) -> Table:
     if np.any(own & np.isin(which, (3, _SURFACE))):
         places["depth"] = np.select([which == 3, which == _SURFACE], [np.abs(vertical), 0.0], np.nan)
     units = {"time": "seconds since 1601-01-01", "pressure": "Pa", "height": "m", "depth": "m"}
-    units |= {"x": "turn"} if "loc1d" in blocks[0] else {}
+    if "loc1d" in blocks[0]:
+        units |= {"x": "turn"}
     roles |= {name: name for name in places}
     table = Table(path, "DART obs_seq", source, columns | places, np.arange(1, len(blocks) + 1), units, roles)
     table.verdicts = verdicts
@@ -73,12 +79,15 @@ def _linked(head: str, keys: list[int], following: np.ndarray) -> np.ndarray:
     """A sequence is a linked list. What was deleted from it stays in the file, with no link to it."""
     after = dict(zip(keys, following, strict=True))
     ends = re.search(r"first:\s*(\d{1,12})\s+last:\s*(\d{1,12})", head)
-    key, reached = int(ends[1]) if ends else -1, set()
+    key = int(ends[1]) if ends else -1
+    reached = set()
     while key in after and key not in reached:
         reached.add(key)
         key = int(np.nan_to_num(after[key], nan=-1))
     # Scripts that write sequences often leave the links out, and then mean every observation.
-    return np.isin(keys, list(reached)) if ends and int(ends[2]) in reached else np.ones(len(keys), bool)
+    if ends and int(ends[2]) in reached:
+        return np.isin(keys, list(reached))
+    return np.ones(len(keys), bool)
 
 
 def _record(path: Path, number: int, block: str, copies: int) -> list[float]:
@@ -86,8 +95,10 @@ def _record(path: Path, number: int, block: str, copies: int) -> list[float]:
     try:
         before, _, rest = block.partition("obdef")
         place, _, rest = rest.partition("kind")
-        lines, where = rest.strip().split("\n"), place.split()[1:]
-        values, clock = before.split()[:-3], lines[-2].replace(",", " ").split()
+        lines = rest.strip().split("\n")
+        where = place.split()[1:]
+        values = before.split()[:-3]
+        clock = lines[-2].replace(",", " ").split()
         if len(values) != copies or len(clock) != 2 or not 1 <= len(where) <= 4 or len(lines) < 3:
             raise ValueError
         words = [*values, before.split()[-2], *where, *["nan"] * (4 - len(where)), lines[0], *clock, lines[-1]]

@@ -54,7 +54,8 @@ def text_dates(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
             instants = pd.to_datetime(cells, format=pattern, errors="coerce", utc=True).tz_convert(None)
         except (ValueError, re.error) as error:
             table.refuse(f"time_format = {pattern!r} is not valid ({error}).")
-        seconds, zoned = seconds_of(instants.to_numpy()), np.full(len(cells), "%z" in pattern.lower())
+        seconds = seconds_of(instants.to_numpy())
+        zoned = np.full(len(cells), "%z" in pattern.lower())
     else:
         pairs = [[*_BEFORE_CLOCK.split(_year_first(cell[:80]), 1), ""] for cell in cells]
         day_codes, days = pd.factorize(np.array([pair[0].strip(" ,") for pair in pairs], object))
@@ -71,7 +72,9 @@ def text_dates(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _year_first(cell: str) -> str:
     """For dates such as Tue Apr 28 12:24:50 CEST 2020."""
-    return re.sub(r"^(.*?) +(\d\d:\d\d.*) (\d{4})$", r"\1 \3 \2", cell) if cell[:1].isalpha() else cell
+    if cell[:1].isalpha():
+        return re.sub(r"^(.*?) +(\d\d:\d\d.*) (\d{4})$", r"\1 \3 \2", cell)
+    return cell
 
 
 def clock_times(table: Table, name: str, cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -84,20 +87,28 @@ def clock_times(table: Table, name: str, cells: list[str]) -> tuple[np.ndarray, 
             f"{name} holds {spans[0][0]!r}, which may be a range of hours or an offset from UTC. "
             "Give one time for each row, such as the middle, and write an offset after the seconds: 12:00:00-05:00."
         )
-    seconds, zoned = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    seconds = np.full(len(cells), np.nan)
+    zoned = np.zeros(len(cells), bool)
     for index, cell in enumerate(cells):
         match = _CLOCK.fullmatch(cell or "0")
         if match is None:
             continue
         hour, minute, second = (float((part or "0").replace(",", ".")) for part in match.groups()[:3])
-        hour = hour % 12 + 12 * (match[4].lower() == "p") if match[4] and hour <= 12 else hour
-        zone = parse_zone(match[5]) if match[5] and not match[5][0].isdigit() else None if match[5] else 0.0
+        if match[4] and hour <= 12:
+            hour = hour % 12 + 12 * (match[4].lower() == "p")
+        if match[5] and not match[5][0].isdigit():
+            zone = parse_zone(match[5])
+        elif match[5]:
+            zone = None
+        else:
+            zone = 0.0
         if match[5].lower() in SHARED_NAMES and table.source.zone:
             zone = parse_zone(table.source.zone)
         elif match[5].lower() in SHARED_NAMES and not zoned.any():
             check_shared_name(table, match[5])
         if isinstance(zone, float) and minute < 60 and second < 61 and hour + minute / 60 + second / 3600 <= 24:
-            seconds[index], zoned[index] = 3600 * hour + 60 * minute + second - zone, bool(match[5])
+            seconds[index] = 3600 * hour + 60 * minute + second - zone
+            zoned[index] = bool(match[5])
     return seconds, zoned
 
 

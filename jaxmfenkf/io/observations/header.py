@@ -66,7 +66,8 @@ def _lacks_its_values(row: Row, data: Row) -> bool:
 
 def find_header(rows: Sequence[Row], wanted: str | None) -> Header | None:
     """Each stretch of rows with numbers may be the data, as a preamble has numbers too. The best headed is."""
-    rows, found = [row for row in rows if row.width], []
+    rows = [row for row in rows if row.width]
+    found = []
     stretch: list[int] = []
     for index, row in enumerate([*rows, Row(-1, ["end"], False)]):
         if _is_data(row):

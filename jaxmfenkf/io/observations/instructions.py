@@ -60,7 +60,9 @@ class Instructions:
 
     def marker(self, item: str) -> str | None:
         """The text to search for, if the item is a marker."""
-        return item[1:-1] if len(item) > 2 and item[0] == item[-1] == self.delimiter else None
+        if len(item) > 2 and item[0] == item[-1] == self.delimiter:
+            return item[1:-1]
+        return None
 
     def values(self, output: Path, encoding: str | None = None) -> dict[str, float]:
         """By name, with NaN where the model printed stars or NaN."""
@@ -144,7 +146,8 @@ class _Cursor:
 
     def _number(self, item: str, next_marker: str | None) -> tuple[str, float]:
         if named := _FIXED.fullmatch(item):
-            start, end = int(named["first"]) - 1, int(named["last"])
+            start = int(named["first"]) - 1
+            end = int(named["last"])
         elif named := _SEMI_FIXED.fullmatch(item):
             words = [word.span() for word in _WORD.finditer(self.line)]
             touching = [span for span in words if span[1] >= int(named["first"]) and span[0] < int(named["last"])]

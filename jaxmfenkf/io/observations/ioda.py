@@ -50,7 +50,8 @@ def read_ioda(path: Path, file: Any, source: SourceConfig) -> Table:
         spellings = [name, f"MetaData/{name}", f"{name}/{quantity}"]
         found = next(filter(None, (matching(x, variables) for x in spellings)), None)
         dims = variables[found].dimensions[: value.ndim] if found else ("",)
-        dims = dims[:-1] if found and variables[found].dtype == "S1" and dims[-1] not in value.dimensions else dims
+        if found and variables[found].dtype == "S1" and dims[-1] not in value.dimensions:
+            dims = dims[:-1]
         if found is None or not set(dims) <= set(value.dimensions):
             raise InputError(f"{path.name} has no variable {name!r} for each value. Name it as GROUP/NAME.")
         sizes = [size if dim in dims else 1 for dim, size in zip(value.dimensions, value.shape, strict=True)]

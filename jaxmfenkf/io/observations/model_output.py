@@ -26,7 +26,9 @@ class ModelOutput:
 
     @functools.cached_property
     def instructions(self) -> Instructions | None:
-        return Instructions.read(Path(self.config.instructions)) if self.config.instructions else None
+        if self.config.instructions:
+            return Instructions.read(Path(self.config.instructions))
+        return None
 
     def read(self, path: Path) -> Table:
         keys = {name: value for name, value in self.config.options().items() if name != "instructions"}

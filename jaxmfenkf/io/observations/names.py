@@ -42,7 +42,9 @@ _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 
 
 def bracketed(name: str) -> str | None:
-    return match[1].strip() if (match := _BRACKETS.search(name)) and match.start() else None
+    if (match := _BRACKETS.search(name)) and match.start():
+        return match[1].strip()
+    return None
 
 
 def plain(name: str) -> str:

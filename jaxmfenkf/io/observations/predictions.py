@@ -153,13 +153,14 @@ class PredictionReader:
 
     def _check_places(self, table: Table, rows: Rows, lines: Rows, keys: list[Key]) -> None:
         """With nothing else to go by, coordinates that are not the source's must at least come in its order."""
-        for role, predicted in self._places(table).items() if not keys else ():
-            order = np.lexsort((predicted[lines], self.readings.places[role][rows]))
-            if np.any(np.diff(predicted[lines][order]) < 0):
-                table.refuse(
-                    f"its {role} is not that of {self.readings.table.path.name}, row for row. "
-                    "Give both files a column that names the site."
-                )
+        if not keys:
+            for role, predicted in self._places(table).items():
+                order = np.lexsort((predicted[lines], self.readings.places[role][rows]))
+                if np.any(np.diff(predicted[lines][order]) < 0):
+                    table.refuse(
+                        f"its {role} is not that of {self.readings.table.path.name}, row for row. "
+                        "Give both files a column that names the site."
+                    )
 
     def _time_keys(self, table: Table, rows: Rows, now: Time | None) -> list[Key]:
         """A program may copy the source's times, in its zone and format. Otherwise it writes plain UTC."""

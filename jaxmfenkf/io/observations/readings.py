@@ -88,7 +88,10 @@ def readings_of(table: Table, axes: tuple[str, ...] = (), dated: bool = True) ->
     flags, accepted = _apply_flags(table, status)
     errors = _errors(table, status)
     places = {role: _place(table, role) for role in roles if role not in _NOT_PLACES}
-    suspect = None if table.source.missing == [] else _suspect(np.where(status == Status.USED, values, np.nan), table)
+    if table.source.missing == []:
+        suspect = None
+    else:
+        suspect = _suspect(np.where(status == Status.USED, values, np.nan), table)
     return Readings(table, values, errors, status, read_times(table, dated), places, flags, accepted, suspect)
 
 
@@ -194,7 +197,9 @@ def _place(table: Table, role: str) -> np.ndarray:
     numbers = table.numbers(name, whole=role == "index")
     units = table.units.get(name, "").lower()
     if role in ("lon", "lat"):
-        numbers = np.degrees(numbers) if units.startswith("rad") else numbers
-        numbers = -numbers if re.search(r"(^|[ _°])(w|west|s|south)$", units) else numbers
+        if units.startswith("rad"):
+            numbers = np.degrees(numbers)
+        if re.search(r"(^|[ _°])(w|west|s|south)$", units):
+            numbers = -numbers
     fills = [x for x in table.source.missing or () if not isinstance(x, str) and abs(x) > 360 and role in ROLES]
     return np.where(np.isin(numbers, fills) & (role not in ("index", "x", "y")), np.nan, numbers)

@@ -51,7 +51,8 @@ def read_observations(
         ...                      interval=1, start="2022-01-16", time_unit="1 day")
         Observations(2 cycles of up to 1 values)
     """
-    grid, timeline = as_geometry(grid).own, Timeline(interval, start and str(start), time_unit, slots)
+    grid = as_geometry(grid).own
+    timeline = Timeline(interval, start and str(start), time_unit, slots)
     as_sources = isinstance(path, list) or slots > 1 or set(table) - set(TableFormat.model_fields)
     if as_sources or not isinstance(grid, PlainGeometry):
         blocks = [table | {"error": error} | x for x in (path if isinstance(path, list) else [{"path": path}])]
@@ -68,7 +69,8 @@ def read_observations(
         )
     readings = readings_of(rows, grid.names, dated=start is not None)
     readings.refuse_doubt()
-    present, places = readings.status == Status.USED, _places(readings, grid)
+    present = readings.status == Status.USED
+    places = _places(readings, grid)
     cycles, times = _cycles_of(readings, timeline)
     if not present.any():
         rows.refuse("every value is missing.")
@@ -88,7 +90,8 @@ def read_observations(
 
 
 def _places(readings: Readings, grid: PlainGeometry) -> dict[str, np.ndarray]:
-    rows, present = readings.table, readings.status == Status.USED
+    rows = readings.table
+    present = readings.status == Status.USED
     names = grid.names if set(grid.names) <= set(readings.places) else ("index",)
     if names[0] not in readings.places:
         raise InputError(
@@ -107,7 +110,9 @@ def _places(readings: Readings, grid: PlainGeometry) -> dict[str, np.ndarray]:
 
 def _cycles_of(readings: Readings, timeline: Timeline) -> tuple[np.ndarray, np.ndarray | None]:
     """Each row's cycle, and the cycles' times if they are irregular."""
-    rows, times, interval = readings.table, timeline.model_times(readings), timeline.interval
+    rows = readings.table
+    times = timeline.model_times(readings)
+    interval = timeline.interval
     rows.require(~np.isnan(times), "time", times, "every row needs one.")
     kind = readings.times and readings.times.kind
     if kind == "cycle":

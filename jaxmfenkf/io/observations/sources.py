@@ -8,15 +8,23 @@ import pandas as pd
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import replace
+from jaxmfenkf.geometry.angles import is_turned
 from jaxmfenkf.geometry.base import Geometry, PlainGeometry
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.geometry.locations import Status
-from jaxmfenkf.geometry.turning import is_turned
 from jaxmfenkf.io.feedback import FeedbackTable
-from jaxmfenkf.io.observations import placing
 from jaxmfenkf.io.observations.arrangement import arrange, merged, repeats
 from jaxmfenkf.io.observations.formats import read_table
+from jaxmfenkf.io.observations.places import (
+    axes_of,
+    direction_of,
+    field_of,
+    fill_places,
+    in_field,
+    in_plain,
+    value_conversion,
+)
 from jaxmfenkf.io.observations.readings import Readings, readings_of
 from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_times
@@ -65,31 +73,37 @@ def source_of(table: Table, domain: Space, dated: bool, placed_in: str | None = 
     config = table.source
     placeless = False
     layout = None
-    space, field, units, (scale, offset) = _space(domain), None, "", (1.0, 0.0)
+    space = _space(domain)
+    field = None
+    units = ""
+    scale = 1.0
+    offset = 0.0
     if isinstance(space, Domain):
-        field = placed_in or placing.field_of(config, space)
+        field = placed_in or field_of(config, space)
         layout = space.layouts[field]
-        readings = readings_of(table, placing.axes_of(layout), dated)
+        readings = readings_of(table, axes_of(layout), dated)
         if config.predicted:
-            placeless = placing.fill_places(readings, layout)
-        places = placing.in_field(readings, space, field)
+            placeless = fill_places(readings, layout)
+        places = in_field(readings, space, field)
         if not (config.operator or config.predicted):
             units = str(layout.attrs.get("units", ""))
-            scale, offset = placing.value_conversion(readings, field, layout)
+            scale, offset = value_conversion(readings, field, layout)
     elif config.field is not None:
         raise InputError(f"{Path(config.path).name}: field = {config.field!r}, but the model has no named fields.")
     else:
         readings = readings_of(table, space.names, dated)
-        places = placing.in_plain(readings, space)
+        places = in_plain(readings, space)
     readings.refuse_doubt()
-    status, errors = readings.status.copy(), abs(scale) * errors_of(readings)
+    status = readings.status.copy()
+    errors = abs(scale) * errors_of(readings)
     levels = [name for name in places if layout is not None and name in layout.uprights]
     needed = [x for name, x in places.items() if name not in levels]
     for column in needed + ([np.fmax.reduce([places[name] for name in levels])] if levels else []):
         status[(status == Status.USED) & ~np.isfinite(column)] = Status.MISSING
     rows = pd.DataFrame({**places, "value": scale * readings.values + offset, "error": errors, "status": status})
-    units, period = units or readings.units or "", abs(scale) * (config.period or 0)
-    return Source(readings, rows, list(places), field, units, period, placing.direction_of(readings, layout), placeless)
+    units = units or readings.units or ""
+    period = abs(scale) * (config.period or 0)
+    return Source(readings, rows, list(places), field, units, period, direction_of(readings, layout), placeless)
 
 
 def errors_of(readings: Readings) -> np.ndarray:
@@ -108,7 +122,7 @@ def errors_of(readings: Readings) -> np.ndarray:
     errors = np.where(np.isnan(readings.errors), np.nan if stated is None else stated, readings.errors)
     errors = np.maximum(errors, table.source.least_error or 0)
     if np.any(is_exact := is_used & (errors == 0)):
-        table.fail(np.argmax(is_exact), "the value is 0, so a share of it is no error at all. Set least_error.")
+        table.fail(np.argmax(is_exact), "the value is 0, so its relative error would be 0 too. Set least_error.")
     return errors
 
 
@@ -120,7 +134,10 @@ def gather(
         _check_online(source, _space(domain))
         source.rows["time"] = timeline.model_times(source.readings)
     timed = np.concatenate([x.rows["time"][(x.rows["status"] == Status.USED) & (x.rows["time"] >= 0)] for x in sources])
-    beats = distinct_times(timed)[0][:cycles] if timeline.interval is None and len(timed) else None
+    if timeline.interval is None and len(timed):
+        beats = distinct_times(timed)[0][:cycles]
+    else:
+        beats = None
     for source in sources:
         if beats is None:
             _place_in_intervals(source, timeline, cycles)
@@ -176,10 +193,12 @@ def assemble(
     """From sources whose rows have their `time` and their `cycle`, which is 0 for none. None if no row can be used."""
     if not sources:
         return None, FeedbackTable.empty()
-    space, fields = _space(domain), sorted({x.field for x in sources if x.field})
+    space = _space(domain)
+    fields = sorted({x.field for x in sources if x.field})
     entries: list[pd.DataFrame] = []
     for number, source in enumerate(sources):
-        rows, config = source.rows, source.config
+        rows = source.rows
+        config = source.config
         rows.loc[(rows["status"] == Status.USED) & (rows["cycle"] == 0), "status"] = Status.OUTSIDE
         in_time = int(np.sum(rows["status"] == Status.USED))
         own = _entries(source, space)
@@ -202,10 +221,15 @@ def assemble(
         raise InputError("Some sources place their values by index and others by coordinates. Use one way for all.")
     # A withheld source needs no radius, and so takes one that leaves the others alike.
     radii = frame["radius"][frame["given_status"] == Status.USED]
-    frame.loc[frame["given_status"] != Status.USED, "radius"] = radii.iloc[0] if len(radii) else np.nan
+    if len(radii):
+        frame.loc[frame["given_status"] != Status.USED, "radius"] = radii.iloc[0]
+    else:
+        frame.loc[frame["given_status"] != Status.USED, "radius"] = np.nan
     idle = [name for name in ("radius", "period") if not frame[name].fillna(0).any()]
-    idle += ["age"] * ("age" in frame and not np.any(np.abs(frame["age"]) > 1e-9))
-    idle += ["given_status"] * all(source.config.use for source in sources)
+    if "age" in frame and not np.any(np.abs(frame["age"]) > 1e-9):
+        idle.append("age")
+    if all(source.config.use for source in sources):
+        idle.append("given_status")
     last = cycles or int(
         max(x.rows["cycle"][x.rows["status"] != Status.MISSING].to_numpy().max(initial=1) for x in sources)
     )
@@ -231,13 +255,18 @@ def _nodes(source: Source, rows: pd.DataFrame, space: Domain | PlainGeometry) ->
         except InputError as error:
             source.readings.table.refuse(str(error))
     elif source.places == ["index"]:
-        nodes, weights = rows[["index"]].to_numpy(), np.ones((len(rows), 1))
+        nodes = rows[["index"]].to_numpy()
+        weights = np.ones((len(rows), 1))
         status = np.where((nodes >= 0) & (nodes < space.size) & (nodes % 1 == 0), Status.USED, Status.OUTSIDE)[:, 0]
     else:
-        points, (low, high) = rows[source.places].to_numpy(), np.array(space.bounds()).T[:, None]
+        points = rows[source.places].to_numpy()
+        (low, high) = np.array(space.bounds()).T[:, None]
         inside = np.all((points >= low - 1e-6 * (high - low)) & (points <= high + 1e-6 * (high - low)), axis=1)
         locations = space.locate(points := np.clip(points, low, high))
-        nodes, weights = locations[:2] if locations else space.stencil(space.positions(points))
+        if locations:
+            nodes, weights = locations[:2]
+        else:
+            nodes, weights = space.stencil(space.positions(points))
         status = np.where(inside, locations.status if locations else Status.USED, Status.OUTSIDE)
     heaviest = np.arange(len(rows)), np.argmax(weights, axis=1)
     return np.asarray(status), np.asarray(nodes)[heaviest], np.asarray(weights)[heaviest]
@@ -245,13 +274,16 @@ def _nodes(source: Source, rows: pd.DataFrame, space: Domain | PlainGeometry) ->
 
 def _entries(source: Source, space: Domain | PlainGeometry) -> pd.DataFrame:
     """What the filter is given. Each row's `entry` is its place in that, or −1."""
-    rows, config = source.rows, source.config
+    rows = source.rows
+    config = source.config
     rows["entry"], live = -1, rows[rows["status"] == Status.USED]
     if len(live):
         status, node, weight = _nodes(source, live, space)
         rows.loc[live.index, "status"] = status.astype(np.int8)
         live = live.assign(node=node, weight=weight)[status == Status.USED]
-    kept = ["cycle", "value", "error", *source.places, *["age"] * ("age" in rows)]
+    kept = ["cycle", "value", "error", *source.places]
+    if "age" in rows:
+        kept.append("age")
     if live.empty:
         return live[kept]
     twins = ["cycle", "time", *source.places]

@@ -113,19 +113,19 @@ class Table:
         if not np.all(valid):
             index = int(np.argmin(valid))
             value = values[index]
-            shown = (
-                f"= {value[:80]!r}"
-                if isinstance(value, str)
-                else "is blank, but"
-                if pd.isna(value)
-                else f"= {value:.12g}"
-            )
+            if isinstance(value, str):
+                shown = f"= {value[:80]!r}"
+            elif pd.isna(value):
+                shown = "is blank, but"
+            else:
+                shown = f"= {value:.12g}"
             self.fail(index, f"{name} {shown} {complaint}")
 
     def keep(self, kept: np.ndarray) -> None:
         count, numbers = self.numbering or (len(self.rows), np.arange(len(self.rows)))
         self.numbering = (count, numbers[kept])
-        self.columns, self.rows = {name: x[kept] for name, x in self.columns.items()}, self.rows[kept]
+        self.columns = {name: x[kept] for name, x in self.columns.items()}
+        self.rows = self.rows[kept]
 
     def is_text(self, name: str) -> bool:
         return self.columns[name].dtype.kind not in "fiuM"
@@ -192,4 +192,6 @@ class Table:
 def _written(cell: Any) -> str:
     if isinstance(cell, bytes):
         return clean(cell.decode(errors="replace").strip("\0"))
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell)

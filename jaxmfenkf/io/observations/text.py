@@ -19,7 +19,9 @@ from jaxmfenkf.io.schema import SourceConfig
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENTS = "#%!"
-_TOP_LINES, _LONGEST_LINE, _MOST_COLUMNS = 400, 10**5, 5000
+_TOP_LINES = 400
+_LONGEST_LINE = 10**5
+_MOST_COLUMNS = 5000
 _DATE_THEN_CLOCK = re.compile(r"(?<=[-/.]\d\d) +(?=\d\d?:\d\d)|(?<=[-/.]\d{4}) +(?=\d\d?:\d\d)")
 
 
@@ -31,27 +33,33 @@ def read_delimited(path: Path, source: SourceConfig) -> Table:
     separator, joined, header = _dialect(path, lines, source)
     names = unique_names(path, header, source)
     body = _from_line(text, header.first.line)
-    body = _DATE_THEN_CLOCK.sub("T", body) if joined else body
+    if joined:
+        body = _DATE_THEN_CLOCK.sub("T", body)
     as_text = source.decimal == "," or (separator != "," and re.search(r"\d,\d", body) is not None)
-    frame, zoned = _read_regular(body, separator, len(names), as_text), []
+    frame = _read_regular(body, separator, len(names), as_text)
+    zoned = []
     if frame is None:
         columns, rows = _read_by_row(path, body, separator, len(names), header)
     else:
-        columns, rows = [], np.arange(len(frame))
+        columns = []
+        rows = np.arange(len(frame))
         for name, (_, cells) in zip(names, frame.items(), strict=False):
             dated = None if source.time_format else plain_instants(cells)
             columns.append(dated[0] if dated else cells.to_numpy(None if cells.dtype.kind in "fiu" else object))
-            zoned += [name] if dated and dated[1] else []
+            if dated and dated[1]:
+                zoned += [name]
     units = {name: header.units[old] for name, old in zip(names, header.names, strict=False) if old in header.units}
     preamble = lines[: (header.rows or [header.first])[0].line]
     kind = f"text with {_SEPARATORS[separator]}" + ("" if header.rows else " and no header")
-    named, rows = dict(zip(names, columns, strict=True)), header.first.line + 1 + rows
+    named = dict(zip(names, columns, strict=True))
+    rows = header.first.line + 1 + rows
     return Table(path, kind, source, named, rows, units, preamble=preamble, separator=separator, zoned=zoned)
 
 
 def _from_line(text: str, line: int) -> str:
     """Without the blanks at the end. One slice, as each copy of a large text takes as long as parsing a column."""
-    start, stop = 0, len(text)
+    start = 0
+    stop = len(text)
     for _ in range(line):
         start = text.index("\n", start) + 1
     while (tail := text[max(start, stop - 4096) : stop])[-1:] in ("\n", " "):
@@ -79,10 +87,12 @@ def unique_names(path: Path, header: Header, source: SourceConfig) -> list[str]:
 
 def _split(number: int, line: str, separator: str, joined: bool) -> Row:
     commented = _is_comment(line.split(separator)[0].strip() if separator != " " else line.strip().split(" ")[0])
-    line = line.lstrip().lstrip(_COMMENTS) if commented else line
+    if commented:
+        line = line.lstrip().lstrip(_COMMENTS)
     if separator == " ":
         line = re.sub(r" (?=[(\[])", "" if line.lstrip()[:1].isalpha() and joined else " ", " ".join(line.split()))
-        line = _DATE_THEN_CLOCK.sub("T", line) if joined else line
+        if joined:
+            line = _DATE_THEN_CLOCK.sub("T", line)
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return Row(number, [clean(cell) for cell in cells[:_MOST_COLUMNS]], commented)
 
@@ -93,7 +103,8 @@ def _is_comment(first_cell: str) -> bool:
 
 def _dialect(path: Path, lines: list[str], source: SourceConfig) -> tuple[str, bool, Header]:
     """The separator; whether a space also stands between date and time in one column; and the header."""
-    wanted, found = str(source.columns.get("value", "value")), []
+    wanted = str(source.columns.get("value", "value"))
+    found = []
     for separator, joined in [*itertools.product(_SEPARATORS, [False]), (" ", True)]:
         if not any(separator in line or (separator == " " and "\t" in line) for line in lines):
             continue
@@ -182,7 +193,9 @@ def _read_by_row(
     reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=True, strict=True)
     repeats = {tuple(row.cells[: row.width]) for row in header.rows}
     openings = {row[0] for row in repeats}
-    rows, numbers, short = [], [], None
+    rows = []
+    numbers = []
+    short = None
     last = body.count("\n") + 1
     # A spreadsheet may leave out a row's empty last cells. A cut-off file does so in its last row alone.
     try:

@@ -19,7 +19,8 @@ class Timeline:
     slots: int = 1
 
     def model_times(self, readings: Readings) -> np.ndarray:
-        table, times = readings.table, readings.times
+        table = readings.table
+        times = readings.times
         if times is None:
             table.refuse("no column of times was found. It needs `cycle` (from 1) or `time`.")
         if times.kind == "cycle":
@@ -34,7 +35,9 @@ class Timeline:
         if times.kind == "elapsed" and self.time_unit is None:
             table.warn("its times have units, and are taken as the model's own. Declare time_unit to convert them.")
             return table.numbers(table.roles.get("time") or table.roles["date"])
-        return times.numbers / seconds_per_unit(str(self.time_unit)) if times.kind == "elapsed" else times.numbers
+        if times.kind == "elapsed":
+            return times.numbers / seconds_per_unit(str(self.time_unit))
+        return times.numbers
 
     def window(self, readings: Readings) -> float | None:
         """A source's window in the model's time."""

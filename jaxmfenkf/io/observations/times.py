@@ -34,7 +34,10 @@ class Times(NamedTuple):
     @property
     def span(self) -> str:
         """A sentence for messages."""
-        ends = [] if np.isnan(self.numbers).all() else [np.nanmin(self.numbers), np.nanmax(self.numbers)]
+        if np.isnan(self.numbers).all():
+            ends = []
+        else:
+            ends = [np.nanmin(self.numbers), np.nanmax(self.numbers)]
         words = [date_at(end, self.calendar) if self.kind == "date" else f"{end:g}" for end in ends]
         return f" Its times run from {words[0]} to {words[1]}." if words else ""
 
@@ -43,14 +46,16 @@ def holds_numbers(table: Table, name: str) -> bool:
     if not table.is_text(name):
         return table.columns[name].dtype.kind != "M"
     cell = next((str(x) for x in table.columns[name][:1000] if str(x).strip().lower() not in BLANKS), "")
-    cell = with_plain_exponents(cell) if re.fullmatch(r"\s*[+-]?\d*\.\d*[+-]\d{3}\s*", cell) else cell
+    if re.fullmatch(r"\s*[+-]?\d*\.\d*[+-]\d{3}\s*", cell):
+        cell = with_plain_exponents(cell)
     return not re.search(r"\d[-/:T]\d|\d\.\d+\.\d|[A-Za-z]{3}.*\d|\d.*[A-Za-z]{3}", cell[:80])
 
 
 @np.errstate(invalid="ignore")  # Infinite numbers are refused as times further on.
 def read_times(table: Table, dated: bool) -> Times | None:
     """`dated` says that dates are expected, so that bare numbers which look like them are."""
-    roles, zoned = table.roles, np.zeros(len(table.rows), bool)
+    roles = table.roles
+    zoned = np.zeros(len(table.rows), bool)
     if {"date", "time", "hour"} <= set(roles) and not holds_numbers(table, roles["hour"]):
         del roles["time"]  # Beside a date and a time of day, as in Raven's output, it counts the model's steps.
     if "cycle" in roles:
@@ -62,7 +67,8 @@ def read_times(table: Table, dated: bool) -> Times | None:
     elif name is None:
         return None
     else:
-        name = roles["time"] if whole_time else name
+        if whole_time:
+            name = roles["time"]
         if holds_numbers(table, name) and "%" not in (table.source.time_format or ""):
             times = _from_numbers(table, name, dated or name == roles.get("date"))
             units = table.units.get(name, "").lower()
@@ -75,10 +81,12 @@ def read_times(table: Table, dated: bool) -> Times | None:
         elif table.is_text(name) or table.columns[name].dtype.kind != "M":
             seconds, zoned = text_dates(table, name)
         else:
-            seconds, zoned = seconds_of(table.columns[name]), zoned | (name in table.zoned)
+            seconds = seconds_of(table.columns[name])
+            zoned = zoned | (name in table.zoned)
     if not whole_time and not np.any(seconds % 86400 > 0):
         into_day, zoned_clock = _time_of_day(table)
-        seconds, zoned = seconds + into_day, zoned | zoned_clock
+        seconds = seconds + into_day
+        zoned = zoned | zoned_clock
     return Times(
         _checked(table, np.where(zoned, seconds, _in_utc(table, seconds, zoned))), "date", "proleptic_gregorian"
     )
@@ -100,7 +108,9 @@ def _is_time_of_day(table: Table, name: str) -> bool:
 
 
 def _time_of_day(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    roles, seconds, zoned = table.roles, np.zeros(len(table.rows)), np.zeros(len(table.rows), bool)
+    roles = table.roles
+    seconds = np.zeros(len(table.rows))
+    zoned = np.zeros(len(table.rows), bool)
     parts = {roles[role]: size for role, size in {"hour": 3600, "minute": 60, "second": 1}.items() if role in roles}
     for name, size in ({roles["time"]: 3600} if "time" in roles else parts).items():
         if not holds_numbers(table, name):
@@ -129,12 +139,14 @@ def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Seconds since 1970, and NaN for a day that there never was."""
     known = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1) & ((year + month) % 1 == 0)
     first = np.where(known, 12 * (year - 1970) + month - 1, 0).astype("i8").astype("M8[M]")
-    start, end = seconds_of(first.astype("M8[D]")), seconds_of((first + 1).astype("M8[D]"))
+    start = seconds_of(first.astype("M8[D]"))
+    end = seconds_of((first + 1).astype("M8[D]"))
     return np.where(known & (start + 86400 * (day - 1) < end), start + 86400 * (day - 1), np.nan)
 
 
 def _from_parts(table: Table) -> np.ndarray:
-    roles, ones = table.roles, np.ones(len(table.rows))
+    roles = table.roles
+    ones = np.ones(len(table.rows))
     year, month, day, number = (
         table.numbers(roles[role], whole=True) if role in roles else ones
         for role in ("year", "month", "day", "day_of_year")
@@ -170,7 +182,8 @@ def from_digits(numbers: np.ndarray) -> np.ndarray:
 
 
 def _from_numbers(table: Table, name: str, dated: bool) -> Times:
-    numbers, form = table.numbers(name), table.source.time_format
+    numbers = table.numbers(name)
+    form = table.source.time_format
     table.require(~np.isinf(numbers), name, numbers, "is not finite.")
     units = table.units[name] = form if form and " since " in form else time_units(table.units.get(name, ""))
     if " since " in units.lower():
@@ -197,7 +210,8 @@ def _from_numbers(table: Table, name: str, dated: bool) -> Times:
 
 
 def _guess_form(table: Table, name: str, numbers: np.ndarray) -> str:
-    low, high = numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
+    low = numbers.min(initial=np.inf)
+    high = numbers.max(initial=-np.inf)
     if plain(name) == "mjd":
         return "mjd"
     if len(numbers) and np.mean(np.isnan(from_digits(numbers))) < 0.5:
@@ -258,7 +272,8 @@ def _in_utc(table: Table, seconds: np.ndarray, zoned: np.ndarray) -> np.ndarray:
         table.notes.append(
             f"Times are in {stated}." if stated else "No time zone is stated, so times are taken as UTC."
         )
-        codes, zones = np.zeros(len(seconds), int), [stated or "UTC"]
+        codes = np.zeros(len(seconds), int)
+        zones = [stated or "UTC"]
     converted = seconds.copy()
     for code, zone in enumerate(zones):
         if (own := (codes == code) & ~zoned & ~np.isnan(seconds)).any():

@@ -17,7 +17,9 @@ from jaxmfenkf.io.observations.text import unique_names
 from jaxmfenkf.io.schema import SourceConfig
 
 UNZIPPED_LIMIT = 2 * 10**8
-_TOP_ROWS, _MOST_COLUMNS, _MOST_ROWS = 400, 1000, 2**20
+_TOP_ROWS = 400
+_MOST_COLUMNS = 1000
+_MOST_ROWS = 2**20
 
 
 def read_workbook(path: Path, source: SourceConfig) -> Table:

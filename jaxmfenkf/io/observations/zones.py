@@ -63,11 +63,9 @@ def zone_in(phrase: str) -> str | None:
     first = next(iter(phrase.split()), "")
     if len(first) > 2 and first.isupper() and parse_zone(first) is not None:
         return first
-    return (
-        phrase.strip()
-        if re.fullmatch(r"(?i)local.*|l[sd]t(\W.*)?|.*\b(standard|daylight) time.*", phrase.strip())
-        else None
-    )
+    if re.fullmatch(r"(?i)local.*|l[sd]t(\W.*)?|.*\b(standard|daylight) time.*", phrase.strip()):
+        return phrase.strip()
+    return None
 
 
 def to_utc(seconds: np.ndarray, zone: Zone) -> np.ndarray:

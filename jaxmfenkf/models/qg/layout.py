@@ -15,7 +15,7 @@ Packed = Float[Array, "rows members width"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class FlatLayout:
     """An ensemble held as (rows, members, nx + 1), zero on and beyond the walls.
 
     Column 0 is one member's west wall and the previous member's east wall. So every neighbour of a point

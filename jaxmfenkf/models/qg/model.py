@@ -16,7 +16,7 @@ from jaxmfenkf.core.numerics import as_leaf, materialize, replace
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4, Integrator
 from jaxmfenkf.models.base import InnerProduct, Model
-from jaxmfenkf.models.qg.layout import Layout, Packed
+from jaxmfenkf.models.qg.layout import FlatLayout, Packed
 from jaxmfenkf.models.qg.poisson import SOLVERS, solve_poisson
 from jaxmfenkf.models.qg.transport import transport
 
@@ -84,8 +84,8 @@ class QG(Model):
         return type(self) is QG
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self.nx, self.ny)
+    def _layout(self) -> FlatLayout:
+        return FlatLayout(self.nx, self.ny)
 
     def check(self, state: Fields, duration: float, **drivers: ArrayLike) -> None:
         """The shapes are right by construction, and tracing the solver takes a while."""
@@ -203,7 +203,7 @@ def _largest(values: Float[Array, " points"]) -> Scalar:
 
 def host_vorticity(psi: Float[np.ndarray, "... ny nx"]) -> Float[np.ndarray, "... ny nx"]:
     """−Δψ in NumPy, which keeps float64 whatever JAX's mode."""
-    layout = Layout(psi.shape[-1], psi.shape[-2])
+    layout = FlatLayout(psi.shape[-1], psi.shape[-2])
     omega = 2 * (layout.dx**-2 + layout.dy**-2) * psi
     for axis, spacing in ((-1, layout.dx), (-2, layout.dy)):
         target, source = np.moveaxis(omega, axis, 0), np.moveaxis(psi * spacing**-2, axis, 0)

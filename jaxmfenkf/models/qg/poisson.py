@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 
 from jaxmfenkf.core.numerics import einsum, materialize, matmul
 from jaxmfenkf.geometry.grid import sine_matrix
-from jaxmfenkf.models.qg.layout import Layout, Packed
+from jaxmfenkf.models.qg.layout import FlatLayout, Packed
 
 SOLVERS = ("auto", "blocks", "matmul")
 _CACHED_ENTRIES, _WIDE = 2**21, 48
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))  # Every stage of a step then shares one trace.
-def solve_poisson(layout: Layout, omega: Packed, solver: str) -> Packed:
+def solve_poisson(layout: FlatLayout, omega: Packed, solver: str) -> Packed:
     """ψ from ω. "blocks" is the fastest on a CPU; "matmul" is all matrix products, for accelerators."""
     blocks = (
         functools.partial(_solve_halved, layout) if _halves(layout) else functools.partial(_solve, layout, _blocks_in_y)
@@ -51,7 +51,7 @@ def laplacian_spectrum(size: int, spacing: float) -> Float[np.ndarray, " size"]:
     return (2 / spacing * np.sin(np.pi / 2 * np.arange(1, size + 1) / (size + 1))) ** 2
 
 
-def _solve(layout: Layout, in_y: Callable[[Layout, Packed], Packed], omega: Packed) -> Packed:
+def _solve(layout: FlatLayout, in_y: Callable[[FlatLayout, Packed], Packed], omega: Packed) -> Packed:
     sines = np.pad(sine_matrix(layout.nx), (1, 0))
     return _along_x(in_y(layout, _along_x(omega, sines)), sines)
 
@@ -60,11 +60,11 @@ def _along_x(field: Packed, matrix: Float[np.ndarray, "width width"]) -> Packed:
     return matmul(field.reshape(-1, len(matrix)), matrix.astype(field.dtype)).reshape(field.shape)
 
 
-def _even_rows(layout: Layout) -> Layout:
-    return Layout(layout.nx, layout.ny // 2)
+def _even_rows(layout: FlatLayout) -> FlatLayout:
+    return FlatLayout(layout.nx, layout.ny // 2)
 
 
-def _halves(layout: Layout) -> bool:
+def _halves(layout: FlatLayout) -> bool:
     """Whether the grid is wide enough for that to pay, and its rows fall into pairs, and those into blocks."""
     return (
         min(layout.nx, 3 * layout.ny) >= _WIDE
@@ -73,7 +73,7 @@ def _halves(layout: Layout) -> bool:
     )
 
 
-def _solve_halved(layout: Layout, omega: Packed) -> Packed:
+def _solve_halved(layout: FlatLayout, omega: Packed) -> Packed:
     """One step of cyclic reduction (Hockney 1965) leaves the even rows to transform. The odd ones then follow.
 
     With T = 2 + dy²(F − ∂²/∂x²), −ψ[j−2] + (T² − 2)ψ[j] − ψ[j+2] = dy²(ω[j−1] + Tω[j] + ω[j+1]).
@@ -98,11 +98,11 @@ def _solve_halved(layout: Layout, omega: Packed) -> Packed:
     return materialize(jnp.where(is_even, even[:-1, None], odd[:, None]).reshape(omega.shape))
 
 
-def _x_spectrum(layout: Layout) -> Float[np.ndarray, " width"]:
+def _x_spectrum(layout: FlatLayout) -> Float[np.ndarray, " width"]:
     return np.pad(laplacian_spectrum(layout.nx, layout.dx), (1, 0)) + layout.screening
 
 
-def _dense_in_y(layout: Layout, modes: Packed) -> Packed:
+def _dense_in_y(layout: FlatLayout, modes: Packed) -> Packed:
     """Each x mode's inverse as one matrix, while they fit a GPU's cache. Otherwise a second sine transform."""
     sines = np.pad(sine_matrix(layout.ny), ((0, 0), (1, layout.rows - layout.ny - 1)))
     inverse = 1 / (laplacian_spectrum(layout.ny, layout.dy)[:, None, None] + _x_spectrum(layout))
@@ -122,7 +122,7 @@ class _BlockFactors(NamedTuple):
     separators: Float[np.ndarray, "blocks blocks+1 1 width"]
 
 
-def _blocks_in_y(layout: Layout, modes: Packed, halved: bool = False) -> Packed:
+def _blocks_in_y(layout: FlatLayout, modes: Packed, halved: bool = False) -> Packed:
     """Solve every x mode's tridiagonal system by substructuring: three fused kernels and no loop.
 
     Condense each block onto its two separator rows, solve for all separators, and substitute back.
@@ -139,7 +139,7 @@ def _blocks_in_y(layout: Layout, modes: Packed, halved: bool = False) -> Packed:
 
 
 @functools.lru_cache(maxsize=16)
-def _block_factors(layout: Layout, halved: bool) -> _BlockFactors:
+def _block_factors(layout: FlatLayout, halved: bool) -> _BlockFactors:
     diagonal, scale, rows = 2 + layout.dy**2 * _x_spectrum(layout), layout.dy**2, layout.rows
     if halved:
         diagonal, rows, layout = diagonal**2 - 2, (layout.ny + 1) // 2, _even_rows(layout)

@@ -15,7 +15,7 @@ from jaxmfenkf.core.numerics import as_leaf, materialize, replace
 from jaxmfenkf.geometry.grid import Grid
 from jaxmfenkf.integrators import RK4
 from jaxmfenkf.models.base import Model
-from jaxmfenkf.models.qg.layout import Layout, Packed
+from jaxmfenkf.models.qg.layout import FlatLayout, Packed
 from jaxmfenkf.models.qg.poisson import solve_poisson
 from jaxmfenkf.models.qg.transport import transport
 
@@ -64,7 +64,7 @@ class ReducedGravityQG(Model):
 
     @compiled
     def _advance(self, psi: Array, duration: ArrayLike) -> Array:
-        layout = Layout(self.size, self.size, 1, _FROUDE)
+        layout = FlatLayout(self.size, self.size, 1, _FROUDE)
         wind = np.zeros((layout.rows, 1, self.size + 1), psi.dtype)
         wind[1 : self.size + 1, :, 1:] = 2 * np.pi * np.sin(2 * np.pi * self.grid.coordinates()["y"])[:, None, None]
         beta, friction = jnp.asarray(-1 / _ROSSBY, psi.dtype), jnp.asarray(self.friction, psi.dtype)

@@ -20,19 +20,19 @@ from jaxtyping import Array, Scalar
 
 from jaxmfenkf.core.numerics import materialize
 from jaxmfenkf.core.transposes import with_transpose
-from jaxmfenkf.models.qg.layout import Layout, Packed
+from jaxmfenkf.models.qg.layout import FlatLayout, Packed
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
-def transport(layout: Layout, psi: Packed, omega: Packed, beta: Scalar, viscosity: Scalar) -> Packed:
+def transport(layout: FlatLayout, psi: Packed, omega: Packed, beta: Scalar, viscosity: Scalar) -> Packed:
     """J(ψ, ω) + β ψ_x + ν Δω."""
     change = layout.jacobian(psi, omega) + beta * layout.x_derivative(psi) + viscosity * layout.laplacian(omega)
     return layout.embed(change, psi, omega)
 
 
 @functools.partial(transport.defjvp, symbolic_zeros=True)
-def _transport_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Packed, Packed]:
+def _transport_jvp(layout: FlatLayout, primals: Any, tangents: Any) -> tuple[Packed, Packed]:
     (psi, omega, *_), (*fields, d_beta, d_viscosity) = primals, tangents
     change = jnp.zeros_like(psi)
     if not all(isinstance(x, SymbolicZero) for x in fields):
@@ -46,13 +46,13 @@ def _transport_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Packed,
     return transport(layout, *primals), change
 
 
-def _tangent(layout: Layout, primals: Sequence[Array], changes: Sequence[Packed]) -> list[Packed]:
+def _tangent(layout: FlatLayout, primals: Sequence[Array], changes: Sequence[Packed]) -> list[Packed]:
     (psi, omega, beta, viscosity), (d_psi, d_omega) = primals, changes
     advection = layout.jacobian(psi, d_omega) - layout.jacobian(omega, d_psi)
     return [layout.embed(advection + beta * layout.x_derivative(d_psi) + viscosity * layout.laplacian(d_omega), d_psi)]
 
 
-def _adjoint(layout: Layout, primals: Sequence[Array], slopes: Sequence[Packed]) -> list[Packed]:
+def _adjoint(layout: FlatLayout, primals: Sequence[Array], slopes: Sequence[Packed]) -> list[Packed]:
     """Whatever the slope holds on the walls is ignored."""
     psi, omega, beta, viscosity = primals
     interior = np.pad(np.ones((layout.ny, 1, layout.nx), bool), ((1, layout.rows - layout.ny - 1), (0, 0), (1, 0)))

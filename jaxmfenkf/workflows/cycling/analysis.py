@@ -28,7 +28,7 @@ from jaxmfenkf.workflows.cycling.folder import CycleFolder, Progress
 from jaxmfenkf.workflows.cycling.forecasts import Forecast
 from jaxmfenkf.workflows.cycling.job import CycleJob, label_of
 from jaxmfenkf.workflows.cycling.observations import Schedule
-from jaxmfenkf.workflows.offline.analysis import Analysis, is_tiled
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis, is_tiled
 from jaxmfenkf.workflows.offline.guards import UnsoundMember
 from jaxmfenkf.workflows.offline.job import partners_of
 from jaxmfenkf.workflows.offline.survey import Survey, record_for
@@ -85,7 +85,7 @@ class CycleAnalysis:
             if count - len(lost) < min(least, count):
                 level = f" of level {depth}" if depth else ""
                 raise TooFewMembers(
-                    f"only {count - len(lost)} of {count} members{level} are left, and it takes {least}"
+                    f"only {count - len(lost)} of {count} members{level} are left, and the filter needs {least}"
                 )
         return losses
 
@@ -172,8 +172,8 @@ class CycleAnalysis:
         is_lost = is_dry.any(axis=1) & (np.asarray(found.status) == Status.USED)
         return int(rows.index[is_lost][0]) if is_lost.any() else None
 
-    def run(self, survey: Survey, schedule: Schedule, pool: Pool, sizes: dict[str, int]) -> Analysis:
-        """Write the members and the reports of this cycle to its folder. `sizes` is as for `Analysis`."""
+    def run(self, survey: Survey, schedule: Schedule, pool: Pool, sizes: dict[str, int]) -> FileAnalysis:
+        """Write the members and the reports of this cycle to its folder. `sizes` is as for `FileAnalysis`."""
         sources = [scheduled.within(self.cycle) for scheduled in schedule.sources]
         partners = survey.partners(sources)
         time = self.job.timetable.time(self.cycle)
@@ -189,7 +189,7 @@ class CycleAnalysis:
 
         state = self.folder.state(self.cycle)
         targets = {path: state / name for path, (name, _) in self.members.items()}
-        analysis = Analysis(
+        analysis = FileAnalysis(
             survey, sources, partners, record, time, targets, self._inflation(), predictions, self._mixing(), sizes
         )
         analysis.check()

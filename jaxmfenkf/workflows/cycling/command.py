@@ -27,7 +27,7 @@ from jaxmfenkf.workflows.cycling.inspection import check_ahead, disk_needs, memo
 from jaxmfenkf.workflows.cycling.job import CycleJob
 from jaxmfenkf.workflows.cycling.publication import Draw, Pictures, publish
 from jaxmfenkf.workflows.ensemble_runs import PROGRESS_BAR, Stopped
-from jaxmfenkf.workflows.offline.analysis import Analysis
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis
 from jaxmfenkf.workflows.resume import EarlierRun, Provenance, Request
 from jaxmfenkf.workflows.workplace import Workplace, check_host_memory, open_workplace
 
@@ -48,7 +48,10 @@ _LEAST_JUDGED_CYCLES = 6
 
 
 def cycle(
-    settings: Settings, request: Request, draw: Draw | None = None, inspect: Callable[[Analysis], object] | None = None
+    settings: Settings,
+    request: Request,
+    draw: Draw | None = None,
+    inspect: Callable[[FileAnalysis], object] | None = None,
 ) -> dict[str, Any]:
     """Run the cycles that the output folder does not have yet, and return the summary. `inspect` sees each analysis."""
     job = CycleJob.of(settings, request.source)
@@ -141,7 +144,7 @@ def _take_up_changes(job: CycleJob, folder: CycleFolder, progress: Progress) -> 
         shutil.rmtree(folder.runs(progress.cycles + 1), ignore_errors=True)
 
 
-def _run(driver: Driver, pictures: Pictures, inspect: Callable[[Analysis], object] | None) -> None:
+def _run(driver: Driver, pictures: Pictures, inspect: Callable[[FileAnalysis], object] | None) -> None:
     progress = driver.progress
     cycles = driver.job.timetable.cycles
 

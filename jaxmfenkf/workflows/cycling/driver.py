@@ -18,7 +18,7 @@ from jaxmfenkf.workflows.cycling.job import CycleJob
 from jaxmfenkf.workflows.cycling.observations import Schedule, ScheduledSource, survey_for_sources
 from jaxmfenkf.workflows.cycling.parameters import pooled
 from jaxmfenkf.workflows.ensemble_runs import Runner
-from jaxmfenkf.workflows.offline.analysis import Analysis
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis
 from jaxmfenkf.workflows.offline.stations import Estimate, check_stations
 
 logger = logging.getLogger("jaxmfenkf")
@@ -66,7 +66,9 @@ class Driver:
             self._first_predicted = dict(zip(numbers, schedule.sources, strict=True))
         return self._first_predicted
 
-    def advance(self, finished: Callable[[int], object], before_saving: Callable[[], object] | None = None) -> Analysis:
+    def advance(
+        self, finished: Callable[[int], object], before_saving: Callable[[], object] | None = None
+    ) -> FileAnalysis:
         """One cycle. It counts from the moment that `progress.json` is replaced.
 
         Args:
@@ -125,7 +127,7 @@ class Driver:
         _warn_of_collapse(self.progress)
         return analysis
 
-    def _note_sources(self, record: CycleRecord, analysis: Analysis) -> None:
+    def _note_sources(self, record: CycleRecord, analysis: FileAnalysis) -> None:
         """Those that the configuration no longer has come last, and keep their place in every record."""
         notes = self.progress.sources
         for number, (own, source) in enumerate(zip(analysis.feedback.sources, analysis.sources, strict=True)):
@@ -138,7 +140,7 @@ class Driver:
                 notes.append(note)
         record.rearrange([number if number < len(analysis.sources) else None for number in range(len(notes))])
 
-    def _advance_free_run(self, step: CycleAnalysis, analysis: Analysis) -> list[float | None]:
+    def _advance_free_run(self, step: CycleAnalysis, analysis: FileAnalysis) -> list[float | None]:
         """Returns its misfit to each source."""
         if self.progress.free_run != "running":
             return []
@@ -150,7 +152,7 @@ class Driver:
         free_run.pass_on(self.job, forecast, analysis, self.folder.state(step.cycle), step.cycle)
         return free_run.misfits_of(forecast, analysis)
 
-    def _stations(self, step: CycleAnalysis, analysis: Analysis) -> dict[str, Estimate]:
+    def _stations(self, step: CycleAnalysis, analysis: FileAnalysis) -> dict[str, Estimate]:
         """One that the program predicts has the forecasts' values, since it is no function of the analysed state."""
         estimates = {}
         for station in self.job.config.stations:
@@ -164,7 +166,7 @@ class Driver:
             estimates[station.name] = pooled(values)
         return estimates
 
-    def _advance_parameters(self, analysis: Analysis, cycle: int) -> dict[str, Estimate]:
+    def _advance_parameters(self, analysis: FileAnalysis, cycle: int) -> dict[str, Estimate]:
         """Returns their estimates for this cycle."""
         parameters = self.job.parameters
         analysed = parameters.analysed(self.progress.parameters, analysis)
@@ -190,9 +192,9 @@ def _warn_of_collapse(progress: Progress) -> None:
         has_vanished = spread < 0.01 * min(error, scored[0].forecast_spread[number] or 0)
         if has_vanished or misfit > 3 * np.hypot(spread, error):
             logger.warning(
-                "%s: the ensemble has collapsed, and no longer heeds these values. By cycle %d its spread is %.2g, "
-                "against a misfit of %.2g and an error of %.2g. Use inflation, localization or more members, or allow "
-                "for a larger error.",
+                "%s: the ensemble has collapsed, and no longer responds to these values. "
+                "By cycle %d its spread is %.2g, against a misfit of %.2g and an error of %.2g. "
+                "Use inflation, localization or more members, or allow for a larger error.",
                 source["name"],
                 progress.cycles,
                 spread,

@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.ranges import Transform, transforms_of
-from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.families import family_of
-from jaxmfenkf.io.netcdf import MOST_DRY, Packing, attributes, marks_dry, open_raw
+from jaxmfenkf.io.netcdf import attributes, open_raw
+from jaxmfenkf.io.packing import MOST_DRY, Packing, marks_dry
 from jaxmfenkf.io.records import Clock, Member, members_in
 from jaxmfenkf.io.schema import StateConfig
 from jaxmfenkf.io.stores import is_zarr, open_store

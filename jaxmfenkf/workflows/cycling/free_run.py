@@ -15,11 +15,11 @@ from jaxmfenkf.programs.templates import MemberName, fill
 from jaxmfenkf.workflows.cycling.folder import carried_in
 from jaxmfenkf.workflows.cycling.forecasts import Forecast
 from jaxmfenkf.workflows.cycling.job import FREE_RUN, CycleJob
-from jaxmfenkf.workflows.offline.analysis import Analysis
-from jaxmfenkf.workflows.offline.predicting import predict
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis
+from jaxmfenkf.workflows.offline.predictions import predict
 
 
-def pass_on(job: CycleJob, forecast: Forecast, analysis: Analysis, state: Path, cycle: int) -> None:
+def pass_on(job: CycleJob, forecast: Forecast, analysis: FileAnalysis, state: Path, cycle: int) -> None:
     """Its forecast is its next restart, in the cycle's folder `state`."""
     name = job.free_name
     link_store(forecast.state, state / name)
@@ -34,7 +34,7 @@ def pass_on(job: CycleJob, forecast: Forecast, analysis: Analysis, state: Path, 
         link_store(carried, carried_in(state, name) / fill(pattern, words))
 
 
-def misfits_of(forecast: Forecast, analysis: Analysis) -> list[float | None]:
+def misfits_of(forecast: Forecast, analysis: FileAnalysis) -> list[float | None]:
     """For each source, the root mean square over the rows on which the filter is scored."""
     principal = analysis.survey.parts.principal
     own = Restarts.of([forecast.state], principal.time, principal.description)

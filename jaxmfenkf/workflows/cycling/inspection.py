@@ -14,7 +14,7 @@ from jaxmfenkf.workflows.cycling.observations import cycles_of, survey_for_sourc
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.inspection import Shown, facts_of, field_lines, filter_lines, heading, source_line
 from jaxmfenkf.workflows.offline.job import partners_of
-from jaxmfenkf.workflows.offline.predicting import arguments_of
+from jaxmfenkf.workflows.offline.predictions import arguments_of
 from jaxmfenkf.workflows.offline.stations import check_stations
 from jaxmfenkf.workflows.offline.survey import Survey
 

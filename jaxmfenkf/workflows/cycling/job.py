@@ -9,7 +9,7 @@ from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import resolve_dtype
 from jaxmfenkf.io.config import Settings, validate
-from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.inversions import fitted_numbers
 from jaxmfenkf.io.restarts import Restarts, matching_files
 from jaxmfenkf.io.schema import Config, CycleConfig, ModelConfig
@@ -17,7 +17,7 @@ from jaxmfenkf.io.stores import open_store
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.programs.templates import MemberName
 from jaxmfenkf.workflows.build import filter_kind
-from jaxmfenkf.workflows.cycling.parameters import Parameters
+from jaxmfenkf.workflows.cycling.parameters import MemberParameters
 from jaxmfenkf.workflows.cycling.timetable import Timetable
 from jaxmfenkf.workflows.inverting.priors import check_parameters
 from jaxmfenkf.workflows.offline import guards
@@ -135,8 +135,8 @@ class CycleJob:
             )
 
     @functools.cached_property
-    def parameters(self) -> Parameters:
-        return Parameters(self.model.parameters, self.timetable, self.config.run.seeds[0])
+    def parameters(self) -> MemberParameters:
+        return MemberParameters(self.model.parameters, self.timetable, self.config.run.seeds[0])
 
     @property
     def tables(self) -> list[str]:

@@ -17,7 +17,7 @@ from jaxmfenkf.io.calendar import seconds_per_unit
 from jaxmfenkf.io.schema import ParameterConfig
 from jaxmfenkf.workflows.cycling.timetable import Timetable
 from jaxmfenkf.workflows.inverting.priors import own_values, with_dependent
-from jaxmfenkf.workflows.offline.analysis import Analysis
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis
 from jaxmfenkf.workflows.offline.stations import Estimate
 
 # By name, for each independent ensemble, a number for each member.
@@ -42,7 +42,7 @@ def pooled(ensembles: Sequence[Float[np.ndarray, " members"]]) -> Estimate:
 
 
 @dataclasses.dataclass(frozen=True)
-class Parameters:
+class MemberParameters:
     by_name: Mapping[str, ParameterConfig]
     timetable: Timetable
     seed: int
@@ -96,7 +96,7 @@ class Parameters:
             advanced[name] = [(kept * np.array(own) + np.sqrt(1 - kept**2) * new).tolist() for own, new in pairs]
         return advanced
 
-    def analysed(self, normals: Normals, analysis: Analysis) -> Normals:
+    def analysed(self, normals: Normals, analysis: FileAnalysis) -> Normals:
         """Those that are estimated, updated by every value that the analysis used, however far away."""
         names = [name for name in normals if self.by_name[name].estimate]
         feedback = analysis.info.feedback

@@ -24,7 +24,7 @@ from jaxmfenkf.io.schema import FilterConfig
 from jaxmfenkf.version import __version__
 from jaxmfenkf.workflows.cycling.command import cycle
 from jaxmfenkf.workflows.cycling.job import MOST_MEMBERS, CycleJob
-from jaxmfenkf.workflows.offline.analysis import Analysis
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis
 from jaxmfenkf.workflows.offline.job import cached_maps
 from jaxmfenkf.workflows.resume import Request
 from jaxmfenkf.workflows.workplace import open_workplace
@@ -66,7 +66,7 @@ def plan_programs(settings: Settings, budget: float, request: Request) -> tuple[
         designs = designs_for(budget, costs, pilot.correlations, most_members)
         if not designs:
             least = least_budget(costs)
-            raise InputError(f"A budget of {budget:g} buys no filter here. The least that does is {least:.3g}.")
+            raise InputError(f"A budget of {budget:g} buys no filter here. Raise it to at least {least:.3g}.")
         candidates = [Candidate(design, {}, _covariance_error(design, pilot.correlations), 0) for design in designs]
         candidates.sort(key=lambda candidate: candidate.score)
         chosen = Plan(None, budget, "covariance_error", costs, pilot.correlations, candidates, 1, pilot.cycles)  # type: ignore[arg-type]
@@ -115,7 +115,7 @@ def _fly_pilot(settings: Settings, job: CycleJob, most_members: int, request: Re
     return Pilot(cycles, summary["forecasts"], seconds.tolist(), correlations.tolist())
 
 
-def _correlations(analysis: Analysis) -> list[float]:
+def _correlations(analysis: FileAnalysis) -> list[float]:
     parts = analysis.survey.parts
     domain = analysis.survey.domain
 

@@ -23,7 +23,7 @@ from jaxmfenkf.io.outputs import claim
 from jaxmfenkf.workflows.cycling.job import CycleJob
 from jaxmfenkf.workflows.cycling.observations import cycles_of, survey_for_sources
 from jaxmfenkf.workflows.cycling.parameters import pooled
-from jaxmfenkf.workflows.offline.predicting import asked_of, from_fields
+from jaxmfenkf.workflows.offline.predictions import from_fields, values_of
 from jaxmfenkf.workflows.offline.survey import Survey
 
 if TYPE_CHECKING:
@@ -108,8 +108,8 @@ class _Forecast:
         principal = self.survey.parts.principal
         points = {name: source.rows[name].to_numpy() for name in source.places}
         layout = self.survey.domain.layouts[str(source.field)]
-        asked = asked_of(source, layout, partner, np.arange(len(source.rows)), points)
-        assert asked is not None
+        wanted = values_of(source, layout, partner, np.arange(len(source.rows)), points)
+        assert wanted is not None
 
         def moment(kind: str) -> np.ndarray:
             def field(name: str) -> np.ndarray:
@@ -117,7 +117,7 @@ class _Forecast:
                     raise InputError(f"{self.folder} has no forecast of {name}. It has only the analysed fields.")
                 return self.dataset[names[f"{kind}:{name}"]][lead - 1].values
 
-            return from_fields(principal, asked, field)
+            return from_fields(principal, wanted, field)
 
         if source.config.operator or partner:
             return moment("mean"), np.full(len(source.rows), np.nan)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.inversion.rounds import alphas_of
 from jaxmfenkf.io.config import Settings, validate
-from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.schema import Config, InvertConfig, ModelConfig
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.workflows.cycling.timetable import word_for

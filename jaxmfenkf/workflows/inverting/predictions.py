@@ -28,7 +28,7 @@ from jaxmfenkf.workflows.cycling.parameters import seed_for
 from jaxmfenkf.workflows.ensemble_runs import EnsembleRuns, Runner, wild_predictions
 from jaxmfenkf.workflows.inverting.job import InvertJob
 from jaxmfenkf.workflows.inverting.priors import Row, Rows
-from jaxmfenkf.workflows.inverting.targets import Reach, Targets, observed_fields
+from jaxmfenkf.workflows.inverting.targets import Coverage, Targets, observed_fields
 
 # Reasons for rejection, by label.
 Reasons = dict[str, str]
@@ -81,7 +81,7 @@ class Predictor:
         self.runner = runner
         self.targets = targets
         self.work = runner.outputs.work
-        self.reaches: dict[int, Reach] = {}
+        self.reaches: dict[int, Coverage] = {}
         self._wet: dict[str, Bool[np.ndarray, "..."]] = {}
         if (self.work / "round-1.npz").exists() and job.observes_fields:
             if (self.work / "wet.npz").exists():
@@ -108,9 +108,9 @@ class Predictor:
             layouts[name] = dataclasses.replace(layout, wet=self._wet[key])
 
         if known is not None and not _is_longer(forecast.clock, known.clock):
-            self.reaches[depth] = Reach(known.clock, layouts)
+            self.reaches[depth] = Coverage(known.clock, layouts)
             return has_grown
-        self.reaches[depth] = Reach(forecast.clock, layouts)
+        self.reaches[depth] = Coverage(forecast.clock, layouts)
         if depth == 0 and forecast.files[0] != self.work / "forecast":
             remove_store(self.work / "forecast")
             link_store(forecast.files[0], self.work / "forecast")

@@ -13,7 +13,7 @@ from scipy import special, stats
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.random_fields import random_fields
-from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import PriorConfig
 from jaxmfenkf.workflows.offline.job import cached_maps

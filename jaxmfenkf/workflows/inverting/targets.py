@@ -22,13 +22,13 @@ from jaxmfenkf.io.records import Clock
 from jaxmfenkf.io.restarts import Restarts
 from jaxmfenkf.io.schema import Config, InvertConfig, SourceConfig
 from jaxmfenkf.io.time import Time, tolerance_at
-from jaxmfenkf.workflows.offline.predicting import Asked, arguments_of, partner_of, predict
+from jaxmfenkf.workflows.offline.predictions import SourceValues, arguments_of, partner_of, predict
 
 _MOST_TAPER_ENTRIES = 2e8
 
 
 @dataclasses.dataclass(frozen=True)
-class Reach:
+class Coverage:
     """Where and when a program's sound runs have values: the longest `clock`, and every cell that any has wet."""
 
     clock: Clock
@@ -48,10 +48,10 @@ def observed_fields(config: Config, forecast: Restarts) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """One source. `asked` has its places in the program's NetCDF file, if it observes that."""
+    """One source. `wanted` has its places in the program's NetCDF file, if it observes that."""
 
     source: Source
-    asked: Asked | None = None
+    wanted: SourceValues | None = None
 
     @classmethod
     def unplaced(cls, config: SourceConfig) -> "Target":
@@ -62,7 +62,7 @@ class Target:
         return cls(Source(readings, pd.DataFrame(columns), [], None, readings.units or "", 0.0))
 
     @classmethod
-    def placed(cls, config: SourceConfig, reach: Reach) -> "Target":
+    def placed(cls, config: SourceConfig, reach: Coverage) -> "Target":
         domain = Domain(reach.layouts)
         time = reach.clock.time
         placing_field = None
@@ -83,7 +83,7 @@ class Target:
         found = domain.locate(str(source.field), {name: live[name].to_numpy() for name in source.places}, len(live))
         rows.loc[live.index, "status"] = np.asarray(found.status)
         live = rows[rows["status"] == Status.USED]
-        asked = Asked(
+        wanted = SourceValues(
             source=source,
             layout=domain.layouts[str(source.field)],
             partner=partner_of(source, domain.layouts[str(source.field)]),
@@ -92,7 +92,7 @@ class Target:
             times=live["time"].to_numpy(),
             rows=pd.Series(np.arange(len(live)), live.index),
         )
-        return cls(source, asked)
+        return cls(source, wanted)
 
     @functools.cached_property
     def reader(self) -> PredictionReader:
@@ -108,7 +108,7 @@ class Target:
     def from_fields(self, forecast: Restarts) -> Float[np.ndarray, " rows"]:
         path = forecast.files[0]
         values = np.full(len(self.source.rows), np.nan)
-        if self.asked is None or not len(self.asked.columns):
+        if self.wanted is None or not len(self.wanted.columns):
             return values
         for row in np.flatnonzero(self.is_used & ~_is_covered(self.source, forecast.clock))[:1]:
             times = forecast.clock.known_times
@@ -116,10 +116,10 @@ class Target:
                 f"{path.name} runs from {min(times)} to {max(times)}, and does not reach {self.reader.describe(row)}. "
                 "Did the program stop early?"
             )
-        partner = self.asked.partner
+        partner = self.wanted.partner
         if partner is not None and partner not in forecast.layouts | forecast.aids:
             forecast.aids |= forecast.survey([partner], may_be_dry=True)
-        values[self.asked.columns], _ = next(predict(forecast, self.asked, forecast.time))
+        values[self.wanted.columns], _ = next(predict(forecast, self.wanted, forecast.time))
         return self._checked(values, path)
 
     def _checked(self, values: Float[np.ndarray, " rows"], path: Path) -> Float[np.ndarray, " rows"]:
@@ -166,7 +166,7 @@ class Targets:
     by_source: list[Target]
 
     @classmethod
-    def of(cls, config: Config, reach: Reach | None) -> "Targets":
+    def of(cls, config: Config, reach: Coverage | None) -> "Targets":
         """Until a run has shown the full model's `reach`, no source is placed."""
         targets = []
         for source in config.observations:
@@ -217,9 +217,9 @@ class Targets:
             raise InputError(f"No observation is left to use. {' '.join(causes)}")
         for target in self.by_source:
             rows = target.source.rows
-            if target.asked is not None and len(target.asked.columns) < 0.5 * rows["value"].notna().sum():
+            if target.wanted is not None and len(target.wanted.columns) < 0.5 * rows["value"].notna().sum():
                 target.source.readings.table.warn(
-                    f"only {len(target.asked.columns)} of its {len(rows)} rows lie in the place and the time of the "
+                    f"only {len(target.wanted.columns)} of its {len(rows)} rows lie in the place and the time of the "
                     "program's file."
                 )
 

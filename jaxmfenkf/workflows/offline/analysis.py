@@ -28,7 +28,7 @@ from jaxmfenkf.workflows.build import filter_kind
 from jaxmfenkf.workflows.factories import named_stage
 from jaxmfenkf.workflows.offline import guards
 from jaxmfenkf.workflows.offline.job import Job, Outcome
-from jaxmfenkf.workflows.offline.predicting import Predictions, beside_members, needs_predicting, record_of
+from jaxmfenkf.workflows.offline.predictions import Predictions, beside_members, needs_predicting, record_of
 from jaxmfenkf.workflows.offline.stations import Estimate, estimates_at, station_stencils, with_analysis_at_rows
 from jaxmfenkf.workflows.offline.survey import Record, Survey
 from jaxmfenkf.workflows.offline.tiles import analyse_in_tiles
@@ -42,7 +42,7 @@ _FITS_IN_MEMORY = 2**24
 
 
 @dataclasses.dataclass
-class Analysis:
+class FileAnalysis:
     """
     Attributes:
         targets: where each file's analysed copy goes.
@@ -67,15 +67,21 @@ class Analysis:
     stations: dict[str, Estimate] = dataclasses.field(init=False)
 
     def check(self) -> None:
-        config, domain = self.survey.config, self.survey.domain
+        config = self.survey.config
+        domain = self.survey.domain
         guards.check_zeros(config, self.survey.watch, self.sources, domain)
         guards.check_radii(config, self.sources, domain)
         if self.inflation is not None:
             guards.check_inflation(config, self.inflation, domain, self.time)
 
     def job(self) -> Job:
-        config, parts, domain = self.survey.config, self.survey.parts, self.survey.domain
-        memory = read_inflation(self.inflation, domain, config.filter.adaptive == "local") if self.inflation else None
+        config = self.survey.config
+        parts = self.survey.parts
+        domain = self.survey.domain
+        if self.inflation:
+            memory = read_inflation(self.inflation, domain, config.filter.adaptive == "local")
+        else:
+            memory = None
         observation = self.record.observation
         job = Job(
             config, parts, self.targets, domain, self.survey.updated, observation, self.record.key, memory, self.mixing
@@ -96,13 +102,15 @@ class Analysis:
 
     def run(self, folder: Path, cluster: Cluster | None = None, progress: bool = False) -> dict[str, Any]:
         """Write the members to their targets and the reports to `folder`. Returns the summary."""
-        job, config = self.job(), self.survey.config
+        job = self.job()
+        config = self.survey.config
         members = len(job.parts.principal.members)
         tiled = is_tiled(config, members * job.domain.size, cluster is not None)
         try:
-            outcome = (
-                analyse_in_tiles(job, folder / ".tiles", cluster, progress) if tiled else analyse_whole(job, self.sizes)
-            )
+            if tiled:
+                outcome = analyse_in_tiles(job, folder / ".tiles", cluster, progress)
+            else:
+                outcome = analyse_whole(job, self.sizes)
         except FloatingPointError:
             raise InputError(
                 "The analysis is not finite, so nothing was written. Do the members hold huge values?"
@@ -140,7 +148,10 @@ def _report(
     updated = Domain({name: job.domain.layouts[name] for name in job.updated})
     write_fields(stage / "analysis.nc", updated, ESTIMATES, outcome.estimate, stamp("analysis", settings) | when)
     if job.config.filter.adaptive or job.config.filter.calibrate:
-        kinds = {"inflation": "adaptive inflation factor"} if job.config.filter.adaptive == "local" else {}
+        if job.config.filter.adaptive == "local":
+            kinds = {"inflation": "adaptive inflation factor"}
+        else:
+            kinds = {}
         memory = {"factor": outcome.factor, "calibration": np.asarray(outcome.calibration, float)}
         write_fields(
             stage / "inflation.nc", job.domain, kinds, outcome.estimate, stamp("inflation", settings) | memory | when

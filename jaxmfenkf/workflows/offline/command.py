@@ -25,9 +25,9 @@ from jaxmfenkf.io.stores import continuations, with_continuations
 from jaxmfenkf.io.time import Time, is_same
 from jaxmfenkf.programs.pool import Cluster, open_pool
 from jaxmfenkf.workflows.offline import guards
-from jaxmfenkf.workflows.offline.analysis import REPORTS, Analysis
+from jaxmfenkf.workflows.offline.analysis import REPORTS, FileAnalysis
 from jaxmfenkf.workflows.offline.job import partners_of
-from jaxmfenkf.workflows.offline.predicting import predicted_file
+from jaxmfenkf.workflows.offline.predictions import predicted_file
 from jaxmfenkf.workflows.offline.settings import description_of, with_defaults
 from jaxmfenkf.workflows.offline.stations import check_stations
 from jaxmfenkf.workflows.offline.survey import Survey, record_for
@@ -50,7 +50,8 @@ def analyse(
     inputs = input_files(with_defaults(settings), source)
     with claim(out, "analyse", overwrite=overwrite, inputs=inputs, settings=settings) as outputs:
         analysis = planned(settings)
-        config, parts = analysis.survey.config, analysis.survey.parts
+        config = analysis.survey.config
+        parts = analysis.survey.parts
         analysis.check()
         if config.filter.adaptive and analysis.inflation is None:
             logger.warning(
@@ -65,18 +66,20 @@ def analyse(
             summary = analysis.run(outputs.stage, pool if isinstance(pool, Cluster) else None, progress)
         if config.stations:
             write_series(outputs.stage / "stations.csv", "station", [(analysis.time, analysis.stations)])
-        for part in parts.parts if increments else ():
-            for path in part.files:
-                write_increments(
-                    part, path, analysis.targets[path], outputs.stage / increments[path], analysis.survey.updated
-                )
+        if increments:
+            for part in parts.parts:
+                for path in part.files:
+                    write_increments(
+                        part, path, analysis.targets[path], outputs.stage / increments[path], analysis.survey.updated
+                    )
         outputs.publish()
-        for name in ("observations", "analysis") if draw else ():
-            draw(out / f"{name}.nc", outputs.stage / f"{name}.png")  # type: ignore[misc]
+        if draw:
+            for name in ("observations", "analysis"):
+                draw(out / f"{name}.nc", outputs.stage / f"{name}.png")  # type: ignore[misc]
     return summary | {"out": str(out)}
 
 
-def planned(settings: Settings) -> Analysis:
+def planned(settings: Settings) -> FileAnalysis:
     """All that can be known without writing anything."""
     parts = _parts(with_defaults(settings))
     if not parts.controls:
@@ -106,15 +109,16 @@ def planned(settings: Settings) -> Analysis:
     if not record.shares:
         logger.warning(
             "There is no observation to use%s, so the members are passed on unchanged.",
-            f" at {time}" * (time is not None),
+            "" if time is None else f" at {time}",
         )
     inflation = None if config.state.inflation is None else Path(config.state.inflation)
-    return Analysis(survey, sources, partners, record, time, {}, inflation)
+    return FileAnalysis(survey, sources, partners, record, time, {}, inflation)
 
 
-def _reserve(outputs: Outputs, analysis: Analysis, names: list[Path]) -> None:
+def _reserve(outputs: Outputs, analysis: FileAnalysis, names: list[Path]) -> None:
     """Format version 2 kept no record of its members, but they lie beside its `analysis.nc`."""
-    report, parts = outputs.folder / "analysis.nc", analysis.survey.parts.parts
+    report = outputs.folder / "analysis.nc"
+    parts = analysis.survey.parts.parts
     unrecorded = not outputs.files and report.is_file() and is_stamped(report)
     computed = [x for x in analysis.survey.config.observations if x.predicted]
     outputs.inputs |= {own.resolve() for part in parts for path in part.files for own in [path, *continuations(path)]}
@@ -171,7 +175,9 @@ def check_spread(key: str, part: Restarts) -> None:
 
 def _increment_of(name: Path) -> Path:
     inside = name.parts[1:] if name.parts[0] == "members" else name.parts
-    return Path("increments", *inside).with_suffix(".nc") if name.suffix == ".zarr" else Path("increments", *inside)
+    if name.suffix == ".zarr":
+        return Path("increments", *inside).with_suffix(".nc")
+    return Path("increments", *inside)
 
 
 def _names(parts: Ensembles[Restarts]) -> dict[Path, Path]:

@@ -51,8 +51,10 @@ class Extremes:
     """The two highest and the two lowest members at each cell of one field."""
 
     def __init__(self, first: np.ndarray):
-        self.highest, self.lowest = np.array(first), np.array(first)
-        self.high, self.low = np.full_like(self.highest, -np.inf), np.full_like(self.lowest, np.inf)
+        self.highest = np.array(first)
+        self.lowest = np.array(first)
+        self.high = np.full_like(self.highest, -np.inf)
+        self.low = np.full_like(self.lowest, np.inf)
         self.count = 1
 
     def add(self, values: np.ndarray) -> None:
@@ -66,19 +68,24 @@ class Extremes:
         """How far one member stands from the rest, in the widest range that those have anywhere; its cell and value."""
         found: list[tuple[float, tuple[int, ...], float]] = [(0.0, (), 0.0)]
         sides = ((self.highest, self.high, self.lowest), (self.lowest, self.low, self.highest))
-        for side in sides if self.count > 2 else ():
-            outer, inner, opposite = (np.log(np.maximum(x[wet], 1e-37)) if logarithmic else x[wet] for x in side)
-            ranges, gaps = np.abs(inner - opposite), np.abs(outer - inner)
-            # The third widest, since a cell that is wild to the other side would hide this one.
-            usual = np.partition(ranges, max(len(ranges) - 3, 0))[max(len(ranges) - 3, 0)]
-            # A field that is positive and skewed, as rain is, may be large in one member alone.
-            skewed = side[0] is self.highest and not logarithmic and 0 <= opposite.min() <= 0.01 * usual
-            if usual > 0:
-                at = np.unravel_index(np.flatnonzero(wet)[np.argmax(gaps)], wet.shape) if wet.ndim else ()
-                # Of three members the other two may well be alike, unless there are many cells to show their range.
-                is_doubtful = skewed or (self.count == 3 and len(ranges) < _WILD)
-                ratio = gaps.max() / usual / (_WILD if is_doubtful else 1)
-                found.append((float(ratio), tuple(map(int, at)), float(side[0][at])))
+        if self.count > 2:
+            for side in sides:
+                outer, inner, opposite = (np.log(np.maximum(x[wet], 1e-37)) if logarithmic else x[wet] for x in side)
+                ranges = np.abs(inner - opposite)
+                gaps = np.abs(outer - inner)
+                # The third widest, since a cell that is wild to the other side would hide this one.
+                usual = np.partition(ranges, max(len(ranges) - 3, 0))[max(len(ranges) - 3, 0)]
+                # A field that is positive and skewed, as rain is, may be large in one member alone.
+                skewed = side[0] is self.highest and not logarithmic and 0 <= opposite.min() <= 0.01 * usual
+                if usual > 0:
+                    if wet.ndim:
+                        at = np.unravel_index(np.flatnonzero(wet)[np.argmax(gaps)], wet.shape)
+                    else:
+                        at = ()
+                    # Of three members the other two may well be alike, unless there are many cells to show their range.
+                    is_doubtful = skewed or (self.count == 3 and len(ranges) < _WILD)
+                    ratio = gaps.max() / usual / (_WILD if is_doubtful else 1)
+                    found.append((float(ratio), tuple(map(int, at)), float(side[0][at])))
         return max(found)
 
 
@@ -139,7 +146,8 @@ class Watch:
         seen: dict[bytes, int] = {}
         for number, digest in enumerate(self.digests):
             if number not in self.copies and (earlier := seen.setdefault(digest.digest(), number)) != number:
-                first, second = self.restarts.members[earlier], self.restarts.members[number]
+                first = self.restarts.members[earlier]
+                second = self.restarts.members[number]
                 message = (
                     f"{second} has the same {', '.join(self.restarts.layouts)} as {first}, so the spread is too small. "
                     "Was one member copied, or run twice?"
@@ -160,10 +168,13 @@ def _land_of_zeros(layout: Layout, extremes: Extremes) -> np.ndarray | None:
         near[:-1] |= far[1:]
     if not (shore := shore & water).any():
         return None
-    high, low = extremes.highest[shore], extremes.lowest[shore]
+    high = extremes.highest[shore]
+    low = extremes.lowest[shore]
     size = np.where(high * low > 0, np.minimum(np.abs(high), np.abs(low)), 0)
     usual = np.median(np.abs(extremes.highest[water][:: 1 + water.sum() // 10**5]))
-    return zeros if np.mean(size > high - low) > 0.8 and np.median(size) > 0.5 * usual else None
+    if np.mean(size > high - low) > 0.8 and np.median(size) > 0.5 * usual:
+        return zeros
+    return None
 
 
 def _sample(source: Source, domain: Domain) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
@@ -190,13 +201,19 @@ def check_zeros(config: Config, watch: Watch, sources: Sequence[Source], domain:
 
 
 def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> None:
-    metric, ignored, upward = domain.metric, config.state.ignore, config.filter.vertical_localization
+    metric = domain.metric
+    ignored = config.state.ignore
+    upward = config.filter.vertical_localization
     flat = [column for column, _ in metric.horizontal().periods]
     stated = [str(domain.reference.coordinates[x].attrs.get("units", "")) for x in domain.reference.horizontal.values()]
-    units = "kilometres" if metric.spherical else f"the coordinates' units{f' ({stated[0]})' if any(stated) else ''}"
+    if metric.spherical:
+        units = "kilometres"
+    else:
+        units = f"the coordinates' units{f' ({stated[0]})' if any(stated) else ''}"
     levels = ""
     if upward is not None and domain.upright is not None and metric.vertical is not None:
-        name, known = str(domain.upright.vertical), domain.upright.coordinates[str(domain.upright.vertical)]
+        name = str(domain.upright.vertical)
+        known = domain.upright.coordinates[str(domain.upright.vertical)]
         own = domain.scale == domain.upright.scale()
         levels = f"the units of {name} ({known.attrs.get('units', 'none') if own else 'm'})"
         extent = np.ptp(np.nan_to_num(domain.upright.scale().converted(domain.upright.numbers(name), domain.scale)))
@@ -209,14 +226,18 @@ def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> No
     for source in sources:
         if source.placeless or source.field not in domain.placed or not np.any(source.rows["status"] == Status.USED):
             continue
-        radius, path = source.config.localization or config.filter.localization, Path(source.config.path).name
+        radius = source.config.localization or config.filter.localization
+        path = Path(source.config.path).name
         if not source.config.use or not (radius or levels):
             continue
         _, nodes, weights, positions = _sample(source, domain)
         corners = np.asarray(domain.at_indices(source.field, nodes.ravel()).positions).reshape(*nodes.shape, -1)
         gaps = np.where(weights[..., None] > 0, np.abs(corners - positions[:, None]), np.inf)
-        checks = [("localization", radius, np.linalg.norm(gaps[..., flat], axis=-1), units)] * bool(radius and flat)
-        checks += [("vertical_localization", upward, gaps[..., -1], levels)] * bool(levels)
+        checks = []
+        if flat:
+            checks.append(("localization", radius, np.linalg.norm(gaps[..., flat], axis=-1), units))
+        if levels:
+            checks.append(("vertical_localization", upward, gaps[..., -1], levels))
         for key, size, distances, scale in checks:
             nearest = distances.min(axis=1)
             if size and np.median(nearest) > 3 * size:
@@ -239,14 +260,22 @@ def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source],
     for number, source in enumerate(sources):
         own = rows[(rows["source"] == number) & np.isfinite(rows["forecast"])]
         misfits = own["value"] - own["forecast"]
-        deviations = np.median(np.abs(misfits) / np.hypot(own["forecast_spread"], own["error"])) if len(own) else 0
+        if len(own):
+            deviations = np.median(np.abs(misfits) / np.hypot(own["forecast_spread"], own["error"]))
+        else:
+            deviations = 0
         if deviations <= _FAR:
             continue
-        value, forecast = own["value"].median(), own["forecast"].median()
+        value = own["value"].median()
+        forecast = own["forecast"].median()
         beyond = np.median(np.abs(misfits)) > max(np.ptp(own["forecast"]) / 2, min(abs(value), abs(forecast)) / 4)
         comment = domain.layouts[str(source.field)].attrs.get("comment")
-        predictor = "the model predicts" if source.config.predicted else f"{source.field} about"
-        predictor = "the operator gives" if source.config.operator else predictor
+        if source.config.predicted:
+            predictor = "the model predicts"
+        else:
+            predictor = f"{source.field} about"
+        if source.config.operator:
+            predictor = "the operator gives"
         message = (
             f"{Path(source.config.path).name} is far from the forecast as a whole: "
             f"its {source.readings.table.roles['value']} is about "

@@ -18,9 +18,9 @@ from jaxmfenkf.io.stores import open_store
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.workflows.inspection import inline
 from jaxmfenkf.workflows.offline import guards
-from jaxmfenkf.workflows.offline.analysis import Analysis, is_tiled
+from jaxmfenkf.workflows.offline.analysis import FileAnalysis, is_tiled
 from jaxmfenkf.workflows.offline.command import planned
-from jaxmfenkf.workflows.offline.predicting import predict
+from jaxmfenkf.workflows.offline.predictions import predict
 from jaxmfenkf.workflows.offline.settings import description_of
 
 Shown = tuple[dict[str, Any], list[str]]
@@ -43,20 +43,21 @@ def inspect_state(path: Path, overrides: list[str]) -> Shown:
         layouts = restarts.survey(names, may_be_dry=True)
     except InputError:
         layouts = {}
-        for name in () if state.fields else names:
-            with contextlib.suppress(InputError):
-                layouts |= restarts.survey([name], may_be_dry=True)
+        if not state.fields:
+            for name in names:
+                with contextlib.suppress(InputError):
+                    layouts |= restarts.survey([name], may_be_dry=True)
         if not layouts:
             raise
     placed = {name: x for name, x in layouts.items() if set(x.horizontal) & {"lon", "x"}}
-    layouts = layouts if state.fields else placed or layouts
+    if not state.fields:
+        layouts = placed or layouts
     fields = {name: facts_of(layout) for name, layout in layouts.items()}
     keys = {"ensemble": os.path.relpath(path)} | relative_to(Path.cwd(), given)
     lines = [f"{key} = {inline(value)}" for key, value in keys.items()]
     lines[0] += "  # make this a pattern for all members"
-    lines += [f"# fields = {inline(list(layouts)[:12])}  # by default, all that differ between the members"] * (
-        "fields" not in keys
-    )
+    if "fields" not in keys:
+        lines.append(f"# fields = {inline(list(layouts)[:12])}  # by default, all that differ between the members")
     if (
         restarts.family in ("NEMO", "MOM6", "MPAS")
         and "grid" not in keys
@@ -100,7 +101,7 @@ def facts_of(layout: Layout) -> dict[str, Any]:
 
 
 def heading(restarts: Restarts, time: Time | None, members: int | None = None) -> list[str]:
-    records = f", of {len(restarts.clock.times)} records" * bool(restarts.clock.dim)
+    records = f", of {len(restarts.clock.times)} records" if restarts.clock.dim else ""
     return [
         f"Model:   {restarts.family or 'plain CF'}",
         f"Time:    {'none found' if time is None else time}{records}",
@@ -112,10 +113,8 @@ def field_lines(fields: dict[str, dict[str, Any]]) -> list[str]:
     lines = []
     for name, facts in fields.items():
         shape = " × ".join(f"{size} {dim}" for dim, size in facts["shape"].items()) or "a number"
-        units, role = (
-            f" ({facts['units']})" * bool(facts["units"]),
-            ", observed and not updated" * (facts.get("updated") is False),
-        )
+        units = f" ({facts['units']})" if facts["units"] else ""
+        role = "" if facts.get("updated", True) else ", observed and not updated"
         places = [
             f"{kind} = {x['name']}, {x['range'][0]:.6g} to {x['range'][1]:.6g} {x['units']}".strip()
             for kind, x in facts["places"].items()
@@ -134,7 +133,8 @@ def inspect_job(settings: Settings) -> Shown:
         )
     analysis = planned(settings)
     analysis.check()
-    survey, feedback = analysis.survey, _forecasts(analysis)
+    survey = analysis.survey
+    feedback = _forecasts(analysis)
     guards.check_misfits(survey.config, feedback.rows, analysis.sources, survey.domain)
     fields = {name: facts_of(x) | {"updated": name in survey.updated} for name, x in survey.domain.layouts.items()}
     members = [len(part.members) for part in survey.parts.independent]
@@ -153,12 +153,16 @@ def inspect_job(settings: Settings) -> Shown:
 
 def source_line(source: dict[str, Any]) -> str:
     counts = ", ".join(f"{count} {status}" for status, count in source["counts"].items() if count)
-    misfit = "" if source["forecast_misfit"] is None else f"; misfit {source['forecast_misfit']:.3g} {source['units']}"
+    if source["forecast_misfit"] is None:
+        misfit = ""
+    else:
+        misfit = f"; misfit {source['forecast_misfit']:.3g} {source['units']}"
     return f"{source['name']}: {counts}{misfit}".rstrip()
 
 
 def filter_lines(config: Config) -> list[str]:
-    options, levels = config.filter.dump(), config.filter.options().get("levels", [])
+    options = config.filter.dump()
+    levels = config.filter.options().get("levels", [])
     shown = ", ".join(
         f"{key} = {options[key]}"
         for key in ("kind", "update", "inflation", "localization", "vertical_localization")
@@ -167,9 +171,10 @@ def filter_lines(config: Config) -> list[str]:
     return [*(f"Level {depth}: {x.members} members" for depth, x in enumerate(levels, start=1)), f"Filter:  {shown}"]
 
 
-def _forecasts(analysis: Analysis) -> FeedbackTable:
+def _forecasts(analysis: FileAnalysis) -> FeedbackTable:
     """The principal ensemble's, with no inflation."""
-    feedback, principal = analysis.record.feedback, analysis.survey.parts.principal
+    feedback = analysis.record.feedback
+    principal = analysis.survey.parts.principal
     predicted = np.full((len(principal.members), analysis.record.observation.count), np.nan)
     for share in analysis.record.shares:
         predicted[:, share.columns] = [own for own, _ in predict(principal, share, analysis.time, analysis.predictions)]

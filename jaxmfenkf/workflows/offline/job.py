@@ -101,7 +101,8 @@ class Job:
 
     def filter(self, names: Collection[str], grids: Sequence[Geometry]) -> Filter:
         """For some fields, which have these geometries at each depth."""
-        levels, domains = [], self.domains(names)
+        levels = []
+        domains = self.domains(names)
         for depth, entry in enumerate(self.config.filter.options().get("levels", []), start=1):
             ancillary = self.parts.independent[depth]
             try:

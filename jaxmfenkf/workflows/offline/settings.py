@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.config import Settings, validate
-from jaxmfenkf.io.describing import Description
+from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.followers import Follower, copies
 from jaxmfenkf.io.schema import Config, FilesConfig
 from jaxmfenkf.workflows.factories import load_reference
@@ -37,7 +37,12 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
         | {"members": max(2, counts[i + 1])}
         for i, x in enumerate(levels)
     ]
-    kind = "enkf" if not levels else "anchored" if counts[0] == 1 else "mfenkf"
+    if not levels:
+        kind = "enkf"
+    elif counts[0] == 1:
+        kind = "anchored"
+    else:
+        kind = "mfenkf"
     options = {"kind": kind, "update": "transform", "inflation": 1.0} | chosen
     if options["kind"] in ("ienks", "level"):
         raise InputError(f'filter.kind = "{options["kind"]}" runs its model itself, so it needs `run`. Leave kind out.')

@@ -27,7 +27,7 @@ from jaxmfenkf.io.time import Time
 from jaxmfenkf.observations.locating import in_fields
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.workflows.offline import guards
-from jaxmfenkf.workflows.offline.predicting import Asked, arguments_of, asked_of, partner_of
+from jaxmfenkf.workflows.offline.predictions import SourceValues, arguments_of, partner_of, values_of
 
 logger = logging.getLogger("jaxmfenkf")
 
@@ -65,7 +65,8 @@ class Survey:
             known: fields that are updated, even if the members do not differ in them.
             fallback: the fields, if the members differ in none.
         """
-        state, principal = config.state, parts.principal
+        state = config.state
+        principal = parts.principal
         conventions = principal.conventions
         with_spread = max(parts.independent, key=lambda part: len(part.members) > 1)
         updated = state.fields or conventions.default_fields(with_spread.differing())
@@ -104,7 +105,10 @@ class Survey:
     def read_sources(self, dated: bool) -> list[Source]:
         sources = [read_source(x, self.domain, dated, self._placing_field(x)) for x in self.config.observations]
         for source in sources:
-            source.rows["time"] = np.nan if source.readings.times is None else source.readings.times.numbers
+            if source.readings.times is None:
+                source.rows["time"] = np.nan
+            else:
+                source.rows["time"] = source.readings.times.numbers
         return sources
 
     def _placing_field(self, source: SourceConfig) -> str | None:
@@ -125,29 +129,29 @@ class Survey:
         """For each source, the other component that it needs, which is then surveyed too."""
         found = [partner_of(source, self.domain.layouts[str(source.field)]) for source in sources]
         for source, name in zip(sources, found, strict=True):
-            for part in self.parts.parts if name is not None else ():
-                if name not in part.layouts | part.aids:
-                    if name not in part.candidates():
-                        source.readings.table.refuse(
-                            f"its values are {source.direction}, and {source.field} lies along a turned grid. "
-                            "Turning needs the "
-                            f"other component{f', {name},' * bool(name)} in {part.files[0]}. "
-                            'If they lie along the grid, set direction = "grid".'
-                        )
-                    part.aids |= part.survey([str(name)], may_be_dry=True)
+            if name is not None:
+                for part in self.parts.parts:
+                    if name not in part.layouts | part.aids:
+                        if name not in part.candidates():
+                            source.readings.table.refuse(
+                                f"its values are {source.direction}, and {source.field} lies along a turned grid. "
+                                "Turning needs the "
+                                f"other component{f', {name},' * bool(name)} in {part.files[0]}. "
+                                'If they lie along the grid, set direction = "grid".'
+                            )
+                        part.aids |= part.survey([str(name)], may_be_dry=True)
         return found
 
 
 def _observed(source: SourceConfig, variables: Mapping[str, int]) -> list[str]:
-    own = (
-        [
+    if source.operator:
+        own = [
             name
             for name in arguments_of(source)
             if (name in variables and role_of(name) is None) or (name in variables and name in ("T", "t", "pressure"))
         ]
-        if source.operator
-        else []
-    )
+    else:
+        own = []
     named = source.field or (None if own or source.predicted else matching(str(source.columns.get("value")), variables))
     return own + [name for name in [named] if name in variables]  # type: ignore[misc]
 
@@ -161,11 +165,8 @@ def _join(control: Restarts, ancillary: Restarts) -> None:
             for way, x in layout.horizontal.items()
             if way in own.horizontal
         ]
-        places += (
-            [(own.numbers(own.vertical), layout.numbers(layout.vertical))]
-            if own.vertical and layout.vertical and not layout.follows_terrain
-            else []
-        )
+        if own.vertical and layout.vertical and not layout.follows_terrain:
+            places += [(own.numbers(own.vertical), layout.numbers(layout.vertical))]
         alike = (own.dims, own.shape) == (layout.dims, layout.shape) and all(same_points(*pair, 360) for pair in places)
         if not alike or np.sum(own.wet != layout.wet) > 0.2 * layout.size:
             raise InputError(f"{control.files[0]} and {ancillary.files[0]} are on different grids. A level has one.")
@@ -195,7 +196,7 @@ class Record(NamedTuple):
 
     observation: Observation
     feedback: FeedbackTable
-    shares: list[Asked]
+    shares: list[SourceValues]
     key: PRNGKeyArray
 
 
@@ -212,12 +213,13 @@ def record_for(
     values = b"" if observations is None else observations.values.tobytes()
     # Each analysis must perturb the observations anew, though its seed is the same.
     key = jax.random.fold_in(jax.random.key(survey.config.run.seeds[0]), zlib.crc32(f"{time}".encode() + values))
-    observation, shares = None, []
+    observation = None
+    shares = []
     if observations is not None:
         observation = in_fields(observations.record(1), domain)
         for number, (source, partner) in enumerate(zip(sources, partners, strict=True)):
             columns = feedback.rows["column"][feedback.rows["source"] == number].to_numpy()
-            shares.append(asked_of(source, domain.layouts[str(source.field)], partner, columns, observation.points))  # type: ignore[arg-type]
+            shares.append(values_of(source, domain.layouts[str(source.field)], partner, columns, observation.points))  # type: ignore[arg-type]
     present = [share for share in shares if share is not None]
     return Record(
         _padded(observation, present, sources if shape else [x.source for x in present], domain, shape),
@@ -229,7 +231,7 @@ def record_for(
 
 def _padded(
     observation: Observation | None,
-    shares: Sequence[Asked],
+    shares: Sequence[SourceValues],
     sources: Sequence[Source],
     domain: Domain,
     shape: tuple[int, int] | None,

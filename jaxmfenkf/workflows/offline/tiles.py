@@ -47,7 +47,8 @@ from jaxmfenkf.programs.pool import Cluster, Threads
 from jaxmfenkf.workflows.factories import import_references
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 
-_TILE_ENTRIES, _THREADS = 2**22, 2
+_TILE_ENTRIES = 2**22
+_THREADS = 2
 _KINDS = ("mean", "spread", "increment", "inflation")
 
 
@@ -91,7 +92,8 @@ class _Work:
 
     def setting(self, span: Span) -> tuple[Filter, Tile]:
         """The filter for one tile, and the tile."""
-        job, by_level = self.job, self.job.config.filter.vertical_localization is not None
+        job = self.job
+        by_level = self.job.config.filter.vertical_localization is not None
         positions = job.domain.at_indices(span.name, self.piece(span, "order", 0)).positions
         if job.config.filter.patch > 1:
             positions = self.piece(span, "centres")
@@ -107,7 +109,8 @@ class _Work:
         return (own if self.filter is None else replace(self.filter, levels=own.hierarchy)), tiles[0]
 
     def forecast(self, span: Span) -> tuple[Filter, Tile, FilterState, Observation, PRNGKeyArray]:
-        job, (filter, tile) = self.job, self.setting(span)
+        job = self.job
+        (filter, tile) = self.setting(span)
         ensembles = Ensembles.of_parts(
             np.stack([self.piece(span, "member", part, index) for index in range(len(restarts.members))])
             for part, restarts in enumerate(job.parts.parts)
@@ -131,7 +134,8 @@ class _Work:
 
     def gathered(self, field: str, depth: int, file: str, row: int) -> np.ndarray:
         """One row of every tile's result, as the field's wet values."""
-        spans, wet = self.spans(field), self.job.parts.independent[depth].layouts[field].wet
+        spans = self.spans(field)
+        wet = self.job.parts.independent[depth].layouts[field].wet
         by_columns = np.concatenate([self.load(file, span.number, span.start)[row] for span in spans])
         whole = np.empty(wet.size, by_columns.dtype)
         whole[self.load("order", depth, spans[0].number)] = by_columns
@@ -166,7 +170,8 @@ def _predict(work: _Work, span: Span) -> Any:
     _, tile, _, observation, _ = arguments = work.forecast(span)
     lifted, misses, factors = jax.device_get(_inflated(*arguments))
     slots, places = work.seen_in(span)
-    seen, gram = [x[:, places] for x in lifted.parts], None
+    seen = [x[:, places] for x in lifted.parts]
+    gram = None
     if (climate := work.climate(span, tile, observation.angles)) is not None:
         gram = np.asarray(climate_gram(climate[:, span.start - span.stop :]))
         seen.append(np.asarray(unwrapped(jnp.asarray(work.piece(span, "snapshots").T), observation.angles))[:, places])
@@ -253,7 +258,8 @@ def _observed(work: _Work, values: Float[np.ndarray, "members nodes"]) -> Float[
 
 def _lay_out(work: _Work) -> None:
     """Store, by column, all that the tiles need besides the members."""
-    job, options = work.job, work.job.config.filter
+    job = work.job
+    options = work.job.config.filter
     packed = {"inflation": job.memory[0]} if job.memory and job.memory[0].ndim else {}
     if job.config.problem.snapshots is not None or options.patch > 1:
         fields = Fields(job.domain.layouts)
@@ -266,7 +272,10 @@ def _lay_out(work: _Work) -> None:
         ]
     for number, (name, own) in enumerate(job.domain.slices.items()):
         for depth, part in enumerate(job.parts.independent):
-            order = np.flatnonzero(part.layouts[name].wet) if job.parts.controls else by_column(job.domain, name)
+            if job.parts.controls:
+                order = np.flatnonzero(part.layouts[name].wet)
+            else:
+                order = by_column(job.domain, name)
             work.save(order, "order", depth, number)
         indices = job.domain.packed_indices(name, work.load("order", 0, number))
         nodes = work.nodes[(work.nodes >= own.start) & (work.nodes < own.stop)]
@@ -290,7 +299,8 @@ def _memory_of_a_worker(_: None) -> tuple[int, int | None]:
 
 def _check_room(work: _Work, here: Memory, workers: Memory | None) -> None:
     """For what lies in the host's memory, and for scratch files. `workers` is None if tiles are analysed here."""
-    job, word = work.job, np.dtype(work.job.config.run.precision).itemsize
+    job = work.job
+    word = np.dtype(work.job.config.run.precision).itemsize
     members = sum(len(part.members) for part in job.parts.parts)
     field = max(layout.wet.size for layout in job.domain.layouts.values())
     # A task holds a few copies of one field, and of its tile. This process holds what the members predict.
@@ -301,7 +311,10 @@ def _check_room(work: _Work, here: Memory, workers: Memory | None) -> None:
     else:
         needs = [("This analysis", predictions, here), ("On a worker, each tile", task, workers)]
 
-    advice = "With levels a tile is one whole field, so use fewer members" if job.parts.controls else "Lower state.tile"
+    if job.parts.controls:
+        advice = "With levels a tile is one whole field, so use fewer members"
+    else:
+        advice = "Lower state.tile"
     for name, needed, memory in needs:
         if needed > (limit := USABLE_SHARE * memory.host):
             raise InputError(
@@ -317,7 +330,9 @@ def _check_room(work: _Work, here: Memory, workers: Memory | None) -> None:
 
 def analyse_in_tiles(job: Job, folder: Path, cluster: Cluster | None, progress: bool) -> Outcome:
     """`folder` holds the files between the steps, and so every worker must see it."""
-    domain, precision, key = job.domain, job.config.run.precision, job.key
+    domain = job.domain
+    precision = job.config.run.precision
+    key = job.key
     observation: Any = job.observation
     width = job.config.state.tile or max(1, _TILE_ENTRIES // len(job.parts.principal.members))
     job = dataclasses.replace(job, key=np.asarray(jax.random.key_data(key)), observation=observation)  # type: ignore[arg-type]
@@ -325,7 +340,10 @@ def analyse_in_tiles(job: Job, folder: Path, cluster: Cluster | None, progress: 
         job, folder.absolute(), domain.size if job.parts.controls else width, np.unique(observation.locations.nodes)
     )
     here = Memory.here()
-    workers = None if cluster is None else Memory(*cluster.each(_memory_of_a_worker, [None])[0])
+    if cluster is None:
+        workers = None
+    else:
+        workers = Memory(*cluster.each(_memory_of_a_worker, [None])[0])
     _check_room(work, here, workers)
     folder.mkdir()
     _lay_out(work)

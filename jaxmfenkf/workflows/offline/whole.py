@@ -17,6 +17,7 @@ from jaxmfenkf.filters.specialization import specialized
 from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.fields import Fields
 from jaxmfenkf.io.states import read_states
+from jaxmfenkf.models.base import Model
 from jaxmfenkf.models.functions import no_model
 from jaxmfenkf.models.sharded import Sharded
 from jaxmfenkf.observations.records import Observation
@@ -34,13 +35,17 @@ def _analysed(filter: Filter, state: FilterState, observation: Observation, key:
 
 def analyse_whole(job: Job, sizes: dict[str, int]) -> Outcome:
     """`sizes` remembers how many neighbours earlier analyses needed, so that later ones share their compilation."""
-    precision, snapshots = job.config.run.precision, job.config.problem.snapshots
+    precision = job.config.run.precision
+    snapshots = job.config.problem.snapshots
     grids = [Fields(x.layouts, bounds=job.domain.bounds, transforms=job.transforms) for x in job.parts.independent]
-    filter, fields = job.filter(job.domain.layouts, grids), grids[0]
+    filter = job.filter(job.domain.layouts, grids)
+    fields = grids[0]
     parts = [np.stack([part.packed(member) for member in part.members], dtype=precision) for part in job.parts.parts]
     parts = job.refilled(Ensembles.of_parts(parts), grids).parts
     climate = None if snapshots is None else read_states(snapshots, fields)
-    model = Sharded(no_model(fields)) if fields.size >= _WORTH_SHARING and jax.device_count() > 1 else no_model(fields)
+    model: Model = no_model(fields)
+    if fields.size >= _WORTH_SHARING and jax.device_count() > 1:
+        model = Sharded(model)
     problem = Problem(model, initial=parts[0], snapshots=climate, precision=precision)
     check_memory(filter, problem, "This analysis", count=job.observation.count)
     check_localization(filter, fields, job.observation)

@@ -16,11 +16,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError, suggest
+from jaxmfenkf.geometry.angles import angles
 from jaxmfenkf.geometry.interpolation import columns_around, interpolate
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.geometry.turning import angles
 from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.sources import Source
 from jaxmfenkf.io.observations.table import matching
@@ -63,8 +63,8 @@ def partner_of(source: Source, layout: Layout) -> str | None:
 
 
 @dataclasses.dataclass
-class Asked:
-    """One source's share of a record.
+class SourceValues:
+    """The values that one source gives to a record.
 
     Attributes:
         columns: its places in the record.
@@ -90,7 +90,9 @@ class Asked:
         return np.bincount(self.rows, values[self.rows.index]) / np.bincount(self.rows)
 
 
-def asked_of(source: Source, layout: Layout, partner: str | None, columns: np.ndarray, points: Points) -> Asked | None:
+def values_of(
+    source: Source, layout: Layout, partner: str | None, columns: np.ndarray, points: Points
+) -> SourceValues | None:
     """`columns` has each row's place in the record, or −1, and `points` are the record's."""
     held = columns >= 0
     if not held.any():
@@ -98,7 +100,7 @@ def asked_of(source: Source, layout: Layout, partner: str | None, columns: np.nd
     distinct, which = np.unique(columns[held], return_inverse=True)
     times = np.bincount(which, source.rows["time"].to_numpy()[held]) / np.bincount(which)
     own = {name: np.asarray(points[name], float)[distinct] for name in source.places}
-    return Asked(source, layout, partner, distinct, own, times, pd.Series(which, source.rows.index[held]))
+    return SourceValues(source, layout, partner, distinct, own, times, pd.Series(which, source.rows.index[held]))
 
 
 def _translated(points: Points, source: Layout, target: Layout, name: str) -> Points:
@@ -124,12 +126,16 @@ def _translated(points: Points, source: Layout, target: Layout, name: str) -> Po
 class _Probe:
     """One field of one ensemble, at one source's points."""
 
-    def __init__(self, part: Restarts, name: str, asked: Asked):
-        self.part, self.name, self.period = part, name, asked.source.period * (not asked.is_computed)
-        self.layout, self.count = (part.layouts | part.aids)[name], len(asked.columns)
-        self.points = (
-            asked.points if self.layout is asked.layout else _translated(asked.points, asked.layout, self.layout, name)
-        )
+    def __init__(self, part: Restarts, name: str, wanted: SourceValues):
+        self.part = part
+        self.name = name
+        self.period = wanted.source.period * (not wanted.is_computed)
+        self.layout = (part.layouts | part.aids)[name]
+        self.count = len(wanted.columns)
+        if self.layout is wanted.layout:
+            self.points = wanted.points
+        else:
+            self.points = _translated(wanted.points, wanted.layout, self.layout, name)
         self.above = columns_around(self.layout, self.points, self.count, extend=True)
         self.stencil = interpolate(self.layout, self.points, self.count, extend=True, above=self.above)
 
@@ -146,7 +152,8 @@ class _Probe:
     def on_own_levels(self, values: np.ndarray, dataset: Any) -> np.ndarray:
         if not self.layout.follows_terrain:
             return self.at(values)
-        field, coordinates = self.part.description.field(dataset, self.name), dict(self.layout.coordinates)
+        field = self.part.description.field(dataset, self.name)
+        coordinates = dict(self.layout.coordinates)
         for name in (x for x in self.layout.uprights if x in field.coords and x in self.points):
             if set(field[name].dims) == set(coordinates[name].dims):
                 coordinates[name] = coordinates[name]._replace(
@@ -157,16 +164,18 @@ class _Probe:
         return np.where(np.isnan(found), self.at(values), found)
 
 
-def _records(part: Restarts, asked: Asked, time: Time | None) -> tuple[Restarts, np.ndarray]:
+def _records(part: Restarts, wanted: SourceValues, time: Time | None) -> tuple[Restarts, np.ndarray]:
     """The files with the records, and for each value the nearest; −1 for the one that is analysed."""
-    files, times = part.histories or part, asked.source.readings.times
-    times = None if times and times.kind == "cycle" else times
+    files = part.histories or part
+    times = wanted.source.readings.times
+    if times and times.kind == "cycle":
+        times = None
     if times is None or time is None or (offsets := files.clock.offsets(time.is_date)) is None:
-        return files, np.full(len(asked.columns), -1)
+        return files, np.full(len(wanted.columns), -1)
     now = time.number_in(times.calendar)
     order = np.argsort(offsets)
-    nearest = order[np.searchsorted((offsets[order][1:] + offsets[order][:-1]) / 2, asked.times - now, side="right")]
-    return files, np.where((nearest == files.clock.chosen) | np.isnan(asked.times), -1, nearest)
+    nearest = order[np.searchsorted((offsets[order][1:] + offsets[order][:-1]) / 2, wanted.times - now, side="right")]
+    return files, np.where((nearest == files.clock.chosen) | np.isnan(wanted.times), -1, nearest)
 
 
 def needs_predicting(part: Restarts, source: Source, partner: str | None) -> bool:
@@ -175,23 +184,26 @@ def needs_predicting(part: Restarts, source: Source, partner: str | None) -> boo
 
 
 def predict(
-    part: Restarts, asked: Asked, time: Time | None, predictions: Predictions | None = None
+    part: Restarts, wanted: SourceValues, time: Time | None, predictions: Predictions | None = None
 ) -> Iterator[tuple[Float[np.ndarray, " values"], Any]]:
     """For each member: its prediction, and the part of that which is plain interpolation."""
-    source = asked.source
+    source = wanted.source
     if source.config.predicted and predictions is not None:
         for member in part.members:
-            yield asked.mean_of(predictions(member, source, time)), 0
+            yield wanted.mean_of(predictions(member, source, time)), 0
         return
-    probes = _probes(part, asked)
+    probes = _probes(part, wanted)
     names = list(probes)
-    files, records = _records(part, asked, time)
+    files, records = _records(part, wanted, time)
     moving = any(probe.layout.follows_terrain for probe in probes.values())
     for member, history in zip(part.members, files.members, strict=True):
-        seen = {name: np.full(len(asked.columns), np.nan) for name in names}
-        plain = np.zeros(len(asked.columns))
+        seen = {name: np.full(len(wanted.columns), np.nan) for name in names}
+        plain = np.zeros(len(wanted.columns))
         for record in np.unique([-1, *records]):
-            own = member if record < 0 else history._replace(slot=history.slot | {str(files.clock.dim): int(record)})
+            if record < 0:
+                own = member
+            else:
+                own = history._replace(slot=history.slot | {str(files.clock.dim): int(record)})
             with part.opened(own) as state, part.joined(own, state) if moving else contextlib.nullcontext() as dataset:
                 for name, probe in probes.items():
                     if record >= 0 and name not in state.variables:
@@ -202,48 +214,54 @@ def predict(
                     seen[name] = np.where(is_its, probe.on_own_levels(values, dataset), seen[name])
                     if record < 0 and name == names[0] and not source.config.operator:
                         plain = probe.at(values)
-        yield _combined(asked, probes, seen), plain
+        yield _combined(wanted, probes, seen), plain
 
 
-def from_fields(part: Restarts, asked: Asked, field: Callable[[str], np.ndarray]) -> Float[np.ndarray, " values"]:
+def from_fields(
+    part: Restarts, wanted: SourceValues, field: Callable[[str], np.ndarray]
+) -> Float[np.ndarray, " values"]:
     """The prediction of a state that is in no restart, such as a mean. `field` gives each of its whole fields."""
-    probes = _probes(part, asked)
-    return _combined(asked, probes, {name: probe.at(field(name)) for name, probe in probes.items()})
+    probes = _probes(part, wanted)
+    return _combined(wanted, probes, {name: probe.at(field(name)) for name, probe in probes.items()})
 
 
-def _probes(part: Restarts, asked: Asked) -> dict[str, _Probe]:
+def _probes(part: Restarts, wanted: SourceValues) -> dict[str, _Probe]:
     """For each field that the prediction needs."""
-    source = asked.source
+    source = wanted.source
     if source.config.operator:
         names = [name for name in arguments_of(source.config) if name in part.layouts | part.aids]
     else:
-        names = [str(source.field), *filter(None, [asked.partner])]
-    return {name: _Probe(part, name, asked) for name in names}
+        names = [str(source.field), *filter(None, [wanted.partner])]
+    return {name: _Probe(part, name, wanted) for name in names}
 
 
-def _combined(asked: Asked, probes: Mapping[str, _Probe], seen: Mapping[str, np.ndarray]) -> np.ndarray:
-    if asked.source.config.operator:
-        return _operated(asked, seen)
-    field = str(asked.source.field)
-    if asked.partner:
-        return _turned(asked, probes[field], seen[field], seen[asked.partner])
+def _combined(wanted: SourceValues, probes: Mapping[str, _Probe], seen: Mapping[str, np.ndarray]) -> np.ndarray:
+    if wanted.source.config.operator:
+        return _operated(wanted, seen)
+    field = str(wanted.source.field)
+    if wanted.partner:
+        return _turned(wanted, probes[field], seen[field], seen[wanted.partner])
     return seen[field]
 
 
-def _turned(asked: Asked, probe: _Probe, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _turned(wanted: SourceValues, probe: _Probe, own: np.ndarray, other: np.ndarray) -> np.ndarray:
     turn = angles(probe.layout)
     top = tuple(slice(None) if dim in probe.layout.horizontal_dims else slice(1) for dim in probe.layout.dims)
     sine, cosine = (probe.at(np.broadcast_to(f(turn[top]), turn.shape)) for f in (np.sin, np.cos))
     other = np.nan_to_num(other)  # No water flows through a coast.
     x, y = (own, other) if probe.layout.attrs["component"] == "x" else (other, own)
-    along = x * cosine - y * sine if asked.source.direction == "eastward" else x * sine + y * cosine
+    if wanted.source.direction == "eastward":
+        along = x * cosine - y * sine
+    else:
+        along = x * sine + y * cosine
     return along / np.hypot(sine, cosine)
 
 
-def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
-    reference, readings = asked.source.config.operator, asked.source.readings
+def _operated(wanted: SourceValues, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+    reference = wanted.source.config.operator
+    readings = wanted.source.readings
     arguments = dict(fields)
-    for name in (x for x in arguments_of(asked.source.config) if x not in fields):
+    for name in (x for x in arguments_of(wanted.source.config) if x not in fields):
         column = matching(name, readings.table.columns)
         if name not in readings.places and column is None:
             known = [*fields, *readings.table.columns]
@@ -251,7 +269,7 @@ def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
                 f"{reference} takes {name!r}, which is no variable of the members, nor a column of "
                 f"{readings.table.path.name}. {suggest(name, known)}"
             )
-        arguments[name] = asked.mean_of(
+        arguments[name] = wanted.mean_of(
             readings.places[name] if name in readings.places else readings.table.numbers(str(column))
         )
     try:
@@ -259,9 +277,9 @@ def _operated(asked: Asked, fields: Mapping[str, np.ndarray]) -> np.ndarray:
             result = np.asarray(load_reference(str(reference))(**arguments), float)
     except Exception as error:
         raise InputError(f"{reference} raised {type(error).__name__}: {error}") from error
-    if result.shape != asked.columns.shape:
+    if result.shape != wanted.columns.shape:
         raise InputError(
-            f"{reference} returned shape {result.shape} for {len(asked.columns)} rows. "
+            f"{reference} returned shape {result.shape} for {len(wanted.columns)} rows. "
             "It gets arrays, and must give one value for each row."
         )
     return result
@@ -280,14 +298,14 @@ def predicted_file(member: Member, source: SourceConfig) -> Path:
 
 
 def record_of(
-    parts: Sequence[Restarts], shares: Sequence[Asked], count: int, time: Time | None, predictions: Predictions
+    parts: Sequence[Restarts], shares: Sequence[SourceValues], count: int, time: Time | None, predictions: Predictions
 ) -> list[np.ndarray]:
     """For each ensemble, (members, count) to add to the plain interpolation."""
     beyond = [np.zeros((len(part.members), count)) for part in parts]
     for part, array in zip(parts, beyond, strict=True):
-        for asked in shares:
-            period = asked.source.period * (not asked.is_computed)
-            for row, (own, plain) in zip(array, predict(part, asked, time, predictions), strict=True):
-                gap = own - plain if asked.is_computed else np.nan_to_num(own - plain)
-                row[asked.columns] = gap - period * np.round(gap / period) if period else gap
+        for wanted in shares:
+            period = wanted.source.period * (not wanted.is_computed)
+            for row, (own, plain) in zip(array, predict(part, wanted, time, predictions), strict=True):
+                gap = own - plain if wanted.is_computed else np.nan_to_num(own - plain)
+                row[wanted.columns] = gap - period * np.round(gap / period) if period else gap
     return beyond

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxmfenkf.core.errors import InputError, check_choice
 from jaxmfenkf.core.units import conversion, is_difference, is_salinity
+from jaxmfenkf.geometry.angles import is_turned
 from jaxmfenkf.geometry.base import PlainGeometry
 from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.layout import Layout
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.geometry.projections import reprojected
 from jaxmfenkf.geometry.roles import role_of
-from jaxmfenkf.geometry.turning import is_turned
 from jaxmfenkf.io.observations.cf import meaning_of
 from jaxmfenkf.io.observations.names import PLACE, role_named
 from jaxmfenkf.io.observations.readings import Readings
@@ -30,6 +30,8 @@ _TIME_LEVELS = r"two|three|phony_dim_\d+"
 _SURFACE_LAYER = 10
 # As a share of the pressure.
 _SAME_PRESSURE = 0.025
+# In metres for each square decibar.
+_COMPRESSION = 2.21e-6
 
 
 def field_of(source: SourceConfig, domain: Domain) -> str:
@@ -41,17 +43,17 @@ def field_of(source: SourceConfig, domain: Domain) -> str:
 
 
 def value_conversion(readings: Readings, field: str, layout: Layout) -> tuple[float, float]:
-    table, meaning = readings.table, meaning_of(layout.attrs)
+    table = readings.table
+    meaning = meaning_of(layout.attrs)
     salinity = is_salinity(field, meaning, layout.attrs.get("long_name"), table.roles["value"], table.meaning)
     try:
         scale, offset = conversion(readings.units, str(layout.attrs.get("units", "")), salinity=salinity)
     except InputError as error:
         table.refuse(f"its values do not fit the field {field}: {error} If the file is wrong, set units.")
-    if (
-        offset
-        and is_difference(table.meaning, table.roles["value"])
-        and is_difference(meaning, field, layout.attrs.get("long_name"))
-    ) or (offset and "temperature: difference" in f"{table.meaning} {meaning}"):
+    # A difference of temperatures is the same in kelvin and in °C.
+    is_observed_so = is_difference(table.meaning, table.roles["value"])
+    is_modelled_so = is_difference(meaning, field, layout.attrs.get("long_name"))
+    if (is_observed_so and is_modelled_so) or "temperature: difference" in f"{table.meaning} {meaning}":
         offset = 0.0
     signs = [set(re.findall(r"(up|down)ward", words)) for words in (table.meaning, meaning)]
     opposed = all(len(x) == 1 for x in signs) and signs[0] != signs[1]
@@ -88,7 +90,8 @@ def direction_of(readings: Readings, layout: Layout | None) -> str | None:
 
 def _given(readings: Readings, axes: tuple[str, ...]) -> Places:
     """The file's places, and `at` where it has none."""
-    places, count = dict(readings.places), len(readings.values)
+    places = dict(readings.places)
+    count = len(readings.values)
     for key, number in readings.table.source.at.items():
         if re.fullmatch(_TIME_LEVELS, key) and key not in axes:
             continue
@@ -135,7 +138,8 @@ def axes_of(layout: Layout) -> tuple[str, ...]:
 
 def fill_places(readings: Readings, layout: Layout) -> bool:
     """A value that the model predicts needs a place only to be localized. Returns whether it has none at all."""
-    given, count = set(_given(readings, axes_of(layout))), len(readings.values)
+    given = set(_given(readings, axes_of(layout)))
+    count = len(readings.values)
     at = np.unravel_index(np.argmax(layout.wet), layout.shape)
     placeless = not given & {*layout.horizontal, *layout.horizontal.values(), "lon", "x"}
     for own in (*(layout.horizontal.values() if placeless else ()), *(x for x in layout.other_dims if x not in given)):
@@ -147,8 +151,10 @@ def fill_places(readings: Readings, layout: Layout) -> bool:
 
 def in_field(readings: Readings, domain: Domain, name: str) -> Places:
     """By the field's own coordinates."""
-    layout, table = domain.layouts[name], readings.table
-    given, places = _given(readings, axes_of(layout)), {}
+    layout = domain.layouts[name]
+    table = readings.table
+    given = _given(readings, axes_of(layout))
+    places = {}
     directions = {own: direction for direction, own in layout.horizontal.items()}
     if not all({own, direction} & set(given) for own, direction in directions.items()):
         places = reprojected(layout, given)
@@ -161,7 +167,10 @@ def in_field(readings: Readings, domain: Domain, name: str) -> Places:
             raise _needed(readings, name, lacking or [own])
         if key is not None:
             angle = layout.spherical and own in directions
-            units = table.units.get(table.roles.get(key, "")) if key not in table.source.at and not angle else None
+            if key not in table.source.at and not angle:
+                units = table.units.get(table.roles.get(key, ""))
+            else:
+                units = None
             if units == "turn":
                 numbers = layout.numbers(own)
                 places[own] = numbers[0] + given[key] * len(numbers) * (numbers[1] - numbers[0])
@@ -223,7 +232,8 @@ def _scale(readings: Readings, own: str, units: str | None, layout: Layout) -> f
 
 def _levels(readings: Readings, given: Places, layout: Layout, name: str) -> Places:
     """Each row by the first of the field's vertical coordinates that it can be placed on."""
-    table, count = readings.table, len(readings.values)
+    table = readings.table
+    count = len(readings.values)
     uprights = layout.uprights or [str(layout.vertical)]
     found = {}
     for own in (own for own in uprights if own in given and own not in ("depth", "height", "pressure", "z")):
@@ -289,55 +299,76 @@ def _numbered(layout: Layout, numbers: np.ndarray) -> Places:
 
 
 def _measured(readings: Readings, given: Places, layout: Layout, own: str) -> np.ndarray | None:
-    """Depth, height and the pressure of sea water stand in for each other."""
-    scale, table = layout.scale(own), readings.table
-
-    def column(key: str, usual: str) -> np.ndarray:
-        return given[key] * conversion(_units(readings, key), usual)[0]
-
-    def as_own(key: str) -> np.ndarray:
-        """A bare number is in metres, unless its column has the coordinate's very name."""
-        if _units(readings, key) or not scale.size:
-            return given[key] * _scale(readings, own, _units(readings, key), layout)
-        if scale.size == 1 or key != own:
-            return given[key] / scale.size
-        units = layout.coordinates[own].attrs["units"]
-        table.refuse(f"{key} has no units, and the model's is in {units}. Name it '{key} (m)' or '{key} ({units})'.")
-
+    """The rows on the vertical coordinate `own`, or None if they give nothing that can be put on it."""
+    scale = layout.scale(own)
     if scale.kind == "air pressure":
         return _air_pressure(readings, given, layout, own) if "pressure" in given else None
     if scale.kind == "water pressure" and "pressure" in given:
         return given["pressure"] * _scale(readings, own, _units(readings, "pressure"), layout)
-    under_water = scale.kind != "height" or np.nanmedian(_level_means(layout, own)) < 0
-    if not under_water:
-        key = next((key for key in ("height", "z") if key in given), None)
-        return (
-            as_own(key)
-            if key
-            else -as_own("depth")
-            if "depth" in given and np.nanmax(np.abs(given["depth"])) > 0
-            else None
-        )
-    slope = 1 - (5.92 + 5.25 * np.sin(np.radians(given.get("lat", 45.0))) ** 2) * 1e-3
-    size = 1.0 if scale.kind == "water pressure" else scale.size or 1.0
-    length = column if scale.kind == "water pressure" else lambda key, _: size * as_own(key)
-    depth = None
-    if "depth" in given:
-        depth = length("depth", "m")
-        depth = -depth if np.nanmax(depth, initial=0) <= 0 else depth  # Some files count depths upward.
-    elif "height" in given:
-        depth = -length("height", "m")
-    elif "z" in given and scale.kind != "water pressure":
-        depth = length("z", "m")
-        depth = np.abs(depth) if scale.kind == "depth" or np.nanmin(depth, initial=0) >= 0 else -depth
-    if "pressure" in given and (depth is None or _has_sea_bed_for_depth(readings, given, depth)):
-        pressure = column("pressure", "dbar")
-        depth = pressure * (slope - 2.21e-6 * pressure)  # Saunders (1981)
+
+    is_above_ground = scale.kind == "height" and not np.nanmedian(_level_means(layout, own)) < 0
+    if is_above_ground:
+        for key in ("height", "z"):
+            if key in given:
+                return _in_own_units(readings, given, layout, own, key)
+        if "depth" in given and np.nanmax(np.abs(given["depth"])) > 0:
+            return -_in_own_units(readings, given, layout, own, "depth")
+        return None
+
+    depth = _depth_in_metres(readings, given, layout, own)
     if depth is None:
         return None
     if scale.kind == "water pressure":
-        return 2 * depth / (slope + np.sqrt(slope**2 - 8.84e-6 * depth)) * _scale(readings, own, "dbar", layout)
-    return (depth if scale.kind == "depth" else -depth) / size
+        slope = _metres_a_decibar(given)
+        pressure = 2 * depth / (slope + np.sqrt(slope**2 - 4 * _COMPRESSION * depth))
+        return pressure * _scale(readings, own, "dbar", layout)
+    sign = 1 if scale.kind == "depth" else -1
+    return sign * depth / (scale.size or 1)
+
+
+def _in_own_units(readings: Readings, given: Places, layout: Layout, own: str, key: str) -> np.ndarray:
+    """A bare number is in metres. But if its column has the coordinate's very name, it may be in that one's units."""
+    size = layout.scale(own).size
+    if _units(readings, key) or not size:
+        return given[key] * _scale(readings, own, _units(readings, key), layout)
+    if size != 1 and key == own:
+        units = layout.coordinates[own].attrs["units"]
+        readings.table.refuse(
+            f"{key} has no units, and the model's is in {units}. Name it '{key} (m)' or '{key} ({units})'."
+        )
+    return given[key] / size
+
+
+def _metres_a_decibar(given: Places) -> np.ndarray:
+    """At the surface. Depth is p(this − _COMPRESSION p), by Saunders (1981)."""
+    return 1 - (5.92 + 5.25 * np.sin(np.radians(given.get("lat", 45.0))) ** 2) * 1e-3
+
+
+def _depth_in_metres(readings: Readings, given: Places, layout: Layout, own: str) -> np.ndarray | None:
+    """Depth, height and the pressure of sea water stand in for each other."""
+    scale = layout.scale(own)
+
+    def metres(key: str) -> np.ndarray:
+        if scale.kind == "water pressure":
+            return given[key] * conversion(_units(readings, key), "m")[0]
+        return (scale.size or 1) * _in_own_units(readings, given, layout, own, key)
+
+    depth = None
+    if "depth" in given:
+        depth = metres("depth")
+        if np.nanmax(depth, initial=0) <= 0:  # Some files count depths upward.
+            depth = -depth
+    elif "height" in given:
+        depth = -metres("height")
+    elif "z" in given and scale.kind != "water pressure":
+        z = metres("z")
+        counts_down = scale.kind == "depth" or np.nanmin(z, initial=0) >= 0
+        depth = np.abs(z) if counts_down else -z
+
+    if "pressure" in given and (depth is None or _has_sea_bed_for_depth(readings, given, depth)):
+        pressure = given["pressure"] * conversion(_units(readings, "pressure"), "dbar")[0]
+        return pressure * (_metres_a_decibar(given) - _COMPRESSION * pressure)
+    return depth
 
 
 def _has_sea_bed_for_depth(readings: Readings, given: Places, depth: np.ndarray) -> bool:
@@ -348,7 +379,8 @@ def _has_sea_bed_for_depth(readings: Readings, given: Places, depth: np.ndarray)
     if named or not units.startswith("d"):
         return named == ["pressure"]
     known = np.isfinite(depth + given["pressure"])
-    depth, pressure = depth[known], given["pressure"][known]
+    depth = depth[known]
+    pressure = given["pressure"][known]
     found = known.any() and np.all(depth > 0.9 * pressure - 5) and np.any(depth > 1.1 * pressure + 5)
     if found:
         table.notes.append(f"{table.roles['pressure']} places the samples, since their depth is the sea bed's.")
@@ -357,7 +389,8 @@ def _has_sea_bed_for_depth(readings: Readings, given: Places, depth: np.ndarray)
 
 def _air_pressure(readings: Readings, given: Places, layout: Layout, own: str) -> np.ndarray:
     """Bare numbers that fit the levels only as hectopascals, or only as pascals, are those."""
-    pressure, size = given["pressure"], layout.scale(own).size
+    pressure = given["pressure"]
+    size = layout.scale(own).size
     if (units := _units(readings, "pressure")) or not size or np.isnan(pressure).all():
         return pressure * _scale(readings, own, units, layout)
     most = np.nanmax(pressure)
