@@ -33,7 +33,13 @@ def test_a_page(page, cli):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+NOTEBOOKS = [
+    pytest.param(path, id=path.stem, marks=[] if path.stem == "1_double_gyre" else pytest.mark.slow)
+    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
 def test_a_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMFENKF_SHORT", "1")
     notebook = nbformat.read(path, as_version=4)

@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jaxmfenkf as mf
 
@@ -24,6 +25,7 @@ def analysis(shard):
     return np.concatenate([first.mean, rest.mean, rest.state.ensemble, model.advance(initial, 0.05)])
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

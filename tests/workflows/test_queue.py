@@ -69,6 +69,7 @@ def listening(process):
     return [x.laddr for x in process.net_connections() if x.status == psutil.CONN_LISTEN]
 
 
+@pytest.mark.slow
 def test_a_refused_job_stops_the_command_with_the_queues_reason():
     process = queued("echo 'sbatch: error: invalid partition' >&2; exit 1")
     assert process.wait(30) == 2 and "invalid partition" in Path("said").read_text()

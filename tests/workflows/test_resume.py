@@ -151,7 +151,7 @@ jobs.run(*sys.argv[1:], resume=True)
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
-@pytest.mark.parametrize("job", [ring_job, line_job])
+@pytest.mark.parametrize("job", [pytest.param(ring_job, marks=pytest.mark.slow), line_job])
 def test_kills_at_random_points_and_random_faults_change_nothing(job, seed):
     job(f"seed = {seed}" + FAULTS)
     keys = ['model.keep=["note.txt"]', "cycle.keep_every=2" if job is ring_job else "invert.members=10"]

@@ -63,6 +63,7 @@ def test_an_output_folder_that_is_a_file_is_refused_at_once(cli):
         assert outcome.exit_code == 2 and "notes is a file" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_the_painter_draws_in_another_process_and_its_errors_come_back(tmp_path):
     code = """import pathlib, sys
 from jaxmfenkf.cli.painter import painter

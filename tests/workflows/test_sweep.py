@@ -151,6 +151,7 @@ def test_both_modes_give_the_same_slope_through_a_model_that_chooses_its_steps()
     np.testing.assert_allclose(forward, reverse, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_seeds_side_by_side_as_on_a_gpu_tune_alike(monkeypatch):
     def tuned():
         problem = mf.presets.lorenz63(cycles=10, spinup=0)
