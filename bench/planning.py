@@ -4,8 +4,8 @@
     python bench/planning.py table                    # on a quiet machine: times the winners, prints and draws
 
 The plan is made on one truth, which it never sees. Its rivals are its own candidates that run one model only: the EnKF,
-also with longer steps, an EnKF of each cheap model alone, and the EnOI. The best two then get further trials, which
-are scored by that truth. All are scored on three other truths.
+also with longer steps, an EnKF of each cheap model alone, and the EnOI. The best EnKF and the best other rival then get
+further trials, which are scored by that truth. All are scored on three other truths.
 """
 
 import dataclasses
@@ -29,6 +29,7 @@ BUDGETS = (4, 12)
 SEEDS = (1, 2, 3)
 FOLDER = Path("results/planning")
 FLOOR_MEMBERS = 48
+DIVERGED = 1e9
 # The plan's trials. Each of the two rivals gets a quarter as many more.
 TRIALS = {"SQG": 16}
 USUAL_TRIALS = 32
@@ -59,7 +60,9 @@ def score(name, filter, seed):
     problem = case(name, seed)[0]
     cycles = None if seed else tuning_cycles(name)
     result = mf.assimilate(filter, problem, jax.random.key(seed), keep=(), cycles=cycles)
-    return float(np.nan_to_num(result.misfit**0.5 if problem.truth is None else result.rmse, nan=math.inf, posinf=1e9))
+    return float(
+        np.nan_to_num(result.misfit**0.5 if problem.truth is None else result.rmse, nan=DIVERGED, posinf=DIVERGED)
+    )
 
 
 def filter_of(name, row):
@@ -85,9 +88,13 @@ def planned(name, budget):
 
 def tuned(name, row, trials):
     """The planner's search from the row's settings, but with the truth."""
-    searching = search(row["settings"], openings=False)
-    rows = [row | {"settings": next(searching)}]
-    scores = [score(name, filter_of(name, rows[0]), 0)]
+    rows = [row]
+    scores = [score(name, filter_of(name, row), 0)]
+    has_diverged = scores[0] >= DIVERGED
+    searching = search(row["settings"], openings=has_diverged)
+    next(searching)
+    if has_diverged:
+        trials += 3
     while len(scores) <= trials:
         try:
             rows.append(row | {"settings": searching.send(scores[-1])})
@@ -102,7 +109,10 @@ def scored(name, row):
 
 
 def best_rival(name, candidates):
-    rivals = [row for row in candidates if not Design(**row["design"]).is_multifidelity][:2]
+    """The best EnKF of the full model is always tried: a short plan may have dropped it before it was tuned."""
+    rivals = [row for row in candidates if not Design(**row["design"]).is_multifidelity]
+    enkf = next(row for row in rivals if row["design"]["kind"] == "enkf")
+    rivals = [enkf, *[row for row in rivals if row is not enkf][:1]]
     rivals = [tuned(name, row, TRIALS.get(name, USUAL_TRIALS) // 4) for row in rivals]
     return scored(name, min(rivals, key=lambda row: row["tuning"]))
 

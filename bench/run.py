@@ -28,6 +28,7 @@ SECTIONS = (
     "launches",
     "kernels",
     "gains",
+    "coarse",
     "scaling",
 )
 

@@ -21,6 +21,8 @@ from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import History, Result
 
 _PILOT_CYCLES = 20
+# Where a search starts for an ensemble of this size. Sampling error goes as one over the root of the size.
+_USUAL_MEMBERS = 12
 _USUAL_INFLATION = 1.04
 # Displacement is tried if a level loses at least this share of the states' variance.
 _LEAST_SMALL_SCALES = 1e-3
@@ -53,12 +55,14 @@ class Trials:
 
     def first_settings(self, design: Design) -> Settings:
         start = self.start
+        sampling_error = _relative_sampling_error(design)
+        usual_inflation = round(1 + (_USUAL_INFLATION - 1) * sampling_error, 3)
         settings = {}
         if design.kind != "enoi" and (inflation := _number(start.inflation)) is not None:
-            settings["inflation"] = _USUAL_INFLATION if inflation == 1 else inflation
+            settings["inflation"] = usual_inflation if inflation == 1 else inflation
         if design.kind == "mfenkf" and (own := _number(self.levels[design.levels[0]].inflation)) is not None:
-            settings["level_inflation"] = settings.get("inflation", _USUAL_INFLATION) if own == 1 else own
-        if radius := _number(start.localization) or self._usual_radius():
+            settings["level_inflation"] = settings.get("inflation", usual_inflation) if own == 1 else own
+        if radius := _number(start.localization) or self._usual_radius(sampling_error):
             settings["localization"] = radius
         if start.vertical_localization is not None:
             settings["vertical_localization"] = float(start.vertical_localization)
@@ -73,8 +77,8 @@ class Trials:
             settings["displacement"] = displacement
         return settings
 
-    def _usual_radius(self) -> float | None:
-        """A twelfth of the domain, if the observations have places."""
+    def _usual_radius(self, sampling_error: float) -> float | None:
+        """A twelfth of the domain, or less for a small ensemble, if the observations have places."""
         grid = self.problem.model.grid
         columns = [column for column, _ in grid.metric.horizontal().periods or grid.metric.periods]
         if not columns:
@@ -84,7 +88,8 @@ class Trials:
         except InputError:
             return None
         width = float(np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).max())
-        return float(f"{width / 12:.3g}")
+        radius = width / 12 / max(sampling_error, 1)
+        return float(f"{radius:.3g}")
 
     def _first_displacement(self, level: Level) -> float | None:
         if level.displacement is not None:
@@ -133,6 +138,14 @@ class Trials:
             count = history.used + history.rejected
         score = float(np.sum(total[scored], dtype=float) / max(count[scored].sum(), 1))
         return score if math.isfinite(score) else math.inf
+
+
+def _relative_sampling_error(design: Design) -> float:
+    """Of the ensemble that gives the design its covariance, over that of the usual one."""
+    if design.kind == "enoi":
+        return 1.0
+    members = design.members[0] if design.kind in ("enkf", "mfenkf") else sum(design.members[1:])
+    return math.sqrt(_USUAL_MEMBERS / members)
 
 
 def _number(option: object) -> float | None:
