@@ -23,7 +23,6 @@ SHORTER = {
     "run": FEW_CYCLES,
     "tune": [*FEW_CYCLES, *sets("tune.passes=1")],
     "plan examples/best.toml": [*FEW_CYCLES, *sets("plan.trials=1")],
-    "cycle aquifer.toml": sets("model.levels.0.members=3"),
     "invert": sets("invert.rounds=1", "invert.members=8"),
 }
 # For each page: its configurations and its commands. They are run below, or in test_tutorials.py and test_day_after.py.

@@ -15,6 +15,7 @@ from jaxmfenkf.experiments.planning.designs import (
     principal_members,
     with_levels,
 )
+from jaxmfenkf.experiments.planning.pilot import shorter_steps
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.problem import Problem
 
@@ -141,7 +142,10 @@ class TimedBudget(Budget):
     def _with_levels(self, kind: str, members: int, numbers: Sequence[int]) -> list[Design]:
         if kind not in self.kinds:
             return []
-        step_factor = self.step_factor if members else None
+        step_factor = None
+        if members and self.step_factor is not None:
+            # An EnKF proved that step. A level's increments leave rougher states, and the few full runs cost little.
+            step_factor = shorter_steps(self.step_factor)
         room = self.amount - members / (step_factor or 1)
         guess = 0.8 * room / sum(self.costs[number] for number in numbers) - members
 

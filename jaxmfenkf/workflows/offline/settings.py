@@ -11,6 +11,9 @@ from jaxmfenkf.io.followers import Follower, copies
 from jaxmfenkf.io.schema import Config, FilesConfig
 from jaxmfenkf.workflows.factories import load_reference
 
+# Before the members are counted, these show that there is to be only one.
+_ANCHORED_OPTIONS = {"unresolved", "analyse_on"}
+
 
 def with_defaults(settings: Settings, members: list[int] | None = None) -> Config:
     """Until the `members` of each ensemble are counted, any number stands in."""
@@ -39,7 +42,7 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
     ]
     if not levels:
         kind = "enkf"
-    elif counts[0] == 1:
+    elif counts[0] == 1 or (not members and chosen.keys() & _ANCHORED_OPTIONS):
         kind = "anchored"
     else:
         kind = "mfenkf"
