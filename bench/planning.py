@@ -4,8 +4,8 @@
     python bench/planning.py table                    # on a quiet machine: times the winners, prints and draws
 
 The plan is made on one truth, which it never sees. Its rivals are its own candidates that run one model only: the EnKF,
-also with longer steps, an EnKF of each cheap model alone, and the EnOI. The best EnKF and the best other rival then get
-further trials, which are scored by that truth. All are scored on three other truths.
+also with longer steps, an EnKF of each cheap model alone, and the EnOI. The largest EnKF and the best other rival then
+get further trials, which are scored by that truth. All are scored on three other truths.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ SEEDS = (1, 2, 3)
 FOLDER = Path("results/planning")
 FLOOR_MEMBERS = 48
 DIVERGED = 1e9
-# The plan's trials. Each of the two rivals gets a quarter as many more.
+# The plan's trials. Each of the two rivals gets a quarter as many more, and the EnKF another four.
 TRIALS = {"SQG": 16}
 USUAL_TRIALS = 32
 
@@ -86,15 +86,11 @@ def planned(name, budget):
     ]
 
 
-def tuned(name, row, trials):
+def tuned(name, row, trials, openings=False):
     """The planner's search from the row's settings, but with the truth."""
-    rows = [row]
-    scores = [score(name, filter_of(name, row), 0)]
-    has_diverged = scores[0] >= DIVERGED
-    searching = search(row["settings"], openings=has_diverged)
-    next(searching)
-    if has_diverged:
-        trials += 3
+    searching = search(row["settings"], openings)
+    rows = [row | {"settings": next(searching)}]
+    scores = [score(name, filter_of(name, rows[0]), 0)]
     while len(scores) <= trials:
         try:
             rows.append(row | {"settings": searching.send(scores[-1])})
@@ -109,11 +105,13 @@ def scored(name, row):
 
 
 def best_rival(name, candidates):
-    """The best EnKF of the full model is always tried: a short plan may have dropped it before it was tuned."""
+    """The largest EnKF is always searched afresh, since a short plan may have dropped it before it was tuned."""
     rivals = [row for row in candidates if not Design(**row["design"]).is_multifidelity]
-    enkf = next(row for row in rivals if row["design"]["kind"] == "enkf")
-    rivals = [enkf, *[row for row in rivals if row is not enkf][:1]]
-    rivals = [tuned(name, row, TRIALS.get(name, USUAL_TRIALS) // 4) for row in rivals]
+    enkfs = [row for row in rivals if row["design"]["kind"] == "enkf"]
+    largest = max(enkfs, key=lambda row: row["design"]["members"])
+    others = [row for row in rivals if row is not largest]
+    trials = TRIALS.get(name, USUAL_TRIALS) // 4
+    rivals = [tuned(name, largest, trials + 4, openings=True), *(tuned(name, row, trials) for row in others[:1])]
     return scored(name, min(rivals, key=lambda row: row["tuning"]))
 
 
@@ -156,9 +154,7 @@ def evened(name, rows):
     rival = rows["rival"]
     seconds = seconds_a_cycle(name, rows)
     *others, members = rival["design"]["members"]
-    larger = min(
-        math.floor(members * seconds["plan"] / seconds["rival"]), 10**3 if others else len(case(name, 0)[0].pool)
-    )
+    larger = min(round(members * seconds["plan"] / seconds["rival"]), 10**3 if others else len(case(name, 0)[0].pool))
     if seconds["plan"] > 1.1 * seconds["rival"] and larger > members and rival["design"]["kind"] != "enoi":
         grown = scored(name, rival | {"design": rival["design"] | {"members": [*others, larger]}})
         if np.mean(grown["rmse"]) < np.mean(rival["rmse"]):
