@@ -72,7 +72,8 @@ SET_UPS = {
         theirs=("Lorenz63.anderson2010rhf", "SL_EAKF", {"N": 20, "infl": 1.01, "rot": True, "loc_rad": np.inf}),
     ),
     "Lorenz-63 every 0.12, rank histogram filter, N = 50": SetUp(
-        mf.EnKF(members=50, update="rank-histogram", inflation=0.95, inflate="analysis", rotate=True),
+        # DAPPER's update widens 50 members by 4% even if an observation says nothing, and its 0.95 offsets that.
+        mf.EnKF(members=50, update="rank-histogram", inflation=0.95 * 1.04, inflate="analysis", rotate=True),
         "lorenz63",
         interval=0.12,
         error_variance=8,

@@ -54,7 +54,7 @@ class IEnKS(Filter):
         tolerance: stop once a step moves the mean by less than this many of the prior's standard deviations.
 
     Example:
-        >>> problem = mf.presets.lorenz63(cycles=60, spinup=20)
+        >>> problem = mf.presets.lorenz63(cycles=400, spinup=40)
         >>> result = mf.assimilate(mf.IEnKS(members=10, inflation=1.02), problem, jax.random.key(0))
         >>> bool(result.smoothed_rmse < result.rmse < 1)
         True
