@@ -62,6 +62,17 @@ def test_stations_and_rows_have_the_kalman_filters_mean_and_spread():
         run('stations=[{name="far", field="h", at={x=9}}]', out="far")
 
 
+def test_rows_with_no_value_are_predicted_and_raise_no_alarm(caplog):
+    ring_job()
+    Path("seen.csv").write_text(Path("seen.csv").read_text() + "1,2.5,\n")
+    Path("places.csv").write_text("time,x,value\n1,2.5,\n")
+    sources = '{path="seen.csv", field="h", error=0.5}, {path="places.csv", field="h", error=0.5, use=false}'
+    run(f"observations=[{sources}]", "cycle.end=1")
+    rows = xr.load_dataset("out/cycles/0001/observations.nc")
+    np.testing.assert_allclose(rows["analysis"][1:], [BETWEEN @ exact()[0][0]] * 2)
+    assert "far from the forecast" not in caplog.text
+
+
 def test_a_models_own_table_gives_the_same_analysis_and_spread_and_a_scored_forecast():
     ring_job(SERIES)
     own = [f'observations=[{{path="seen.csv", error=0.5, {OWN_TABLE}}}]', f'stations=[{{name="q", {OWN_TABLE}}}]']

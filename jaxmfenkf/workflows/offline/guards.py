@@ -257,13 +257,13 @@ def check_radii(config: Config, sources: Sequence[Source], domain: Domain) -> No
 
 def check_misfits(config: Config, rows: pd.DataFrame, sources: Sequence[Source], domain: Domain) -> None:
     """`rows` have the `forecast` and its spread. A filter may start far from the truth, but not in other units."""
+    compared = rows[np.isfinite(rows["value"] - rows["forecast"])]
     for number, source in enumerate(sources):
-        own = rows[(rows["source"] == number) & np.isfinite(rows["forecast"])]
+        own = compared[compared["source"] == number]
+        if own.empty:
+            continue
         misfits = own["value"] - own["forecast"]
-        if len(own):
-            deviations = np.median(np.abs(misfits) / np.hypot(own["forecast_spread"], own["error"]))
-        else:
-            deviations = 0
+        deviations = np.median(np.abs(misfits) / np.hypot(own["forecast_spread"], own["error"]))
         if deviations <= _FAR:
             continue
         value = own["value"].median()
