@@ -3,6 +3,8 @@
     python bench/planning.py search [MODEL [BUDGET]]  # hours on one core (taskset -c 0); it resumes
     python bench/planning.py table                    # on a quiet machine: times the winners, prints and draws
 
+Each result is kept in bench/searched/, and is not made again. Empty that folder to search on your own machine.
+
 The plan is made on one truth, which it never sees. Its rivals are its own candidates that run one model only: the EnKF,
 also with longer steps, an EnKF of each cheap model alone, and the EnOI. The largest EnKF and the best other rival then
 get further trials, which are scored by that truth. All are scored on three other truths.
@@ -13,6 +15,7 @@ import functools
 import json
 import logging
 import math
+import re
 import sys
 from pathlib import Path
 
@@ -27,7 +30,8 @@ from jaxmfenkf.experiments.planning.search import search
 
 BUDGETS = (4, 12)
 SEEDS = (1, 2, 3)
-FOLDER = Path("results/planning")
+FOLDER = Path(__file__).parent / "searched"
+FIGURE = Path("results/equal_time.png")
 FLOOR_MEMBERS = 48
 DIVERGED = 1e9
 # The plan's trials. Each of the two rivals gets a quarter as many more, and the EnKF another four.
@@ -36,11 +40,12 @@ USUAL_TRIALS = 32
 
 
 def stored(name, compute=None):
-    path = FOLDER / f"{name}.json"
+    stem = re.sub(r"\W+", "-", name.lower())
+    path = FOLDER / f"{stem}.json"
     if not path.exists() and compute is not None:
         FOLDER.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(compute()))
-        print(name, path.read_text(), flush=True)
+        path.write_text(json.dumps(compute()) + "\n")
+        print(name, path.read_text(), end="", flush=True)
     return json.loads(path.read_text()) if path.exists() else None
 
 
@@ -196,7 +201,7 @@ def draw(points):
 
     columns = min(len(points), 4)
     rows = math.ceil(len(points) / columns)
-    figure = Figure((3.1 * columns, 2.8 * rows), layout="constrained")
+    figure = Figure((3.3 * columns, 2.9 * rows), layout="constrained")
     for number, (name, curves) in enumerate(points.items(), start=1):
         axes = figure.add_subplot(rows, columns, number, title=name, xlabel="ms a cycle", ylabel="RMSE")
         for label, style in {"plan": "o-", "rival": "s--"}.items():
@@ -205,7 +210,8 @@ def draw(points):
             axes.axhline(lowest["rmse"][0], color="0.5", linestyle=":", label="large EnKF")
         axes.set(xlim=(0, None), ylim=(0, 1.1 * axes.get_ylim()[1]))
     figure.axes[0].legend(frameon=False, loc="lower left")
-    figure.savefig(FOLDER / "equal_time.png", dpi=100)
+    FIGURE.parent.mkdir(exist_ok=True)
+    figure.savefig(FIGURE, dpi=100)
 
 
 if __name__ == "__main__":
