@@ -1,4 +1,4 @@
-"""One full run and an emulator, against the tuned pilot that it learned from: python bench/emulator.py [MODEL ...]
+"""One full run and an emulator, against the pilot that it learned from: python bench/emulator.py [MODEL ...]
 
 The emulator is trained, and all settings were chosen, on one truth. Both filters are scored on three others.
 """
