@@ -69,7 +69,8 @@ SET_UPS = {
         interval=0.12,
         error_variance=8,
         published=0.87,
-        theirs=("Lorenz63.anderson2010rhf", "SL_EAKF", {"N": 20, "infl": 1.01, "rot": True, "loc_rad": np.inf}),
+        # DAPPER's SL_EAKF needs a localizer, which this model lacks. With no localization it is the serial EnKF.
+        theirs=("Lorenz63.anderson2010rhf", "EnKF", {"upd_a": "Serial", "N": 20, "infl": 1.01, "rot": True}),
     ),
     "Lorenz-63 every 0.12, rank histogram filter, N = 50": SetUp(
         # DAPPER's update widens 50 members by 4% even if an observation says nothing, and its 0.95 offsets that.
