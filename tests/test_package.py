@@ -105,7 +105,7 @@ def test_help_on_a_filter_explains_each_option_and_its_repr_shows_those_that_are
 def module_imports():
     """Every module of the package, with those that it imports anywhere: in functions and for type checking too."""
     package = Path(mf.__file__).parent
-    paths = set(package.rglob("*.py")) - {package / "__init__.py", *package.glob("_examples/*")}
+    paths = set(package.rglob("*.py")) - {package / "__init__.py", *package.glob("_examples/**/*.py")}
     names = {
         path: ".".join(path.relative_to(package).with_suffix("").parts).removesuffix(".__init__") for path in paths
     }

@@ -173,7 +173,7 @@ def test_shrinkage_toward_a_singular_target_is_reported(snapshots, radius, singu
     filter = mf.ShrinkageEnKF(members=4, localization=radius)
     target = precomputed_for(filter, filter.init(problem, KEY).setting, observations.record(1))[0].climate_covariance
     assert (np.linalg.matrix_rank(target) < 9) == singular
-    assert ("singular" in caplog.text) == singular
+    assert ("snapshots are too few" in caplog.text) == singular
 
 
 @pytest.mark.parametrize("neighbours", [None, 3])
