@@ -166,8 +166,13 @@ def test_displacement_in_analyse_is_the_same_whole_and_in_tiles(cli, tmp_path):
     )
     displaced = ["--set", "state.levels.0.displacement=1"]
     means = {}
-    plain = ["--set", "filter.analyse_on=full"]  # It needs no `kind`, as one member makes the filter anchored.
-    for name, words in {"plain": plain, "whole": displaced, "tiles": [*displaced, "--set", "state.tile=50"]}.items():
+    ways = {
+        "plain": [],
+        "full": ["--set", "filter.analyse_on=full"],  # It needs no `kind`, as one member makes the filter anchored.
+        "whole": displaced,
+        "tiles": [*displaced, "--set", "state.tile=50"],
+    }
+    for name, words in ways.items():
         outcome = cli("analyse", "job.toml", *words, "--out", name)
         assert outcome.exit_code == 0, outcome.stderr
         means[name] = xr.load_dataset(f"{name}/analysis.nc")

@@ -8,11 +8,13 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.followers import Follower, copies
-from jaxmfenkf.io.schema import Config, FilesConfig
+from jaxmfenkf.io.schema import Config, FilesConfig, FilterConfig
 from jaxmfenkf.workflows.factories import load_reference
 
 # Before the members are counted, these show that there is to be only one.
-_ANCHORED_OPTIONS = {"unresolved", "analyse_on"}
+_ANCHORED_OPTIONS = {
+    name for name, kinds in FilterConfig.only_for.items() if "anchored" in kinds and "mfenkf" not in kinds
+}
 
 
 def with_defaults(settings: Settings, members: list[int] | None = None) -> Config:
