@@ -10,7 +10,7 @@ import logging
 
 import jax
 import numpy as np
-from planning import case, scored, stored, tuned
+from planning import best_of, case, stored, tuned
 from timing import row, side_by_side
 
 import jaxmfenkf as mf
@@ -62,8 +62,8 @@ def measure():
 
 
 def tuned_and_scored(design, settings):
-    start = {"design": dataclasses.asdict(design), "settings": settings, "level_steps": [None, None]}
-    return scored(FLOW, tuned(FLOW, start, TRIALS))
+    start = {"design": dataclasses.asdict(design), "settings": settings, "level_steps": [None, None], "coarsenings": []}
+    return best_of(FLOW, tuned(FLOW, start, TRIALS))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Problems to plan for, most on models that we did not write. Each gives a problem for a seed, and cheaper levels."""
 
+import dataclasses
 import functools
 import math
 import runpy
@@ -39,7 +40,7 @@ class Stepped(mf.models.Model):
         return self.model.advance(states, duration)
 
     def with_longer_steps(self, factor):
-        return Stepped(self.make, self.side, math.ceil(self.steps / factor), self.options)
+        return dataclasses.replace(self, steps=math.ceil(self.steps / factor))
 
 
 def spectral_level(model, coarse):
@@ -107,14 +108,19 @@ def kolmogorov(seed):
     }
 
 
+class Turbulence(Stepped):
+    def resized(self, shape):
+        """A coarse grid needs more viscosity, or its enstrophy piles up at its shortest waves."""
+        side = shape[0]
+        return Stepped(_kolmogorov, side, math.ceil(side / 4), (0.096 / side, 0.1))
+
+
 def turbulent_kolmogorov(seed):
     """The same at a Reynolds number of 1000, on 96² points, of which 512 are observed with an error of 1."""
-    model = Stepped(_kolmogorov, 96, 28, (1e-3, 0.1))
+    model = Turbulence(_kolmogorov, 96, 28, (1e-3, 0.1))
     places = np.random.default_rng(0).choice(96**2, 512, replace=False)
     problem = twin(model, 1.0, seed, 300, 10, cycles=160, indices=np.sort(places), error=1.0)
-    # A coarse grid needs more viscosity, or its enstrophy piles up at its shortest waves.
-    coarse = {"48²": Stepped(_kolmogorov, 48, 12, (2e-3, 0.1)), "32²": Stepped(_kolmogorov, 32, 8, (3e-3, 0.1))}
-    return problem, {name: spectral_level(model, own) for name, own in coarse.items()}
+    return problem, {f"{side}²": spectral_level(model, model.resized((side, side))) for side in (48, 32)}
 
 
 def sqg(seed):
@@ -124,7 +130,9 @@ def sqg(seed):
 
 
 def sakov_oke(seed):
+    """A hybrid gets a tenth of the preset's 400 snapshots. With all, its analysis takes as long as 15 members."""
     problem = mf.presets.sakov_oke(seed=seed, cycles=200, spinup=50)
+    problem = problem.replace(initial=problem.snapshots, snapshots=problem.snapshots[::10])
     return problem, {"63²": mf.grid_level(problem.model, members=2, coarsen=2)}
 
 

@@ -6,8 +6,8 @@
 Each result is kept in bench/searched/, and is not made again. Empty that folder to search on your own machine.
 
 The plan is made on one truth, which it never sees. Its rivals are its own candidates that run one model only: the EnKF,
-also with longer steps, an EnKF of each cheap model alone, and the EnOI. The largest EnKF and the best other rival then
-get further trials, which are scored by that truth. All are scored on three other truths.
+also with longer steps or a hybrid covariance, an EnKF of each cheap model alone, and the EnOI. The best EnKF and the
+best other rival then get further trials, which are scored by that truth. All are scored on three other truths.
 """
 
 import dataclasses
@@ -32,10 +32,12 @@ BUDGETS = (4, 12)
 SEEDS = (1, 2, 3)
 FOLDER = Path(__file__).parent / "searched"
 FIGURE = Path("results/equal_time.png")
-FLOOR_MEMBERS = 48
+FLOOR_MEMBERS = 40
 DIVERGED = 1e9
+# An error this many times that on another truth means that the filter has lost the state.
+LOST = 1.5
 # The plan's trials. Each of the two rivals gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 16}
+TRIALS = {"SQG": 24}
 USUAL_TRIALS = 32
 
 
@@ -71,7 +73,8 @@ def score(name, filter, seed):
 
 
 def filter_of(name, row):
-    levels = case(name, 0)[1].values()
+    problem, given = case(name, 0)
+    levels = [*given.values(), *(mf.grid_level(problem.model, members=2, coarsen=x) for x in row["coarsenings"])]
     levels = [level.replace(step_factor=factor) for level, factor in zip(levels, row["level_steps"], strict=True)]
     return Design(**row["design"]).filter(mf.EnKF(members=2), levels, row["settings"])
 
@@ -85,14 +88,12 @@ def planned(name, budget):
         start, problem, jax.random.key(0), budget=budget, trials=trials, cycles=tuning_cycles(name), progress=False
     )
     print(plan, flush=True)
-    return [
-        {"design": dataclasses.asdict(own.design), "settings": own.settings, "level_steps": plan.level_step_factors}
-        for own in plan.candidates
-    ]
+    shared = {"level_steps": plan.level_step_factors, "coarsenings": list(plan.coarsenings.values())}
+    return [{"design": dataclasses.asdict(own.design), "settings": own.settings} | shared for own in plan.candidates]
 
 
 def tuned(name, row, trials, openings=False):
-    """The planner's search from the row's settings, but with the truth."""
+    """The trials of the planner's search from the row's settings, but scored by the truth."""
     searching = search(row["settings"], openings)
     rows = [row | {"settings": next(searching)}]
     scores = [score(name, filter_of(name, rows[0]), 0)]
@@ -102,33 +103,40 @@ def tuned(name, row, trials, openings=False):
         except StopIteration:
             break
         scores.append(score(name, filter_of(name, rows[-1]), 0))
-    return rows[np.argmin(scores)] | {"tuning": min(scores)}
+    return [row | {"tuning": own} for row, own in zip(rows, scores, strict=True)]
 
 
 def scored(name, row):
     return row | {"rmse": [score(name, filter_of(name, row), seed) for seed in SEEDS]}
 
 
+def best_of(name, trials):
+    """If the best trial loses one of the other truths, the next two get their chance."""
+    finalists = []
+    for row in sorted(trials, key=lambda row: row["tuning"])[:3]:
+        finalists.append(scored(name, row))
+        if max(finalists[-1]["rmse"]) < LOST * min(finalists[-1]["rmse"]):
+            break
+    return min(finalists, key=lambda row: np.mean(row["rmse"]))
+
+
 def best_rival(name, candidates):
-    """The largest EnKF is always searched afresh, since a short plan may have dropped it before it was tuned."""
+    """The EnKF is the largest that may have a hybrid covariance. Its search starts afresh."""
     rivals = [row for row in candidates if not Design(**row["design"]).is_multifidelity]
     enkfs = [row for row in rivals if row["design"]["kind"] == "enkf"]
-    largest = max(enkfs, key=lambda row: row["design"]["members"])
+    largest = max(enkfs, key=lambda row: ("hybrid" in row["settings"], row["design"]["members"]))
     others = [row for row in rivals if row is not largest]
     trials = TRIALS.get(name, USUAL_TRIALS) // 4
-    rivals = [tuned(name, largest, trials + 4, openings=True), *(tuned(name, row, trials) for row in others[:1])]
-    return scored(name, min(rivals, key=lambda row: row["tuning"]))
+    return best_of(name, tuned(name, largest, trials + 4, openings=True) + tuned(name, others[0], trials))
 
 
 def floor(name, candidates):
-    """A large EnKF of the full model, on one truth, with the settings of the best EnKF and a wider radius."""
-    row = next(row for row in candidates if row["design"]["kind"] == "enkf")
-    settings = row["settings"] | {"inflation": 1.02}
-    if "localization" in settings:
-        settings["localization"] *= 1.5
+    """A large EnKF of the full model, with the inflation and radius of the best candidate that has many members."""
+    enkf = next(row for row in candidates if row["design"]["kind"] == "enkf")
+    alike = next((row for row in candidates if row["design"]["kind"] == "anchored"), enkf)
+    settings = {key: x for key, x in alike["settings"].items() if key in ("inflation", "localization")}
     members = min(FLOOR_MEMBERS, len(case(name, 0)[0].pool))
-    row = row | {"design": row["design"] | {"members": [members]}, "settings": settings}
-    return row | {"rmse": [score(name, filter_of(name, row), SEEDS[0])]}
+    return scored(name, enkf | {"design": enkf["design"] | {"members": [members]}, "settings": settings})
 
 
 def run_search(names=PROBLEMS, budgets=BUDGETS):
@@ -136,9 +144,9 @@ def run_search(names=PROBLEMS, budgets=BUDGETS):
         for budget in budgets:
             candidates = stored(f"{name} {budget} candidates", functools.partial(planned, name, budget))
             stored(f"{name} {budget} plan", functools.partial(scored, name, candidates[0]))
-            rival = stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
+            stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
             if budget == BUDGETS[-1]:
-                stored(f"{name} floor", functools.partial(floor, name, [rival, *candidates]))
+                stored(f"{name} floor", functools.partial(floor, name, candidates))
             jax.clear_caches()
 
 
@@ -186,7 +194,7 @@ def table():
                 cells += [Design(**row["design"]), f"{errors[label]:.3g}"]
                 points.setdefault(name, {}).setdefault(label, []).append((1e3 * seconds[label], errors[label]))
             cells += [f"{ratios[name, budget]:.2f} ({by_truth.min():.2f} to {by_truth.max():.2f})"]
-            cells += [f"{seconds['plan'] / seconds['rival']:.2f}", f"{lowest['rmse'][0]:.3g}" if lowest else ""]
+            cells += [f"{seconds['plan'] / seconds['rival']:.2f}", f"{np.mean(lowest['rmse']):.3g}" if lowest else ""]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
     costly = [ratio for (name, _), ratio in ratios.items() if name in COSTLY]
     everything = list(ratios.values())
@@ -207,7 +215,7 @@ def draw(points):
         for label, style in {"plan": "o-", "rival": "s--"}.items():
             axes.plot(*zip(*curves[label], strict=True), style, label={"rival": "best rival"}.get(label, label))
         if lowest := stored(f"{name} floor"):
-            axes.axhline(lowest["rmse"][0], color="0.5", linestyle=":", label="large EnKF")
+            axes.axhline(np.mean(lowest["rmse"]), color="0.5", linestyle=":", label="large EnKF")
         axes.set(xlim=(0, None), ylim=(0, 1.1 * axes.get_ylim()[1]))
     figure.axes[0].legend(frameon=False, loc="lower left")
     FIGURE.parent.mkdir(exist_ok=True)

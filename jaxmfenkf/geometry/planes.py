@@ -34,6 +34,11 @@ class Planes(Frozen):
     kept: Int[Array, " wet"] | None = None
     slots: Int[Array, "..."] | None = None
 
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The number of points along each horizontal axis."""
+        return tuple(self.shape[axis] for axis in self.axes)
+
     def _wet(self, dtype: np.dtype) -> Values:
         if self.slots is None:
             return jnp.ones((1, *self.shape), dtype)
@@ -79,6 +84,23 @@ class Planes(Frozen):
                 pairs = zip(weights, _neighbours(values, axis + 1, periodic, reach), strict=True)
                 values = sum((weight * neighbour for weight, neighbour in pairs), jnp.zeros_like(values))
         return values
+
+    def smoothed(self, values: Values) -> Values:
+        """By the fourth-order filter of Shapiro (1970), which halves a wave three points long and keeps long ones.
+
+        Nothing is taken across a coast or an edge, so a slope there stays as it is.
+        """
+        wet = self._wet(values.dtype)
+        for axis, periodic in zip(self.axes, self.periodic, strict=True):
+            has_behind, _, has_ahead = _neighbours(wet, axis + 1, periodic, reach=1)
+            curvature = has_behind * wet * has_ahead * _second_difference(values, axis + 1, periodic)
+            values = values - _second_difference(curvature, axis + 1, periodic) / 16
+        return values
+
+
+def _second_difference(values: Array, axis: int, periodic: bool) -> Array:
+    behind, _, ahead = _neighbours(values, axis, periodic, reach=1)
+    return behind - 2 * values + ahead
 
 
 def _neighbours(values: Array, axis: int, periodic: bool, reach: int) -> list[Array]:

@@ -1,7 +1,7 @@
 """The small scales that a coarse level's anomalies lack, guessed from how those anomalies shift features.
 
 In a flow with fronts and filaments, most of an anomaly is a shift, and the small scales move with the large ones. With
-S = lift ∘ project, m the full model's forecast, a one lifted anomaly, and ⟨·⟩ a local average:
+S = lift ∘ smooth ∘ project, m the full model's forecast, a one lifted anomaly, and ⟨·⟩ a local average:
 
 1. g = ∇(Sm) and G = ⟨ggᵀ⟩.
 2. ξ = (G + εI)⁻¹⟨ga⟩ is the shift that explains a, by local least squares (Lucas and Kanade 1981).
@@ -13,17 +13,19 @@ A shift is linear only while it is short beside the small scales. The ensemble's
 uncertain their phase is. Where that is large, as at the start of a run, step 3 is damped, and r itself fades.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Scalar
 
 from jaxmfenkf.core.numerics import Ensemble, State, anomalies, flatten, materialize, member_mean, ratio_or, safe_sqrt
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.planes import Planes, Values
 from jaxmfenkf.levels.hierarchy import is_linear, move
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.positions import is_coarser_grid
 
 # In grid points: of ⟨·⟩, and of the average that measures the small scales' energy.
 _AVERAGING_WIDTH = 1.5
@@ -110,6 +112,7 @@ class Displacement(NamedTuple):
 
     levels: Sequence[Level]
     depth: int
+    grid: Geometry
     factor: Scalar
     forecast: Ensemble
     fields: list[_Field]
@@ -122,10 +125,10 @@ class Displacement(NamedTuple):
         factor = levels[depth - 1].displacement
         if factor is None or not grid.planes():
             return None
-        large = move(levels, move(levels, forecast[None], 0, depth), depth, 0)
+        large = large_scales(levels, depth, grid, forecast[None])
         variance = member_mean(anomalies(move(levels, ancillary, depth, 0)) ** 2)[None]
         fields = [_Field.of(planes, large, forecast[None] - large, variance) for planes in grid.planes()]
-        return cls(levels, depth, factor, forecast[None], fields)
+        return cls(levels, depth, grid, factor, forecast[None], fields)
 
     def __call__(self, anomalies: Ensemble) -> Ensemble:
         """What lifted anomalies, or increments, gain."""
@@ -145,9 +148,22 @@ class Displacement(NamedTuple):
         return states - self._large_scales_of(states)
 
     def _large_scales_of(self, changes: Ensemble) -> Ensemble:
-        def held(states: Float[Array, "..."]) -> Ensemble:
-            return move(self.levels, move(self.levels, states, 0, self.depth), self.depth, 0)
-
+        held = functools.partial(large_scales, self.levels, self.depth, self.grid)
         if is_linear(self.levels):
             return held(changes)
         return held(self.forecast + changes) - held(self.forecast)
+
+
+def large_scales(levels: Sequence[Level], depth: int, grid: Geometry, states: Ensemble) -> Ensemble:
+    """S. A grid model damps its own shortest waves, or does not advect them, so they count as small scales too."""
+    level = levels[depth - 1]
+    coarse = move(levels, states, 0, depth)
+    if is_coarser_grid(level, grid):
+        rows = flatten(coarse)
+        fine_sides = [planes.sides for planes in grid.planes()]
+        for planes in level.model.grid.planes():
+            if planes.sides not in fine_sides:
+                smoothed = planes.smoothed(planes.unpack(rows))
+                rows = rows.at[:, planes.start : planes.stop].set(planes.pack(smoothed))
+        coarse = rows.reshape(coarse.shape)
+    return move(levels, coarse, depth, 0)

@@ -1,6 +1,7 @@
 """The same dynamics on a coarser grid."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -15,6 +16,9 @@ from jaxmfenkf.levels.maps import SeparableMap
 from jaxmfenkf.levels.regridding import maps_between
 from jaxmfenkf.models.augmented import WithParameters
 from jaxmfenkf.models.base import Model, Wrapper
+
+# An axis has one spacing more than points between walls, and one fewer with open ends.
+_FURTHER_SPACINGS = {"zero": 1, "open": -1}
 
 
 def grid_level(
@@ -73,11 +77,21 @@ def grid_level(
 def _coarsened(grid: Grid, coarsen: float) -> tuple[int, ...]:
     shape = []
     for size, boundary in zip(grid.shape, grid.boundary, strict=True):
-        # An axis has one spacing more than points between walls, and one fewer with open ends.
-        further_spacings = {"zero": 1, "open": -1}.get(boundary, 0)
+        further_spacings = _FURTHER_SPACINGS.get(boundary, 0)
         spacings = round((size + further_spacings) / coarsen)
         shape.append(size if boundary == "none" else spacings - further_spacings)
     return tuple(shape)
+
+
+def quick_coarsening(grid: Grid, wanted: float) -> float:
+    """The `coarsen` nearest to `wanted` that leaves the longest axis a length that suits Fourier transforms."""
+    from scipy.fft import next_fast_len  # Import time that a plain run can do without.
+
+    axes = zip(grid.shape, grid.boundary, strict=True)
+    spacings = max(size + _FURTHER_SPACINGS.get(boundary, 0) for size, boundary in axes if boundary != "none")
+    lengths = [length for length in range(2, spacings + 1, 2) if next_fast_len(length, real=True) == length]
+    nearest = min(lengths, key=lambda length: abs(math.log(spacings / length / wanted)))
+    return round(spacings / nearest, 4)
 
 
 def _checked_coarse_grid(coarse: Model, fine: Grid) -> Grid:

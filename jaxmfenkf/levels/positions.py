@@ -44,19 +44,25 @@ class PlacedLevel(Geometry):
         return self.grid.patches(side, by_level)
 
 
+def is_coarser_grid(level: Level, fine: Geometry) -> bool:
+    """With maps such as `grid_level` makes."""
+    is_regular = isinstance(_without_parameters(level.lift), SeparableMap) and isinstance(fine.own, Grid)
+    is_of_fields = isinstance(_without_parameters(level.project), FittingMap)
+    return level.model.grid.size < fine.size and (is_regular or is_of_fields)
+
+
 def placed_level(level: Level, fine: Geometry) -> PlacedLevel | None:
-    """None unless the level is a coarser grid, with maps such as `grid_level` makes."""
-    coarse = level.model.grid
-    if coarse.size >= fine.size:
+    """None unless it `is_coarser_grid`."""
+    if not is_coarser_grid(level, fine):
         return None
+    coarse = level.model.grid
     project = _without_parameters(level.project)
     lift = _without_parameters(level.lift)
-    if isinstance(lift, SeparableMap) and isinstance(fine.own, Grid):
-        positions, spacing = _on_a_grid(lift, fine.own)
-    elif isinstance(project, FittingMap):
+    if isinstance(project, FittingMap):
         positions, spacing = _on_fields(project.average, fine)
     else:
-        return None
+        assert isinstance(lift, SeparableMap) and isinstance(fine.own, Grid)
+        positions, spacing = _on_a_grid(lift, fine.own)
     positions = jnp.pad(positions, ((0, coarse.size - len(positions)), (0, 0)))
     return PlacedLevel(
         grid=coarse, positions=positions, spacing=spacing, space=fine.metric, shape=coarse.shape, names=coarse.names

@@ -55,7 +55,11 @@ def _section(start: Settings, chosen: Plan) -> Settings:
     filter = chosen.filter
     levels = []
     for number, level in zip(design.levels, filter.hierarchy, strict=True):
-        entry = start["levels"][number] | {"members": level.members, "beside": level.beside}
+        if number in chosen.coarsenings:
+            entry = {"kind": "grid", "coarsen": chosen.coarsenings[number], "inflation": 1.0}
+        else:
+            entry = dict(start["levels"][number])
+        entry |= {"members": level.members, "beside": level.beside}
         entry |= {"displacement": numbers.get("displacement"), "step_factor": level.step_factor}
         if isinstance(entry["inflation"], float):
             entry["inflation"] = numbers.get("level_inflation", 1.0)

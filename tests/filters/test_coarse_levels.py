@@ -9,7 +9,7 @@ from scipy import ndimage
 from support import KEY, covariance, globe, still
 
 import jaxmfenkf as mf
-from jaxmfenkf.levels.displacement import Displacement
+from jaxmfenkf.levels.displacement import Displacement, large_scales
 from jaxmfenkf.levels.positions import placed_level
 
 
@@ -107,11 +107,27 @@ def test_displacement_finds_the_small_scales_of_a_shifted_front(kind):
         states = fine.gather({"t": np.stack([states, -states], axis=1)})
     level = level_between(fine, coarse, displacement=1.0)
     anomalies = states[1:] - states[1:].mean(axis=0)
-    lifted = level.lift(level.project(anomalies))
+    lifted = large_scales([level], 1, fine, jnp.asarray(anomalies))
     found = Displacement.about(jnp.asarray(states[0]), level.project(states[1:]), [level], 1, fine)(lifted)
     missing = anomalies - lifted
     assert np.var(missing - found) < 0.5 * np.var(missing)
-    np.testing.assert_allclose(level.project(found), 0, atol=1e-4)
+    assert np.var(large_scales([level], 1, fine, found)) < 0.1 * np.var(found)
+
+
+@pytest.mark.parametrize("wave", [0, 1, 4, 6])
+def test_a_levels_own_shortest_waves_count_as_small_scales(wave):
+    fine, coarse = grids_of("periodic")
+    ripple = np.cos(2 * np.pi * wave * np.indices((1, 48, 48))[2] / 48)
+    kept = large_scales([level_between(fine, coarse)], 1, fine, jnp.asarray(ripple))
+    np.testing.assert_allclose(kept, (1 - np.sin(np.pi * wave / 12) ** 4) * ripple, atol=1e-9)
+
+
+def test_a_slope_is_smooth_right_up_to_a_coast():
+    _, grid = grids_of("fields")
+    (planes,) = grid.planes()
+    y, x = np.indices((13, 13))
+    slope = planes.unpack(grid.gather({"t": np.stack([[2.0 + x - 3 * y] * 2])}))
+    np.testing.assert_allclose(planes.smoothed(slope), slope, atol=1e-12)
 
 
 def moving_front():

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 
@@ -26,9 +26,10 @@ _QUICK_ANALYSIS = 2**23
 
 # By the clock, a design is timed at up to this many sizes, or until it takes this share of the budget.
 _SIZINGS = 4
+_FULL_ENOUGH = 0.85
+_AIM = 0.96
 # A coarse level misses the anomalies' small scales, which displacement may supply. So it is given the benefit of doubt.
 _LEAST_CORRELATION = 0.15
-_FULL_ENOUGH = 0.85
 _MOST_CHEAP_MEMBERS = 256
 _REPEATS = 2
 # An accelerator may run this many times the budget's members in the same time, to within the clock's noise.
@@ -43,6 +44,7 @@ class Budget(abc.ABC):
         amount: as given to `plan`.
         costs, correlations: of each candidate level.
         kinds: of the filters that may be chosen.
+        coarsenings: of the levels that the plan made itself, by their numbers.
     """
 
     amount: float
@@ -50,6 +52,7 @@ class Budget(abc.ABC):
     costs: Sequence[float]
     correlations: Sequence[float]
     kinds: set[str]
+    coarsenings: Mapping[int, float] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @abc.abstractmethod
     def designs(self) -> list[Design]: ...
@@ -93,10 +96,14 @@ class TimedBudget(Budget):
     Attributes:
         relative_time: of a design, over that of the EnKF with the `reference_members`.
         step_factor: the full model's, if it bears longer steps.
+        hybrid_costs_time: if so, a hybrid EnKF is a design of its own.
+        member_costs: of each level that was timed in a filter, with the analysis.
     """
 
     relative_time: Callable[[Design], float]
     step_factor: float | None
+    hybrid_costs_time: bool = False
+    member_costs: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def designs(self) -> list[Design]:
         members = reference_members(self.amount, self.problem)
@@ -112,6 +119,10 @@ class TimedBudget(Budget):
             )
         else:
             designs += self._filled_if_idle(members, most)
+        if self.hybrid_costs_time:
+            designs += self._filled(
+                lambda count: Design("enkf", (count,), (), 0, self.step_factor, hybrid=True), speed * members - 1, most
+            )
         if self.problem.snapshots is not None and len(self.problem.snapshots) > 2 and "enoi" in self.kinds:
             designs += self._if_affordable(Design("enoi", (1,), (), 0))
 
@@ -120,8 +131,9 @@ class TimedBudget(Budget):
                 continue
             designs += self._with_levels("anchored", 1, [number])
             designs += self._with_levels("level", 0, [number])
-            principal = principal_members(speed * self.amount, min(speed * cost, 0.9), correlation)
-            designs += self._with_levels("mfenkf", min(principal, most), [number])
+            if number not in self.coarsenings:
+                principal = principal_members(speed * self.amount, min(speed * cost, 0.9), correlation)
+                designs += self._with_levels("mfenkf", min(principal, most), [number])
         return list(dict.fromkeys(design for design in designs if design.kind in self.kinds))
 
     def side_by_side(self, lead: Design, numbers: Sequence[int]) -> list[Design]:
@@ -146,14 +158,18 @@ class TimedBudget(Budget):
         if members and self.step_factor is not None:
             # An EnKF proved that step. A level's increments leave rougher states, and the few full runs cost little.
             step_factor = shorter_steps(self.step_factor)
-        room = self.amount - members / (step_factor or 1)
-        guess = 0.8 * room / sum(self.costs[number] for number in numbers) - members
+        full_runs = members / (step_factor or 1)
+        each = sum(self.member_costs.get(number, self.costs[number] / 0.8) for number in numbers)
+        guess = _AIM * (self.amount - full_runs) / each - members
 
         def design(count: int) -> Design:
             return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor)
 
-        fixed = min(members / (step_factor or 1), 0.8 * self.amount)
-        return self._filled(design, guess, _MOST_CHEAP_MEMBERS, least=max(2, members), fixed=fixed)
+        fixed = min(full_runs, 0.8 * self.amount)
+        filled = self._filled(design, guess, _MOST_CHEAP_MEMBERS, least=max(2, members), fixed=fixed)
+        if filled and len(numbers) == 1 and filled[0].cost > full_runs:
+            self.member_costs.setdefault(numbers[0], (filled[0].cost - full_runs) / sum(filled[0].members))
+        return filled
 
     def _timed(self, design: Design) -> Design:
         cost = self.relative_time(design) * reference_members(self.amount, self.problem)
@@ -185,7 +201,7 @@ class TimedBudget(Budget):
                 break
             # The line through the last two, unless noise has made it flat. Then the size changes at most fourfold.
             slope = max((cost - last_cost) / (count - last_count), 0.1 * cost / count)
-            guess = min(max(count + (0.96 * self.amount - cost) / slope, count / 4), 4 * count)
+            guess = min(max(count + (_AIM * self.amount - cost) / slope, count / 4), 4 * count)
             last_count, last_cost = count, cost
         affordable = [count for count, design in timed.items() if design.cost <= self.amount]
         return [timed[max(affordable)]] if affordable else []

@@ -32,6 +32,7 @@ class Design:
         levels: the numbers of the candidate levels that are kept.
         cost: of one cycle, in the units of the budget.
         step_factor: of the full model, if its steps are longer than its own.
+        hybrid: it pays for the snapshots' covariance, where that takes time and the other designs go without.
     """
 
     kind: str
@@ -39,12 +40,15 @@ class Design:
     levels: tuple[int, ...]
     cost: float
     step_factor: float | None = None
+    hybrid: bool = False
 
     def __str__(self) -> str:
         ensembles = [f"{count} of level {level}" for count, level in zip(self.members[1:], self.levels, strict=True)]
         if self.members[0]:
             ensembles.insert(0, str(self.members[0]))
         name = {"anchored": "anchored", "level": "EnKF"}.get(self.kind) or _KINDS[self.kind].__name__
+        if self.hybrid:
+            name = f"hybrid {name}"
         steps = "" if self.step_factor is None else f", steps × {self.step_factor:g}"
         return f"{name}, {' + '.join(ensembles)}{steps}"
 

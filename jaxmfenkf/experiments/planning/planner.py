@@ -17,6 +17,7 @@ from jaxmfenkf.experiments.planning.budgets import Budget, CountedBudget, Stopwa
 from jaxmfenkf.experiments.planning.designs import Design, kinds_for, least_budget
 from jaxmfenkf.experiments.planning.race import Race
 from jaxmfenkf.experiments.planning.report import Plan
+from jaxmfenkf.experiments.planning.resolutions import further_levels
 from jaxmfenkf.experiments.planning.search import Settings
 from jaxmfenkf.experiments.planning.trials import Trials
 from jaxmfenkf.filters.base import Filter
@@ -49,7 +50,8 @@ def plan(
     observations if there are any, and otherwise by that of their forecasts. The truth is never looked at.
 
     Args:
-        filter: its levels are the candidates, and its other settings are where the search starts.
+        filter: its levels are the candidates, and its other settings are where the search starts. If one of them is a
+            coarser grid and the model can change its own, grids that suit the budget better are tried too.
         problem: with observations.
         key: for the trial runs.
         budget: for one cycle, the time that a localized EnKF with this many members takes, analysis included.
@@ -87,9 +89,9 @@ def plan(
         tqdm.write(f"Planning makes at most {trials} runs of {cycles} cycles: {cost}.", sys.stderr)
 
     deadline = time.monotonic() + (seconds or math.inf)
-    runs = Trials(filter, levels, problem, key, cycles, min(_COUNTED_CHUNK, cycles))
+    is_timed = costs is None and not external_models((problem, levels))
+    runs = Trials(filter, levels, problem, key, cycles, min(_COUNTED_CHUNK, cycles), is_timed)
     with tqdm(total=trials, desc="planning", unit="run", disable=not progress) as bar, without_warnings():
-        is_timed = costs is None and not external_models((problem, levels))
         means = _timed(budget, runs) if is_timed else _counted(budget, runs, costs)
         designs = means.designs()
         if not designs:
@@ -117,6 +119,7 @@ def plan(
         cycles=cycles,
         is_timed=is_timed,
         level_step_factors=[level.step_factor for level in runs.levels],
+        coarsenings=dict(means.coarsenings),
     )
 
 
@@ -131,7 +134,7 @@ def _counted(budget: float, runs: Trials, costs: Sequence[float] | None) -> Budg
 
 
 def _timed(budget: float, runs: Trials) -> Budget:
-    """It gives `runs` its chunk, and its levels the longest steps that they bear."""
+    """It gives `runs` its chunk and any further levels, and each level the longest steps that it bears."""
     problem = runs.problem
     members = reference_members(budget, problem)
     full_seconds = pilot.member_seconds(problem)
@@ -141,19 +144,34 @@ def _timed(budget: float, runs: Trials) -> Budget:
     step_factor = None
     if runs.start.step_factor is None:
         step_factor = _proven_steps(runs, None, pilot.longest_steps(problem, None, ensemble, cycle))
-    for number, level in enumerate(runs.levels):
+
+    def lengthen_steps(number: int) -> None:
+        level = runs.levels[number]
         if level.step_factor is None:
             factor = _proven_steps(runs, number, pilot.longest_steps(problem, level, ensemble, cycle))
             runs.levels[number] = level.replace(step_factor=factor)
+
+    given = len(runs.levels)
+    for number in range(given):
+        lengthen_steps(number)
+    costs = pilot.measure_costs(problem, runs.levels, full_seconds)
+    further = further_levels(problem.model, runs.levels, costs, budget)
+    for level in further.values():
+        runs.levels.append(level)
+        lengthen_steps(len(runs.levels) - 1)
+    costs += pilot.measure_costs(problem, runs.levels[given:], full_seconds)
+
     stopwatch = Stopwatch(runs.enkf(members), problem, runs.chunk)
     return TimedBudget(
         amount=budget,
         problem=problem,
-        costs=pilot.measure_costs(problem, runs.levels, full_seconds),
+        costs=costs,
         correlations=pilot.measure_correlations(problem, runs.levels, ensemble, cycle),
         kinds=kinds_for(runs.start),
         relative_time=lambda design: stopwatch(runs.filter(design)),
         step_factor=step_factor,
+        hybrid_costs_time=runs.hybrid_costs_time,
+        coarsenings=dict(enumerate(further, start=given)),
     )
 
 

@@ -12,7 +12,9 @@ from jaxmfenkf.experiments.planning.designs import Design
 from jaxmfenkf.experiments.planning.report import Candidate
 from jaxmfenkf.experiments.planning.search import Settings, search
 
-_FIRST_ROUND = 9
+# The most trials of each design, and then of the best design of each kind.
+_FIRST_ROUND = 3
+_SECOND_ROUND = 6
 _FINALISTS = 3
 _DOUBLINGS = 4
 
@@ -62,17 +64,23 @@ class Race:
 
     def run(self, designs: Sequence[Design]) -> list[Candidate]:
         """The best settings of each design, the winner first."""
-        self._advance(self._enter(designs), max(1, min(_FIRST_ROUND, self.left // (2 * len(designs)))))
+        self._advance(self._enter(designs), max(1, min(_FIRST_ROUND, self.left // (3 * len(designs)))))
+        by_kind = self._best_by_kind()
+        self._advance(list(by_kind.values()), max(1, min(_SECOND_ROUND, self.left // (3 * len(by_kind)))))
         self._try_two_levels()
 
         reserve = min(4 * _FINALISTS, self.left // 4)
         leaders = self._ranked()[:_FINALISTS]
-        plain = [entry for entry in self.entries if entry.design.kind == "enkf" and entry not in leaders]
-        self._advance(leaders + plain, (self.left - reserve) // 8, reserve)
+        # The EnKF is what a user would run otherwise, so it is never dropped before it is tuned.
+        if (enkf := self._best_by_kind().get("enkf")) and enkf not in leaders:
+            leaders.append(enkf)
+        self._advance(leaders, (self.left - reserve) // 8, reserve)
         doublings = 0
         if any(self.budget.larger(entry.design) for entry in self.entries):
             doublings = min(_DOUBLINGS, math.ceil(self.left / 8))
-        self._advance(self._ranked()[:2], self.left, reserve + doublings)
+        self._advance(self._ranked()[:2], (self.left - reserve - doublings) // 4, reserve + doublings)
+        for entry in self._ranked()[:2]:
+            self._advance([entry], self.left, reserve + doublings)
         self._grow(reserve)
 
         by_design: dict[Design, Candidate] = {}
@@ -87,6 +95,12 @@ class Race:
 
     def _ranked(self) -> list[Contender]:
         return sorted(self.entries, key=lambda entry: entry.best.score)
+
+    def _best_by_kind(self) -> dict[str, Contender]:
+        best: dict[str, Contender] = {}
+        for entry in self._ranked():
+            best.setdefault(entry.design.kind, entry)
+        return best
 
     def _may_go_on(self, reserve: int = 0) -> bool:
         has_begun = bool(self.entries[0].scores)
@@ -106,9 +120,10 @@ class Race:
         """The best two, side by side."""
         ranked = [entry for entry in self._ranked() if entry.design.is_multifidelity]
         numbers = list(dict.fromkeys(entry.design.levels[0] for entry in ranked))[:2]
-        if len(numbers) == 2 and self._may_go_on():
+        trials = min(_FIRST_ROUND, self.left // 20)
+        if len(numbers) == 2 and trials and self._may_go_on():
             lead = ranked[0].best
-            self._advance(self._enter(self.budget.side_by_side(lead.design, numbers), lead.settings), 3)
+            self._advance(self._enter(self.budget.side_by_side(lead.design, numbers), lead.settings), trials)
 
     def _grow(self, reserve: int) -> None:
         """Give the best design with levels more cheap members, until they no longer improve its score."""
@@ -122,10 +137,12 @@ class Race:
 
     def _confirmed(self) -> list[Candidate]:
         """The best of many scores is partly luck, and may lie beside a cliff. So finalists run again, with new keys."""
-        finalists = []
-        for place, entry in enumerate(self._ranked()[:_FINALISTS]):
-            finalists += [own for own in entry.candidates()[: _FINALISTS - place] if math.isfinite(own.score)]
-        finalists = finalists or [self._ranked()[0].best]
+        leaders = self._ranked()[:_FINALISTS]
+        finalists = [entry.best for entry in leaders]
+        for place, entry in enumerate(leaders):
+            finalists += entry.candidates()[1 : _FINALISTS - place]
+        finalists = [own for own in finalists if math.isfinite(own.score)][: max(2, self.left // 2)]
+        finalists = finalists or [leaders[0].best]
         scores = [[finalist.score] for finalist in finalists]
         for stream in (1, 2):
             if self._may_go_on(len(finalists) - 1):

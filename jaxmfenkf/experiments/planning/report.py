@@ -27,6 +27,7 @@ class Plan:
         costs, correlations, level_step_factors: of each candidate level.
         candidates: the chosen one first.
         is_timed: whether the budget is a measured time, or else a count of forecasts.
+        coarsenings: the `coarsen` of each grid level that the plan made itself. Their numbers follow the given levels'.
     """
 
     filter: Filter
@@ -39,6 +40,7 @@ class Plan:
     cycles: int
     is_timed: bool = False
     level_step_factors: list[float | None] | None = None
+    coarsenings: dict[int, float] = dataclasses.field(default_factory=dict)
 
     @property
     def kind(self) -> str:
@@ -66,6 +68,8 @@ class Plan:
         levels = []
         for number, (cost, correlation) in enumerate(zip(self.costs, self.correlations, strict=True)):
             levels.append({"cost": cost, "correlation": correlation, "kept": number in kept, "tried": number in tried})
+            if number in self.coarsenings:
+                levels[number]["coarsen"] = self.coarsenings[number]
         candidates = []
         for design, settings, score, trials in self.candidates:
             outcome = {"settings": settings, "trials": trials, "score": score if math.isfinite(score) else None}
@@ -96,6 +100,8 @@ class Plan:
             facts = f"cost {level['cost']:.3g}, correlation {level['correlation']:.3f}"
             if self.level_step_factors and (factor := self.level_step_factors[number]):
                 facts += f", steps × {factor:g}"
+            if number in self.coarsenings:
+                facts = f"the plan's own grid, coarsen {self.coarsenings[number]:g}, {facts}"
             lines.append(f"level {number}: {facts}; {verdict}")
         runs = "from a pilot" if self.filter is None else f"in {self.trials} runs"
         lines.append(f"{self.objective} {runs} of {self.cycles} cycles:")

@@ -16,7 +16,7 @@ class _Scale(NamedTuple):
 
 
 _SCALES = {
-    "localization": _Scale(math.log(2), 0.0, math.inf),
+    "localization": _Scale(math.log(1.5), 0.0, math.inf),
     "inflation": _Scale(0.8, 0.7, 2.5),
     "level_inflation": _Scale(0.8, 0.7, 2.5),
     "displacement": _Scale(math.log(1.5), 0.05, 4.0),
@@ -24,7 +24,8 @@ _SCALES = {
     "vertical_localization": _Scale(math.log(2), 0.0, math.inf),
 }
 # A filter that has lost the state scores alike on all sides. So first see a cautious and a bold one, so many steps off.
-_OPENINGS = ({"localization": -1.5, "inflation": 1.5, "level_inflation": 1.5, "hybrid": 1}, {"localization": 1.5})
+_CAUTIOUS = {"localization": -2.0, "inflation": 1.5, "level_inflation": 1.5, "hybrid": 1.0}
+_BOLD = {"localization": 2.0}
 # A relative gain that is not worth following.
 _FLAT = 1e-4
 _FINEST_STEP = 1 / 4
@@ -72,10 +73,18 @@ def search(start: Mapping[str, float], openings: bool = True) -> Generator[Setti
             has_moved = True
         return has_moved
 
+    def opening(moves: Mapping[str, float]) -> Generator[Settings, float, float]:
+        point = dict(start) | {name: _moved(name, start[name], moves[name]) for name in moves if name in start}
+        yield from improves(point)
+        return (yield from score_of(point))
+
     yield from score_of(best)
-    for moves in _OPENINGS if openings else ():
-        yield from improves(dict(start) | {x: _moved(x, start[x], moves[x]) for x in moves if x in start})
     steps = {name: 1.0 for name in _SCALES if name in start}
+    if openings:
+        cautious = yield from opening(_CAUTIOUS)
+        bold = yield from opening(_BOLD)
+        if cautious < bold and "localization" in steps:
+            steps["localization"] = -1.0
     while steps:
         for name, step in steps.items():
             if (yield from walks(name, step)):

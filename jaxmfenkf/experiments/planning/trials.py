@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -15,8 +16,9 @@ from jaxmfenkf.experiments.planning.designs import Design, is_users_own, kinds_f
 from jaxmfenkf.experiments.planning.search import Settings
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF
+from jaxmfenkf.levels.displacement import large_scales
 from jaxmfenkf.levels.level import Level
-from jaxmfenkf.levels.positions import placed_level
+from jaxmfenkf.levels.positions import is_coarser_grid
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.results import History, Result
 
@@ -24,8 +26,10 @@ _PILOT_CYCLES = 20
 # Where a search starts for an ensemble of this size. Sampling error goes as one over the root of the size.
 _USUAL_MEMBERS = 12
 _USUAL_INFLATION = 1.04
-# Displacement is tried if a level loses at least this share of the states' variance.
-_LEAST_SMALL_SCALES = 1e-3
+_USUAL_HYBRID = 1e-3
+_USUAL_DISPLACEMENT = 1.3
+# Displacement takes time, so it is tried only if a level loses this share of the states' variance.
+_LEAST_SMALL_SCALES = 5e-3
 
 
 @dataclasses.dataclass
@@ -34,6 +38,7 @@ class Trials:
     Attributes:
         start: the user's filter, whose options all designs keep.
         cycles, chunk: of each run, and of each of its compiled calls.
+        is_timed: whether the budget is a measured time.
         objective: what the last run was scored by.
     """
 
@@ -43,6 +48,7 @@ class Trials:
     key: PRNGKeyArray
     cycles: int
     chunk: int
+    is_timed: bool
     objective: str = "misfit"
 
     def filter(self, design: Design, settings: Settings | None = None) -> Filter:
@@ -67,15 +73,26 @@ class Trials:
         if start.vertical_localization is not None:
             settings["vertical_localization"] = float(start.vertical_localization)
 
-        has_climate = self.problem.snapshots is not None and len(self.problem.snapshots) > 2
-        takes_hybrid = start.own_analysis is None and (hasattr(start, "hybrid") or not is_users_own(start))
         if design.kind == "enoi":
             settings["hybrid"] = 0.03
-        elif has_climate and takes_hybrid:
-            settings["hybrid"] = float(getattr(start, "hybrid", None) or 1e-3)
+        elif self._takes_hybrid and (design.hybrid or not self.hybrid_costs_time):
+            usual_hybrid = float(f"{_USUAL_HYBRID * sampling_error**4:.1g}")
+            settings["hybrid"] = float(getattr(start, "hybrid", None) or usual_hybrid)
         if design.is_multifidelity and (displacement := self._first_displacement(self.levels[design.levels[0]])):
             settings["displacement"] = displacement
         return settings
+
+    @property
+    def _takes_hybrid(self) -> bool:
+        start = self.start
+        has_climate = self.problem.snapshots is not None and len(self.problem.snapshots) > 2
+        return has_climate and start.own_analysis is None and (hasattr(start, "hybrid") or not is_users_own(start))
+
+    @property
+    def hybrid_costs_time(self) -> bool:
+        """Where the observations move, the snapshots' covariance is formed anew in each cycle."""
+        is_open = self._takes_hybrid and getattr(self.start, "hybrid", None) is None
+        return self.is_timed and is_open and not self.problem.observed.fixed_network
 
     def _usual_radius(self, sampling_error: float) -> float | None:
         """A twelfth of the domain, or less for a small ensemble, if the observations have places."""
@@ -95,12 +112,13 @@ class Trials:
         if level.displacement is not None:
             return float(level.displacement)
         grid = self.problem.model.grid.own
-        if not grid.planes() or level.project.source != grid.shape or placed_level(level, grid) is None:
+        if not grid.planes() or level.project.source != grid.shape or not is_coarser_grid(level, grid):
             return None
         states = np.asarray(self.problem.pool[: pilot.MEMBERS])
         states = states.reshape(len(states), -1)[:, : grid.size].reshape(-1, *grid.shape)
-        small_scales = states - np.asarray(level.lift(level.project(states)))
-        return 1.0 if small_scales.var(axis=0).sum() > _LEAST_SMALL_SCALES * states.var(axis=0).sum() else None
+        small_scales = states - np.asarray(large_scales([level], 1, grid, jnp.asarray(states)))
+        loses_enough = small_scales.var(axis=0).sum() > _LEAST_SMALL_SCALES * states.var(axis=0).sum()
+        return _USUAL_DISPLACEMENT if loses_enough else None
 
     def _run(self, filter: Filter, key: PRNGKeyArray, cycles: int) -> list[Result]:
         """In chunks, so that it shares its compilation with the stopwatch, and ends at a blow-up."""

@@ -98,11 +98,12 @@ class _Work:
         if job.config.filter.patch > 1:
             positions = self.piece(span, "centres")
         tiles = [Tile(job.domain, span.name, positions, by_level, job.transforms)]
-        if any(level.displacement for level in job.config.filter.options().get("levels", [])):
-            planes = Fields({span.name: job.domain.layouts[span.name]}).planes()
-            tiles[0] = replace(tiles[0], whole_planes=tuple(planes))
-        for coarse in job.domains([span.name])[1:]:
+        domains = job.domains([span.name])
+        for coarse in domains[1:]:
             tiles.append(Tile(coarse, span.name, coarse.node_positions(span.name), by_level, job.transforms))
+        if any(level.displacement for level in job.config.filter.options().get("levels", [])):
+            planes = [tuple(Fields(domain.layouts).planes()) for domain in domains]
+            tiles = [replace(tile, whole_planes=own) for tile, own in zip(tiles, planes, strict=True)]
         if self.filter is not None and not job.parts.controls:
             return self.filter, tiles[0]
         own = job.filter([span.name], tiles)
