@@ -6,8 +6,8 @@
 Each result is kept in bench/searched/, and is not made again. Empty that folder to search on your own machine.
 
 The plan is made on one truth, which it never sees. Its rivals are its own candidates that run one model only: the EnKF,
-also with longer steps or a hybrid covariance, an EnKF of each cheap model alone, and the EnOI. The best EnKF and the
-best other rival then get further trials, which are scored by that truth. All are scored on three other truths.
+also with longer steps or a hybrid covariance, an EnKF of each cheap model alone, and the EnOI. Two or three of them
+then get further trials, which are scored by that truth. All are scored on three other truths.
 """
 
 import dataclasses
@@ -36,9 +36,9 @@ FLOOR_MEMBERS = 40
 DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
-# The plan's trials. Each of the two rivals gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 24}
-USUAL_TRIALS = 32
+# The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
+TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40, "Kolmogorov flow, Re 40": 60, "double gyre": 40, "two layers": 60}
+USUAL_TRIALS = 100
 
 
 def stored(name, compute=None):
@@ -121,13 +121,18 @@ def best_of(name, trials):
 
 
 def best_rival(name, candidates):
-    """The EnKF is the largest that may have a hybrid covariance. Its search starts afresh."""
+    """The largest EnKF that may have a hybrid covariance is searched afresh, and so is the finest level alone."""
     rivals = [row for row in candidates if not Design(**row["design"]).is_multifidelity]
     enkfs = [row for row in rivals if row["design"]["kind"] == "enkf"]
     largest = max(enkfs, key=lambda row: ("hybrid" in row["settings"], row["design"]["members"]))
-    others = [row for row in rivals if row is not largest]
+    alone = [row for row in rivals if row["design"]["kind"] == "level" and row["coarsenings"]]
+    finest = sorted(alone, key=lambda row: row["design"]["members"])[:1]
+    best_other = next(row for row in rivals if row not in [largest, *finest])
     trials = TRIALS.get(name, USUAL_TRIALS) // 4
-    return best_of(name, tuned(name, largest, trials + 4, openings=True) + tuned(name, others[0], trials))
+    tried = tuned(name, largest, trials + 4, openings=True) + tuned(name, best_other, trials)
+    for row in finest:
+        tried += tuned(name, row, trials, openings=True)
+    return best_of(name, tried)
 
 
 def floor(name, candidates):
@@ -183,6 +188,8 @@ def table():
             rows = {label: stored(f"{name} {budget} {label}") for label in ("plan", "rival")}
             if None in rows.values():
                 continue
+            if not Design(**rows["plan"]["design"]).is_multifidelity:  # Then it is one of the rivals itself.
+                rows["rival"] = min(rows.values(), key=lambda row: np.mean(row["rmse"]))
             rows["rival"] = stored(f"{name} {budget} evened", functools.partial(evened, name, rows))
             seconds = rows["rival"]["seconds"]
             errors = {label: np.mean(row["rmse"]) for label, row in rows.items()}

@@ -9,9 +9,10 @@ import pytest
 from support import KEY, sets, summary
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments.planning import budgets
-from jaxmfenkf.experiments.planning.designs import designs_for, least_budget
+from jaxmfenkf.experiments.planning import budgets, pilot
+from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import longest_steps, measure_correlations
+from jaxmfenkf.experiments.planning.resolutions import further_levels
 from jaxmfenkf.experiments.planning.search import search
 from jaxmfenkf.experiments.planning.trials import Trials
 
@@ -111,6 +112,70 @@ def test_by_the_clock_every_design_fills_the_budget_and_the_rivals_are_candidate
     assert [design.kind for design in designs] == ["enkf", "enkf", "enoi", "anchored", "level", "mfenkf"]
     assert str(designs[1]) == "EnKF, 16, steps × 2"
     assert all(0.85 <= relative_time(design) <= 1 for design in designs if design.kind != "enoi")
+
+
+def test_full_runs_beside_a_level_keep_a_margin_in_their_step(problem):
+    budget = budgets.TimedBudget(8, problem, [0.1], [0.95], {"enkf", "anchored"}, lambda design: 0.9, 2.0)
+    assert {(x.kind, x.step_factor) for x in budget.designs()} == {("enkf", None), ("enkf", 2.0), ("anchored", 1.6)}
+
+
+def trials_of(problem, start=None, levels=(GOOD,)):
+    return Trials(start or mf.EnKF(members=2), list(levels), problem, KEY, cycles=10, chunk=10, is_timed=True)
+
+
+def test_a_small_ensemble_starts_its_search_more_cautiously(problem):
+    small, large = (trials_of(problem).first_settings(Design("enkf", (count,), (), 0)) for count in (3, 48))
+    assert small["inflation"] > large["inflation"] > 1
+    assert small["hybrid"] > large["hybrid"] > 0
+    assert small["localization"] < large["localization"]
+
+
+def test_where_the_observations_move_only_a_design_of_its_own_pays_for_a_hybrid(problem):
+    indices = np.random.default_rng(0).integers(40, size=(problem.cycles, 5))
+    moving = problem.replace(observations=mf.Observations(np.zeros(indices.shape), indices=indices, error=1.0))
+    assert trials_of(problem).enkf(4).hybrid is not None
+    assert trials_of(moving).enkf(4).hybrid is None
+    assert trials_of(moving, mf.EnKF(members=2, hybrid=0.5)).enkf(4).hybrid == 0.5
+
+    def relative_time(design):
+        return (design.members[0] + 2.5 * design.hybrid) / 8
+
+    runs = trials_of(moving)
+    designs = budgets.TimedBudget(8, moving, [], [], {"enkf"}, relative_time, None, runs.hybrid_costs_time).designs()
+    assert list(map(str, designs)) == ["EnKF, 8", "hybrid EnKF, 5"]
+    assert runs.filter(designs[1]).hybrid > 0
+
+
+@pytest.mark.parametrize(("budget", "sides"), [(1.5, [30]), (4, [64]), (12, [64]), (500, [])])
+def test_a_plan_makes_the_grids_on_which_its_budget_buys_enough_members(budget, sides):
+    """A member costs the fourth power of the side, so 64 points cost a fifth, and a budget of 12 buys 44 of them."""
+    model = mf.models.SQG(96)
+    made = further_levels(model, [mf.grid_level(model, members=2, coarsen=2)], [1 / 16], budget)
+    assert [level.model.size for level in made.values()] == sides
+    assert [round(96 / coarsen) for coarsen in made] == sides
+
+
+def test_a_plan_makes_no_grid_unless_the_model_can_and_one_was_given(problem):
+    fixed = mf.models.StepModel(lambda x, _: x, mf.Grid(96, boundary="periodic"))
+    coarse = mf.grid_level(
+        fixed, members=2, coarse=mf.models.StepModel(lambda x, _: x, mf.Grid(48, boundary="periodic"))
+    )
+    assert further_levels(fixed, [coarse], [1 / 16], 12) == {}
+    assert further_levels(problem.model, [GOOD], [1 / 16], 12) == {}
+
+
+@pytest.mark.slow
+def test_the_command_writes_the_grid_that_the_plan_made(cli, monkeypatch):
+    monkeypatch.setattr(pilot, "measure_costs", lambda problem, levels, *_: [0.02] * len(levels))
+    monkeypatch.setattr(budgets.Stopwatch, "__call__", lambda watch, filter: 0.9)
+    monkeypatch.setattr(Trials, "score", lambda runs, x, *_: 2.0 - (x.kind == "anchored" and x.levels == (1,)))
+    words = sets("problem.model=sqg", "problem.parameters.size=32", "problem.cycles=6", "problem.spinup=2")
+    words += sets('filter.levels=[{kind="grid", coarsen=4}]', "plan.trials=12")
+    report = summary(cli("plan", "--budget", "8", *words, "--out", "p", "--json"))
+    assert [level["kept"] for level in report["levels"]][:2] == [False, True]
+    filter, planned = mf.build("p/planned.toml")
+    assert filter.levels[0].model.size == round(32 / report["levels"][1]["coarsen"]) > 8
+    assert np.isfinite(mf.assimilate(filter, planned, KEY).rmse)
 
 
 def test_a_step_is_lengthened_only_while_the_forecast_stays_the_same(problem):

@@ -31,6 +31,8 @@ _AIM = 0.96
 # A coarse level misses the anomalies' small scales, which displacement may supply. So it is given the benefit of doubt.
 _LEAST_CORRELATION = 0.15
 _MOST_CHEAP_MEMBERS = 256
+# With fewer than these, an EnKF of a level alone pays for a hybrid covariance.
+_FEW_MEMBERS = 16
 _REPEATS = 2
 # An accelerator may run this many times the budget's members in the same time, to within the clock's noise.
 _IDLE_FACTORS = (2, 3, 4, 8, 16)
@@ -96,7 +98,7 @@ class TimedBudget(Budget):
     Attributes:
         relative_time: of a design, over that of the EnKF with the `reference_members`.
         step_factor: the full model's, if it bears longer steps.
-        hybrid_costs_time: if so, a hybrid EnKF is a design of its own.
+        hybrid_costs_time: if so, only a design that says so has a hybrid covariance.
         member_costs: of each level that was timed in a filter, with the analysis.
     """
 
@@ -162,8 +164,10 @@ class TimedBudget(Budget):
         each = sum(self.member_costs.get(number, self.costs[number] / 0.8) for number in numbers)
         guess = _AIM * (self.amount - full_runs) / each - members
 
+        hybrid = self.hybrid_costs_time and kind == "level" and guess < _FEW_MEMBERS
+
         def design(count: int) -> Design:
-            return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor)
+            return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor, hybrid)
 
         fixed = min(full_runs, 0.8 * self.amount)
         filled = self._filled(design, guess, _MOST_CHEAP_MEMBERS, least=max(2, members), fixed=fixed)

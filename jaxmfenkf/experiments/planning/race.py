@@ -10,11 +10,12 @@ import numpy as np
 from jaxmfenkf.experiments.planning.budgets import Budget
 from jaxmfenkf.experiments.planning.designs import Design
 from jaxmfenkf.experiments.planning.report import Candidate
-from jaxmfenkf.experiments.planning.search import Settings, search
+from jaxmfenkf.experiments.planning.search import Settings, moved_alike, search
 
-# The most trials of each design, and then of the best design of each kind.
+# The most trials of each design, then of the best design of each kind, and then of the leader.
 _FIRST_ROUND = 3
 _SECOND_ROUND = 6
+_LEADERS_ROUND = 12
 _FINALISTS = 3
 _DOUBLINGS = 4
 
@@ -35,6 +36,15 @@ class Contender:
             self.waiting = self.search.send(score)
         except StopIteration:
             self.waiting = None
+
+    def restart(self, settings: Settings, score: float) -> None:
+        """Go on from these settings, if they are the best so far."""
+        if score < self.best.score:
+            self.search = search(settings, openings=False)
+            next(self.search)
+            self.record(settings, score)
+        else:
+            self.scores.append((dict(settings), score))
 
     def candidates(self) -> list[Candidate]:
         """One for each trial, the best first."""
@@ -66,15 +76,13 @@ class Race:
         """The best settings of each design, the winner first."""
         self._advance(self._enter(designs), max(1, min(_FIRST_ROUND, self.left // (3 * len(designs)))))
         by_kind = self._best_by_kind()
-        self._advance(list(by_kind.values()), max(1, min(_SECOND_ROUND, self.left // (3 * len(by_kind)))))
+        self._advance(list(by_kind.values()), min(_SECOND_ROUND, self.left // (5 * len(by_kind))))
         self._try_two_levels()
 
         reserve = min(4 * _FINALISTS, self.left // 4)
-        leaders = self._ranked()[:_FINALISTS]
-        # The EnKF is what a user would run otherwise, so it is never dropped before it is tuned.
-        if (enkf := self._best_by_kind().get("enkf")) and enkf not in leaders:
-            leaders.append(enkf)
-        self._advance(leaders, (self.left - reserve) // 8, reserve)
+        self._advance(self._ranked()[:1], min(_LEADERS_ROUND, (self.left - reserve) // 2), reserve)
+        self._share_settings(reserve)
+        self._advance(self._in_contention(), (self.left - reserve) // 8, reserve)
         doublings = 0
         if any(self.budget.larger(entry.design) for entry in self.entries):
             doublings = min(_DOUBLINGS, math.ceil(self.left / 8))
@@ -102,6 +110,12 @@ class Race:
             best.setdefault(entry.design.kind, entry)
         return best
 
+    def _in_contention(self) -> list[Contender]:
+        """The best few, and the best EnKF, which is what a user would run otherwise."""
+        leaders = self._ranked()[: _FINALISTS + 1]
+        enkf = self._best_by_kind().get("enkf")
+        return leaders if enkf is None or enkf in leaders else [*leaders[:_FINALISTS], enkf]
+
     def _may_go_on(self, reserve: int = 0) -> bool:
         has_begun = bool(self.entries[0].scores)
         return self.left > reserve and (time.monotonic() < self.deadline or not has_begun)
@@ -115,6 +129,14 @@ class Race:
             for entry in entries:
                 if entry.waiting is not None and self._may_go_on(reserve):
                     entry.record(entry.waiting, self._score(entry.design, entry.waiting))
+
+    def _share_settings(self, reserve: int) -> None:
+        """What the leader has learned of the problem, such as that it needs a short radius, may suit the others too."""
+        leader, *others = self._in_contention()
+        for entry in others:
+            settings = moved_alike(entry.start, leader.start, leader.best.settings)
+            if all(settings != tried for tried, _ in entry.scores) and self._may_go_on(reserve):
+                entry.restart(settings, self._score(entry.design, settings))
 
     def _try_two_levels(self) -> None:
         """The best two, side by side."""

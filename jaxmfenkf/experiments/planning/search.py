@@ -33,14 +33,28 @@ _FINEST_STEP = 1 / 4
 _NEAR_ONE = 0.04
 
 
+def _coordinate(name: str, value: float) -> float:
+    return math.asinh((value - 1) / _NEAR_ONE) if name.endswith("inflation") else math.log(value)
+
+
 def _moved(name: str, value: float, steps: float) -> float:
     step, low, high = _SCALES[name]
+    coordinate = _coordinate(name, value) + step * steps
     if not name.endswith("inflation"):
-        return float(f"{min(max(value * math.exp(step * steps), low), high):.3g}")
-    coordinate = math.asinh((value - 1) / _NEAR_ONE) + step * steps
+        return float(f"{min(max(math.exp(coordinate), low), high):.3g}")
     inflation = round(min(max(1 + _NEAR_ONE * math.sinh(coordinate), low), high), 4)
     # Exactly 1 switches inflation off, and that filter would be compiled anew.
     return 1.0001 if inflation == 1 else inflation
+
+
+def moved_alike(settings: Mapping[str, float], start: Mapping[str, float], end: Mapping[str, float]) -> Settings:
+    """`settings`, after the steps that lead another search from its `start` to its `end`."""
+    moved = dict(settings)
+    for name in settings.keys() & start.keys():
+        if end[name] != start[name]:
+            steps = (_coordinate(name, end[name]) - _coordinate(name, start[name])) / _SCALES[name].step
+            moved[name] = _moved(name, settings[name], steps)
+    return moved
 
 
 def search(start: Mapping[str, float], openings: bool = True) -> Generator[Settings, float, None]:

@@ -28,6 +28,7 @@ _USUAL_MEMBERS = 12
 _USUAL_INFLATION = 1.04
 _USUAL_HYBRID = 1e-3
 _USUAL_DISPLACEMENT = 1.3
+_ERROR_AT_FULL_RADIUS = math.sqrt(_USUAL_MEMBERS / 24)
 # Displacement takes time, so it is tried only if a level loses this share of the states' variance.
 _LEAST_SMALL_SCALES = 5e-3
 
@@ -105,7 +106,7 @@ class Trials:
         except InputError:
             return None
         width = float(np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).max())
-        radius = width / 12 / max(sampling_error, 1)
+        radius = width / 12 / max(sampling_error / _ERROR_AT_FULL_RADIUS, 1)
         return float(f"{radius:.3g}")
 
     def _first_displacement(self, level: Level) -> float | None:
