@@ -37,8 +37,8 @@ DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
 # The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40, "Kolmogorov flow, Re 40": 60, "double gyre": 40, "two layers": 60}
-USUAL_TRIALS = 100
+TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 32, "double gyre": 32}
+USUAL_TRIALS = 48
 
 
 def stored(name, compute=None):

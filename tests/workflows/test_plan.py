@@ -13,7 +13,7 @@ from jaxmfenkf.experiments.planning import budgets, pilot
 from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import longest_steps, measure_correlations
 from jaxmfenkf.experiments.planning.resolutions import further_levels
-from jaxmfenkf.experiments.planning.search import search
+from jaxmfenkf.experiments.planning.search import moved_alike, search
 from jaxmfenkf.experiments.planning.trials import Trials
 
 
@@ -39,6 +39,21 @@ def test_the_search_finds_the_bottom_of_a_bowl():
             x = trials.send(seen[-1][0])
     best = min(seen, key=lambda pair: pair[0])[1]
     assert best == pytest.approx({"inflation": 0.95, "localization": 20, "hybrid": 0.01}, rel=0.1)
+
+
+def test_a_valley_that_lies_between_two_steps_is_found_in_four_trials():
+    trials = search({"inflation": 1.036}, openings=False)
+    seen = [next(trials)["inflation"]]
+    for _ in range(3):
+        seen.append(trials.send(1 + 100 * (seen[-1] - 1.022) ** 2)["inflation"])
+    assert seen[-1] == pytest.approx(1.022, abs=0.004)
+
+
+def test_one_search_takes_the_steps_of_another():
+    start = {"localization": 8.0, "inflation": 1.02, "displacement": 1.3}
+    end = {"localization": 4.0, "inflation": 1.02, "displacement": 2.0}
+    moved = moved_alike({"localization": 6.0, "inflation": 1.05, "hybrid": 0.01}, start, end)
+    assert moved == {"localization": 3.0, "inflation": 1.05, "hybrid": 0.01}
 
 
 def test_no_design_costs_more_than_its_budget_and_the_least_budget_buys_one():

@@ -16,8 +16,8 @@ class _Scale(NamedTuple):
 
 
 _SCALES = {
-    "localization": _Scale(math.log(1.5), 0.0, math.inf),
     "inflation": _Scale(0.8, 0.7, 2.5),
+    "localization": _Scale(math.log(1.5), 0.0, math.inf),
     "level_inflation": _Scale(0.8, 0.7, 2.5),
     "displacement": _Scale(math.log(1.5), 0.05, 4.0),
     "hybrid": _Scale(math.log(10), 1e-7, 2.0),
@@ -29,6 +29,8 @@ _BOLD = {"localization": 2.0}
 # A relative gain that is not worth following.
 _FLAT = 1e-4
 _FINEST_STEP = 1 / 4
+# Of a step: a parabola's lowest point that is any nearer is not worth a trial.
+_LEAST_VERTEX = 0.2
 # Inflation goes by even steps within this of 1, and by ratios of its excess beyond, on either side.
 _NEAR_ONE = 0.04
 
@@ -80,12 +82,26 @@ def search(start: Mapping[str, float], openings: bool = True) -> Generator[Setti
             best = point
         return is_better
 
+    def stepped(name: str, step: float) -> Settings:
+        return best | {name: _moved(name, best[name], step)}
+
     def walks(name: str, step: float) -> Generator[Settings, float, bool]:
         """For as long as the score improves. Whether it did."""
         has_moved = False
-        while (yield from improves(best | {name: _moved(name, best[name], step)})):
+        while (yield from improves(stepped(name, step))):
             has_moved = True
         return has_moved
+
+    def narrows(name: str, step: float) -> Generator[Settings, float, float]:
+        """When a step either way is no better, try the lowest point of a parabola. Returns the next step."""
+        middle = yield from score_of(best)
+        ahead = (yield from score_of(stepped(name, step))) - middle
+        behind = (yield from score_of(stepped(name, -step))) - middle
+        if _FLAT * middle < ahead + behind < math.inf:
+            vertex = (behind - ahead) / (2 * (behind + ahead))
+            if _LEAST_VERTEX < abs(vertex) < 1:
+                yield from improves(stepped(name, vertex * step))
+        return step / 2 if ahead <= behind else -step / 2
 
     def opening(moves: Mapping[str, float]) -> Generator[Settings, float, float]:
         point = dict(start) | {name: _moved(name, start[name], moves[name]) for name in moves if name in start}
@@ -97,11 +113,15 @@ def search(start: Mapping[str, float], openings: bool = True) -> Generator[Setti
     if openings:
         cautious = yield from opening(_CAUTIOUS)
         bold = yield from opening(_BOLD)
-        if cautious < bold and "localization" in steps:
-            steps["localization"] = -1.0
+        # The openings have tried more inflation, and show on which side the radius lies.
+        directions = {"inflation": -1.0, "localization": -1.0 if cautious < bold else 1.0}
+        steps |= {name: own for name, own in directions.items() if name in steps}
     while steps:
         for name, step in steps.items():
             if (yield from walks(name, step)):
                 continue
-            steps[name] = -step if (yield from walks(name, -step)) else step / 2
+            if (yield from walks(name, -step)):
+                steps[name] = -step
+            else:
+                steps[name] = yield from narrows(name, step)
         steps = {name: step for name, step in steps.items() if abs(step) >= _FINEST_STEP}
