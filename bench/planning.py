@@ -37,8 +37,8 @@ DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
 # The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 32, "double gyre": 32}
-USUAL_TRIALS = 48
+TRIALS = {"SQG": 20, "Sakov and Oke's QG": 48}
+USUAL_TRIALS = 32
 
 
 def stored(name, compute=None):
@@ -92,12 +92,12 @@ def planned(name, budget):
     return [{"design": dataclasses.asdict(own.design), "settings": own.settings} | shared for own in plan.candidates]
 
 
-def tuned(name, row, trials, openings=False):
-    """The trials of the planner's search from the row's settings, but scored by the truth."""
+def tuned(name, row, trials, openings=False, to_beat=math.inf):
+    """The planner's search from the row's settings, but scored by the truth. A hopeless one ends early."""
     searching = search(row["settings"], openings)
     rows = [row | {"settings": next(searching)}]
     scores = [score(name, filter_of(name, rows[0]), 0)]
-    while len(scores) <= trials:
+    while len(scores) <= trials and (len(scores) < 4 or min(scores) < LOST * to_beat):
         try:
             rows.append(row | {"settings": searching.send(scores[-1])})
         except StopIteration:
@@ -129,9 +129,10 @@ def best_rival(name, candidates):
     finest = sorted(alone, key=lambda row: row["design"]["members"])[:1]
     best_other = next(row for row in rivals if row not in [largest, *finest])
     trials = TRIALS.get(name, USUAL_TRIALS) // 4
-    tried = tuned(name, largest, trials + 4, openings=True) + tuned(name, best_other, trials)
-    for row in finest:
-        tried += tuned(name, row, trials, openings=True)
+    tried = tuned(name, largest, trials + 4, openings=True)
+    for row in [best_other, *finest]:
+        to_beat = min(own["tuning"] for own in tried)
+        tried += tuned(name, row, trials, openings=row in finest, to_beat=to_beat)
     return best_of(name, tried)
 
 

@@ -49,6 +49,15 @@ def _moved(name: str, value: float, steps: float) -> float:
     return 1.0001 if inflation == 1 else inflation
 
 
+def _moved_by(settings: Mapping[str, float], moves: Mapping[str, float]) -> Settings:
+    return {name: _moved(name, value, moves[name]) if name in moves else value for name, value in settings.items()}
+
+
+def cautious(settings: Mapping[str, float]) -> Settings:
+    """With a shorter radius, more inflation and more of the snapshots' covariance."""
+    return _moved_by(settings, _CAUTIOUS)
+
+
 def moved_alike(settings: Mapping[str, float], start: Mapping[str, float], end: Mapping[str, float]) -> Settings:
     """`settings`, after the steps that lead another search from its `start` to its `end`."""
     moved = dict(settings)
@@ -103,18 +112,17 @@ def search(start: Mapping[str, float], openings: bool = True) -> Generator[Setti
                 yield from improves(stepped(name, vertex * step))
         return step / 2 if ahead <= behind else -step / 2
 
-    def opening(moves: Mapping[str, float]) -> Generator[Settings, float, float]:
-        point = dict(start) | {name: _moved(name, start[name], moves[name]) for name in moves if name in start}
+    def opening(point: Settings) -> Generator[Settings, float, float]:
         yield from improves(point)
         return (yield from score_of(point))
 
     yield from score_of(best)
     steps = {name: 1.0 for name in _SCALES if name in start}
     if openings:
-        cautious = yield from opening(_CAUTIOUS)
-        bold = yield from opening(_BOLD)
+        if_cautious = yield from opening(cautious(start))
+        if_bold = yield from opening(_moved_by(start, _BOLD))
         # The openings have tried more inflation, and show on which side the radius lies.
-        directions = {"inflation": -1.0, "localization": -1.0 if cautious < bold else 1.0}
+        directions = {"inflation": -1.0, "localization": -1.0 if if_cautious < if_bold else 1.0}
         steps |= {name: own for name, own in directions.items() if name in steps}
     while steps:
         for name, step in steps.items():

@@ -13,7 +13,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Ensemble, cast
 from jaxmfenkf.experiments.planning import pilot
 from jaxmfenkf.experiments.planning.designs import Design, is_users_own, kinds_for
-from jaxmfenkf.experiments.planning.search import Settings
+from jaxmfenkf.experiments.planning.search import Settings, cautious
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF
 from jaxmfenkf.levels.displacement import large_scales
@@ -55,10 +55,14 @@ class Trials:
     def filter(self, design: Design, settings: Settings | None = None) -> Filter:
         return design.filter(self.start, self.levels, self.first_settings(design) if settings is None else settings)
 
-    def enkf(self, members: int) -> Filter:
+    def enkf(self, members: int, is_cautious: bool = False) -> Filter:
         design = Design("enkf", (members,), (), members)
         start = self.start if "enkf" in kinds_for(self.start) else EnKF(members=members)
-        return design.filter(start, [], self.first_settings(design))
+        return design.filter(start, [], self.safe_settings(design) if is_cautious else self.first_settings(design))
+
+    def safe_settings(self, design: Design) -> Settings:
+        """For a pilot, whose blow-up would be blamed on the model's time step."""
+        return cautious(self.first_settings(dataclasses.replace(design, hybrid=True)))
 
     def first_settings(self, design: Design) -> Settings:
         start = self.start
@@ -133,7 +137,7 @@ class Trials:
     def pilot_analysis(self) -> tuple[Ensemble, int]:
         """An ensemble such as a filter has, and its cycle."""
         members = min(pilot.MEMBERS, len(self.problem.pool))
-        state = self._run(self.enkf(members), self.key, min(_PILOT_CYCLES, self.cycles))[-1].state
+        state = self._run(self.enkf(members, is_cautious=True), self.key, min(_PILOT_CYCLES, self.cycles))[-1].state
         if np.isfinite(state.ensemble).all():
             return state.ensemble, int(state.cycle)
         return self.problem.pool[:members], 0
