@@ -9,7 +9,7 @@ import pytest
 from support import KEY, sets, summary
 
 import jaxmfenkf as mf
-from jaxmfenkf.experiments.planning import budgets, pilot
+from jaxmfenkf.experiments.planning import budgets, pilot, planner
 from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import longest_steps, measure_correlations
 from jaxmfenkf.experiments.planning.resolutions import further_levels
@@ -136,6 +136,17 @@ def test_full_runs_beside_a_level_keep_a_margin_in_their_step(problem):
 
 def trials_of(problem, start=None, levels=(GOOD,)):
     return Trials(start or mf.EnKF(members=2), list(levels), problem, KEY, cycles=10, chunk=10, is_timed=True)
+
+
+def test_a_filter_that_blows_up_for_its_radius_does_not_cost_the_model_its_longer_steps(problem, monkeypatch):
+    runs = trials_of(problem)
+    usual = runs.first_settings(Design("enkf", (pilot.MEMBERS,), (), 0))["localization"]
+
+    def score(runs, design, settings, stream):
+        return 1.0 if settings["localization"] < usual and design.step_factor <= 2 else math.inf
+
+    monkeypatch.setattr(Trials, "score", score)
+    assert planner._proven_steps(runs, None, 4.0) == 2
 
 
 def test_a_small_ensemble_starts_its_search_more_cautiously(problem):
