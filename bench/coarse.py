@@ -20,7 +20,7 @@ from jaxmfenkf.experiments.planning.designs import Design
 
 FLOW = "Kolmogorov flow, Re 1000"
 CHEAP_MEMBERS = 30
-TRIALS = 14
+TRIALS = 8
 TIMED_CYCLES = 20
 
 ANCHORED = Design("anchored", (1, CHEAP_MEMBERS), (1,), cost=0)

@@ -193,7 +193,7 @@ def _proven_steps(runs: Trials, level: int | None, factor: float | None) -> floa
         else:
             trial = dataclasses.replace(runs, levels=[runs.levels[level].replace(step_factor=factor)])
             design = Design("level", (0, members), (0,), 0)
-        if math.isfinite(trial.score(design, trial.safe_settings(design), 0)):
+        if any(math.isfinite(trial.score(design, settings, 0)) for settings in trial.pilot_settings(design)):
             break
         factor = pilot.shorter_steps(factor)
     return factor

@@ -55,14 +55,15 @@ class Trials:
     def filter(self, design: Design, settings: Settings | None = None) -> Filter:
         return design.filter(self.start, self.levels, self.first_settings(design) if settings is None else settings)
 
-    def enkf(self, members: int, is_cautious: bool = False) -> Filter:
+    def enkf(self, members: int, settings: Settings | None = None) -> Filter:
         design = Design("enkf", (members,), (), members)
         start = self.start if "enkf" in kinds_for(self.start) else EnKF(members=members)
-        return design.filter(start, [], self.safe_settings(design) if is_cautious else self.first_settings(design))
+        return design.filter(start, [], self.first_settings(design) if settings is None else settings)
 
-    def safe_settings(self, design: Design) -> Settings:
-        """For a pilot, whose blow-up would be blamed on the model's time step."""
-        return cautious(self.first_settings(dataclasses.replace(design, hybrid=True)))
+    def pilot_settings(self, design: Design) -> list[Settings]:
+        """The usual ones and cautious ones. A filter's own blow-up must not be blamed on the model's time step."""
+        usual = self.first_settings(dataclasses.replace(design, hybrid=True))
+        return [usual, cautious(usual)]
 
     def first_settings(self, design: Design) -> Settings:
         start = self.start
@@ -137,7 +138,10 @@ class Trials:
     def pilot_analysis(self) -> tuple[Ensemble, int]:
         """An ensemble such as a filter has, and its cycle."""
         members = min(pilot.MEMBERS, len(self.problem.pool))
-        state = self._run(self.enkf(members, is_cautious=True), self.key, min(_PILOT_CYCLES, self.cycles))[-1].state
+        cycles = min(_PILOT_CYCLES, self.cycles)
+        both = self.pilot_settings(Design("enkf", (members,), (), members))
+        ends = [self._run(self.enkf(members, settings), self.key, cycles)[-1] for settings in both]
+        state = min(ends, key=_last_misfit).state
         if np.isfinite(state.ensemble).all():
             return state.ensemble, int(state.cycle)
         return self.problem.pool[:members], 0
@@ -161,6 +165,11 @@ class Trials:
             count = history.used + history.rejected
         score = float(np.sum(total[scored], dtype=float) / max(count[scored].sum(), 1))
         return score if math.isfinite(score) else math.inf
+
+
+def _last_misfit(result: Result) -> float:
+    history = result.history
+    return float(history.misfit[-1]) if np.all(history.finite) else math.inf
 
 
 def _relative_sampling_error(design: Design) -> float:
