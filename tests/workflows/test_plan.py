@@ -42,11 +42,11 @@ def test_the_search_finds_the_bottom_of_a_bowl():
 
 
 def test_a_valley_that_lies_between_two_steps_is_found_in_four_trials():
-    trials = search({"inflation": 1.036}, openings=False)
-    seen = [next(trials)["inflation"]]
+    trials = search({"localization": 6.0}, openings=False)
+    seen = [next(trials)["localization"]]
     for _ in range(3):
-        seen.append(trials.send(1 + 100 * (seen[-1] - 1.022) ** 2)["inflation"])
-    assert seen[-1] == pytest.approx(1.022, abs=0.004)
+        seen.append(trials.send(1 + math.log(seen[-1] / 5.2) ** 2)["localization"])
+    assert seen == [6, 9, 4, 5.2]
 
 
 def test_one_search_takes_the_steps_of_another():

@@ -16,6 +16,8 @@ from jaxmfenkf.experiments.planning.search import Settings, moved_alike, search
 _FIRST_ROUND = 3
 _SECOND_ROUND = 6
 _LEADERS_ROUND = 12
+# A filter whose score is within this factor of the leader's needs no rescue.
+_HOLDS_THE_STATE = 1.5
 _FINALISTS = 3
 _DOUBLINGS = 4
 
@@ -37,14 +39,11 @@ class Contender:
         except StopIteration:
             self.waiting = None
 
-    def restart(self, settings: Settings, score: float) -> None:
-        """Go on from these settings, if they are the best so far."""
-        if score < self.best.score:
-            self.search = search(settings, openings=False)
-            next(self.search)
-            self.record(settings, score)
-        else:
-            self.scores.append((dict(settings), score))
+    def refine(self) -> None:
+        """Search near the best settings so far, with no more trials far from them."""
+        self.search = search(self.best.settings, openings=False)
+        next(self.search)
+        self.waiting = self.search.send(self.best.score)
 
     def candidates(self) -> list[Candidate]:
         """One for each trial, the best first."""
@@ -82,6 +81,8 @@ class Race:
         reserve = min(4 * _FINALISTS, self.left // 4)
         self._advance(self._ranked()[:1], min(_LEADERS_ROUND, (self.left - reserve) // 2), reserve)
         self._share_settings(reserve)
+        if enkf := self._best_by_kind().get("enkf"):
+            self._advance([enkf], (self.left - reserve) // 4, reserve)
         self._advance(self._in_contention(), (self.left - reserve) // 8, reserve)
         doublings = 0
         if any(self.budget.larger(entry.design) for entry in self.entries):
@@ -136,7 +137,9 @@ class Race:
         for entry in others:
             settings = moved_alike(entry.start, leader.start, leader.best.settings)
             if all(settings != tried for tried, _ in entry.scores) and self._may_go_on(reserve):
-                entry.restart(settings, self._score(entry.design, settings))
+                entry.scores.append((settings, self._score(entry.design, settings)))
+            if entry.best.settings and entry.best.score < _HOLDS_THE_STATE * leader.best.score:
+                entry.refine()
 
     def _try_two_levels(self) -> None:
         """The best two, side by side."""

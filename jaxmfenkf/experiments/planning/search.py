@@ -124,6 +124,9 @@ def search(start: Mapping[str, float], openings: bool = True) -> Generator[Setti
         # The openings have tried more inflation, and show on which side the radius lies.
         directions = {"inflation": -1.0, "localization": -1.0 if if_cautious < if_bold else 1.0}
         steps |= {name: own for name, own in directions.items() if name in steps}
+    elif "inflation" in steps:
+        # A filter that holds the state more often has too much.
+        steps["inflation"] = -0.5
     while steps:
         for name, step in steps.items():
             if (yield from walks(name, step)):
