@@ -136,13 +136,17 @@ def best_rival(name, candidates):
     return best_of(name, tried)
 
 
-def floor(name, candidates):
-    """A large EnKF of the full model, with the inflation and radius of the best candidate that has many members."""
+def floor(name, candidates, rival):
+    """A large EnKF of the full model, with the anchored filter's inflation and radius, or else the rival's settings."""
     enkf = next(row for row in candidates if row["design"]["kind"] == "enkf")
     alike = next((row for row in candidates if row["design"]["kind"] == "anchored"), enkf)
     settings = {key: x for key, x in alike["settings"].items() if key in ("inflation", "localization")}
     members = min(FLOOR_MEMBERS, len(case(name, 0)[0].pool))
-    return scored(name, enkf | {"design": enkf["design"] | {"members": [members]}, "settings": settings})
+    large = enkf | {"design": enkf["design"] | {"members": [members]}}
+    first = scored(name, large | {"settings": settings})
+    if np.mean(first["rmse"]) <= np.mean(rival["rmse"]):
+        return first
+    return min(first, scored(name, large | {"settings": rival["settings"]}), key=lambda row: np.mean(row["rmse"]))
 
 
 def run_search(names=PROBLEMS, budgets=BUDGETS):
@@ -150,9 +154,9 @@ def run_search(names=PROBLEMS, budgets=BUDGETS):
         for budget in budgets:
             candidates = stored(f"{name} {budget} candidates", functools.partial(planned, name, budget))
             stored(f"{name} {budget} plan", functools.partial(scored, name, candidates[0]))
-            stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
+            rival = stored(f"{name} {budget} rival", functools.partial(best_rival, name, candidates))
             if budget == BUDGETS[-1]:
-                stored(f"{name} floor", functools.partial(floor, name, candidates))
+                stored(f"{name} floor", functools.partial(floor, name, candidates, rival))
             jax.clear_caches()
 
 
@@ -222,10 +226,11 @@ def draw(points):
         axes = figure.add_subplot(rows, columns, number, title=name, xlabel="ms a cycle", ylabel="RMSE")
         for label, style in {"plan": "o-", "rival": "s--"}.items():
             axes.plot(*zip(*curves[label], strict=True), style, label={"rival": "best rival"}.get(label, label))
-        if lowest := stored(f"{name} floor"):
+        lowest = stored(f"{name} floor")
+        if lowest and np.mean(lowest["rmse"]) < axes.get_ylim()[1]:  # Otherwise it lost the state.
             axes.axhline(np.mean(lowest["rmse"]), color="0.5", linestyle=":", label="large EnKF")
         axes.set(xlim=(0, None), ylim=(0, 1.1 * axes.get_ylim()[1]))
-    figure.axes[0].legend(frameon=False, loc="lower left")
+    figure.axes[-1].legend(frameon=False, loc="lower left")
     FIGURE.parent.mkdir(exist_ok=True)
     figure.savefig(FIGURE, dpi=100)
 
