@@ -16,6 +16,7 @@ from jaxmfenkf.experiments.planning.designs import (
     with_levels,
 )
 from jaxmfenkf.experiments.planning.pilot import shorter_steps
+from jaxmfenkf.experiments.planning.resolutions import FORECAST_SHARE
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.problem import Problem
 
@@ -161,7 +162,7 @@ class TimedBudget(Budget):
             # An EnKF proved that step. A level's increments leave rougher states, and the few full runs cost little.
             step_factor = shorter_steps(self.step_factor)
         full_runs = members / (step_factor or 1)
-        each = sum(self.member_costs.get(number, self.costs[number] / 0.8) for number in numbers)
+        each = sum(self.member_costs.get(number, self.costs[number] / FORECAST_SHARE) for number in numbers)
         guess = _AIM * (self.amount - full_runs) / each - members
 
         hybrid = self.hybrid_costs_time and kind == "level" and guess < _FEW_MEMBERS

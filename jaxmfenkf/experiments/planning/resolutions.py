@@ -14,7 +14,7 @@ from jaxmfenkf.models.base import Model
 _ANCHORED_MEMBERS = 40
 _MEMBERS_ALONE = 14
 # Of a member's time; the rest is its analysis.
-_FORECAST_SHARE = 0.8
+FORECAST_SHARE = 0.8
 # A grid is worth a trial if its spacing differs by this factor from that of every other model.
 _LEAST_DIFFERENCE = 1.15
 _COARSEST = 8
@@ -39,7 +39,7 @@ def further_levels(model: Model, levels: Sequence[Level], costs: Sequence[float]
 
     made: dict[float, Level] = {}
     for members, room in ((_ANCHORED_MEMBERS, budget - 1), (_MEMBERS_ALONE, budget)):
-        log_wanted = math.log(members / (_FORECAST_SHARE * room)) / power
+        log_wanted = math.log(members / (FORECAST_SHARE * room)) / power
         if not 0 < log_wanted < math.log(_COARSEST):
             continue
         coarsen = quick_coarsening(grid, math.exp(log_wanted))
