@@ -20,7 +20,7 @@ from jaxmfenkf.experiments.planning.designs import Design
 
 FLOW = "Kolmogorov flow, Re 1000"
 CHEAP_MEMBERS = 30
-TRIALS = 8
+TRIALS = 14
 TIMED_CYCLES = 20
 
 ANCHORED = Design("anchored", (1, CHEAP_MEMBERS), (1,), cost=0)
@@ -63,6 +63,7 @@ def measure():
 
 def tuned_and_scored(design, settings):
     start = {"design": dataclasses.asdict(design), "settings": settings, "level_steps": [None, None], "coarsenings": []}
+    start["options"] = {"adaptive": "recovery", "conserve": True}
     return best_of(FLOW, tuned(FLOW, start, TRIALS))
 
 

@@ -37,8 +37,8 @@ DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
 # The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 20, "Sakov and Oke's QG": 48}
-USUAL_TRIALS = 32
+TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40}
+USUAL_TRIALS = 64
 
 
 def stored(name, compute=None):
@@ -76,7 +76,7 @@ def filter_of(name, row):
     problem, given = case(name, 0)
     levels = [*given.values(), *(mf.grid_level(problem.model, members=2, coarsen=x) for x in row["coarsenings"])]
     levels = [level.replace(step_factor=factor) for level, factor in zip(levels, row["level_steps"], strict=True)]
-    return Design(**row["design"]).filter(mf.EnKF(members=2), levels, row["settings"])
+    return Design(**row["design"]).filter(mf.EnKF(members=2, **row.get("options", {})), levels, row["settings"])
 
 
 def planned(name, budget):
@@ -89,6 +89,7 @@ def planned(name, budget):
     )
     print(plan, flush=True)
     shared = {"level_steps": plan.level_step_factors, "coarsenings": list(plan.coarsenings.values())}
+    shared["options"] = {"adaptive": plan.filter.adaptive, "conserve": plan.filter.conserve}
     return [{"design": dataclasses.asdict(own.design), "settings": own.settings} | shared for own in plan.candidates]
 
 

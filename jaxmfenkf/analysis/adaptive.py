@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Scalar
 from jaxmfenkf.analysis.gains.base import Gain, Rows
 from jaxmfenkf.analysis.prior import Prior
 from jaxmfenkf.analysis.solve import Evidence
-from jaxmfenkf.core.numerics import matmul, unit_columns
+from jaxmfenkf.core.numerics import matmul, ratio_or, safe_sqrt, unit_columns
 
 
 class _Learning(NamedTuple):
@@ -26,6 +26,13 @@ _GLOBAL = _Learning(variance=0.004, largest_step=0.02)
 _LOCAL = _Learning(variance=0.05, largest_step=0.05)
 _FADING = 0.005
 _LARGEST_FACTOR = 1.5
+
+# Recovery. Chosen on Kolmogorov flow, whose error changes little within a factor of two of its step or its fading.
+_RECOVERY_STEP = 0.015
+_RECOVERY_FADING = 0.1
+_LARGEST_RECOVERY = 1.2
+# The forecast's errors are correlated, so however many values there are, their variance is uncertain by this share.
+_SHARED_ERROR = 0.25
 
 _CALIBRATION_CYCLES = 100
 _PRIOR_INFORMATION = 10
@@ -48,6 +55,22 @@ def marginal_evidence(prior: Prior, innovation: Float[Array, " count"]) -> Float
     gains = variances / (1 + variances)
     surprise = prior.noise.standardize(innovation[None])[0] ** 2 / (1 + variances)
     return jnp.stack([gains * (surprise - 1), gains**2]) / 2
+
+
+def recover(log_factor: Scalar, prior: Prior, innovation: Float[Array, " count"]) -> Scalar:
+    """A fading cumulative sum (Page 1954) of the innovations' excess, beyond one standard deviation.
+
+    It stays near 0 while the filter holds the state, and rises within a few cycles once it does not. So the fixed
+    inflation need not be large enough for the start of a run, or for its worst spell.
+    """
+    variances = prior.relative_variances()
+    expected = jnp.where(prior.noise.used, 1 + variances, 0)
+    excess = jnp.sum(prior.noise.standardize(innovation[None])[0] ** 2 - expected)
+    usual_excess = safe_sqrt(2 * jnp.sum(expected**2) + (_SHARED_ERROR * variances.sum()) ** 2)
+
+    surprise = ratio_or(0, excess, usual_excess)
+    stepped = (1 - _RECOVERY_FADING) * log_factor + _RECOVERY_STEP * (surprise - 1)
+    return jnp.where(prior.noise.used.any(), jnp.clip(stepped, 0, math.log(_LARGEST_RECOVERY)), log_factor)
 
 
 def adapt_locally(

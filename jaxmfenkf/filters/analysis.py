@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxmfenkf.analysis.adaptive import adapt, adapt_locally, calibrated, calibration_factor
+from jaxmfenkf.analysis.adaptive import adapt, adapt_locally, calibrated, calibration_factor, recover
+from jaxmfenkf.analysis.conservation import conserved
 from jaxmfenkf.analysis.gains.base import Gain
 from jaxmfenkf.analysis.gains.choice import gain_of
 from jaxmfenkf.analysis.inflation import Inflator
@@ -215,8 +216,11 @@ def finish(
     """From the updated members to the next state. With the paper's options, only the new controls are made."""
     variate = prepared.weighted(forecasts.variate)
     grids = forecasts.inflator.grids
+    mean = updated.mean
     ensembles = adjusted(filter, prepared, forecasts, updated.ensembles, largest_log_inflation)
-    ensembles, mean = within_bounds(ensembles, updated.mean, grids)
+    if filter.conserve:
+        mean, ensembles = conserved(variate.levels, grids[0], updated.forecast_mean, mean, ensembles)
+    ensembles, mean = within_bounds(ensembles, mean, grids)
     analyses = with_controls(variate.levels, ensembles, filter.centres_on_total).bounded(grids)  # 4.5a
 
     smoothed = mean
@@ -294,6 +298,8 @@ def adapted(filter: Options, prepared: Prepared, gain: Gain, state: FilterState,
         rows = prepared.weighted(forecasts.variate).state_rows(forecasts.inflated)
         log_inflation = adapt_locally(state.log_inflation, gain, prepared.prediction.innovation, rows)
         state = replace(state, log_inflation=log_inflation)
+    elif filter.adaptive == "recovery":
+        state = replace(state, log_inflation=recover(state.log_inflation, gain.prior, prepared.prediction.innovation))
     elif filter.adaptive:
         state = replace(state, log_inflation=adapt(state.log_inflation, prepared.evidence))
     if filter.calibrate:

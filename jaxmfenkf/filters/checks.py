@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 import equinox as eqx
 import numpy as np
 
+from jaxmfenkf.analysis.conservation import can_conserve
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState
@@ -55,6 +56,8 @@ def check_fit(filter: Options, problem: Problem) -> None:
         if eqx.is_array(value) and not is_traced(value) and np.ndim(value):
             raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
 
+    if filter.conserve and not can_conserve(grid):
+        raise InputError("conserve needs a model on a regular Grid, with no transforms. Leave it out.")
     stepped(problem.model, filter.step_factor)
     check_displacements(levels, grid)
     check_localization(filter, grid, problem.observations)

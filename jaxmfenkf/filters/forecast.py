@@ -1,16 +1,18 @@
 """The first ensembles, and the forecast that moves all of them."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxmfenkf.analysis.prediction import observe
 from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.draws import random_bits, standard_normal
 from jaxmfenkf.core.errors import is_traced
+from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import Ensemble, cast, flatten, matmul, ratio_or, replace, safe_sqrt, scaled_anomalies
 from jaxmfenkf.filters.options import Options
 from jaxmfenkf.filters.state import FilterState, Setting
@@ -28,6 +30,8 @@ from jaxmfenkf.observations.records import External, Observation
 _MODEL_STREAM = 2**20  # Far from the keys that are split off for model noise.
 # Forecasts that add up to within this share of a cycle have reached its end.
 _ROUNDING = 1e-3
+# If longer steps widen a member's range of values by more than this in one forecast, they are taken to be unstable.
+_LARGEST_GROWTH = 2
 
 
 def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
@@ -61,25 +65,33 @@ def forecast(
         inputs: they take the place of the problem's.
     """
     levels = filter.hierarchy
-    models = [stepped(setting.model, filter.step_factor), *(stepped(x.model, x.step_factor) for x in levels)]
+    own_models = [setting.model, *(level.model for level in levels)]
+    step_factors = [filter.step_factor, *(level.step_factor for level in levels)]
+    models = list(map(stepped, own_models, step_factors))
     grids = [model.grid for model in models]
     # Only the first cycle can take no time. A forecast that takes some belongs to the next.
     skips_a_cycle = setting.durations is not None and (setting.duration_of(state.input_row) == 0) & (duration > 0)
     state = replace(state, lead=state.lead + jnp.asarray(skips_a_cycle, state.lead.dtype))
     drivers = {**setting.inputs_at(state.input_row), **inputs, "time": state.time}
 
-    def advance(depth: int, members: Ensemble) -> Ensemble:
-        if key is None or "key" not in models[depth].needs:
-            return models[depth].drive(members, duration, drivers)
-        return models[depth].drive(members, duration, drivers | {"key": _keys_at(depth, levels, state, key)})
+    def advance(model: Model, depth: int, members: Ensemble) -> Ensemble:
+        if key is None or "key" not in model.needs:
+            return model.drive(members, duration, drivers)
+        return model.drive(members, duration, drivers | {"key": _keys_at(depth, levels, state, key)})
 
-    batches = [state.ensemble, *map(jnp.concatenate, zip(state.controls, state.ancillaries, strict=True))]
-    if not filter.runs_the_full_model:
-        batches[1] = advance(1, batches[1])
-    elif _run_side_by_side(models, batches):
-        batches = drive_side_by_side(models[0], models[1], batches[0], batches[1], duration, drivers)
+    starts = [state.ensemble, *map(jnp.concatenate, zip(state.controls, state.ancillaries, strict=True))]
+    running = range(len(starts)) if filter.runs_the_full_model else [1]
+    batches = list(starts)
+    if filter.runs_the_full_model and _run_side_by_side(models, starts):
+        batches = list(drive_side_by_side(models[0], models[1], starts[0], starts[1], duration, drivers))
     else:
-        batches = [advance(depth, members) for depth, members in enumerate(batches)]
+        for depth in running:
+            batches[depth] = advance(models[depth], depth, starts[depth])
+    for depth in running:
+        if step_factors[depth] is not None:
+            with_own_steps = functools.partial(advance, own_models[depth], depth)
+            batches[depth] = _made_again_if_unstable(with_own_steps, starts[depth], batches[depth])
+
     parts = batches[:1]
     for control, both in zip(state.controls, batches[1:], strict=True):
         parts += jnp.split(both, [len(control)])
@@ -93,6 +105,17 @@ def forecast(
         forecasts = forecasts._replace(principal=grids[0].untransformed(lifted))
     state = replace(state, time=state.time + duration, lead=_lead_after(state, setting, duration))
     return state.holding(forecasts.constrained(grids))
+
+
+def _made_again_if_unstable(advance: Callable[[Ensemble], Ensemble], start: Ensemble, end: Ensemble) -> Ensemble:
+    """A step that serves for hundreds of cycles can fail for one rough member, as at the start of a run."""
+    return branch(~is_stable(start, end), lambda start, _: advance(start), lambda _, end: end, start, end)
+
+
+def is_stable(start: Ensemble, end: Ensemble) -> Bool[Array, ""]:
+    """Whether a forecast shows no sign of a step that is too long."""
+    before, after = (jnp.ptp(flatten(members), axis=1) for members in (start, end))
+    return jnp.all(after <= _LARGEST_GROWTH * before)
 
 
 def _run_side_by_side(models: Sequence[Model], batches: Sequence[Ensemble]) -> bool:

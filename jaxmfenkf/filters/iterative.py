@@ -74,6 +74,8 @@ class IEnKS(Filter):
             raise InputError('An IEnKS has its own update, which is a "transform". Leave `update` out.')
         if taper_of(self.taper).of_correlation is not None:
             raise InputError("An IEnKS localizes by distance. Give it a radius and another taper.")
+        if self.conserve:
+            raise InputError("An IEnKS cannot conserve the layers' means. Leave `conserve` out.")
 
     @property
     def analyses_locally(self) -> bool:

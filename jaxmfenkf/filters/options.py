@@ -60,12 +60,16 @@ class Options(Module):
         rotate: mix the members at random after each analysis.
         adaptive: multiply every inflation by a factor, 1 or more, that is learned from the innovations.
             "local" learns one for each variable, from the observations that localization lets it see.
+            "recovery" stays near 1 while the filter holds the state, and rises quickly when it does not.
         relaxation: the fraction of the lost spread that is given back after the analysis, or a stage.
         relax_to: the forecast's "spread" (RTPS) or its "perturbations" (RTPP).
         outlier_threshold: reject values whose innovation is more standard deviations than this.
         lag: also smooth each estimate with the observations of this many later cycles.
         calibrate: scale the reported uncertainty to the size that the innovations imply.
         step_factor: run the problem's model with time steps this many times as long. `plan` sets it where that pays.
+            A forecast that blows up with them, here or on a level, is made again with the model's own steps.
+        conserve: keep the horizontal mean of each layer of a `Grid` as it was forecast, and the same in all members.
+            It is for a model that conserves those means, which a localized analysis would change.
     """
 
     members: int = eqx.field(static=True, kw_only=True)
@@ -75,7 +79,7 @@ class Options(Module):
     localization: Scalar | None = leaf(None)
     taper: Option = stage("gaussian")
     rotate: bool = static(False)
-    adaptive: bool | Literal["local"] = static(False)
+    adaptive: bool | Literal["local", "recovery"] = static(False)
     relaxation: Option = stage(None)
     outlier_threshold: Scalar | None = leaf(None)
     lag: int = static(0)
@@ -84,6 +88,7 @@ class Options(Module):
     inflation_cap: Scalar | None = leaf(None)
     relax_to: str = static("spread")
     step_factor: float | None = static(None)
+    conserve: bool = static(False)
 
     least_members: ClassVar[int] = 2
     # The covariance is the levels', and the principal ensemble is drawn anew from them in every cycle.
@@ -103,7 +108,7 @@ class Options(Module):
         if self.relaxer is not None and eqx.is_array(self.relaxation):
             check_range("relaxation", self.relaxation, 0, 1, closed=True)
         if isinstance(self.adaptive, str):
-            check_choice("adaptive", self.adaptive, ["local"])
+            check_choice("adaptive", self.adaptive, ["local", "recovery"])
         if self.own_analysis is not None:
             self._check_own_analysis(self.own_analysis.label)
 

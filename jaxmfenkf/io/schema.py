@@ -691,7 +691,8 @@ class FilterConfig(Section):
             `Grid`.
         taper: the shape of the localization.
         rotate: mixes the members at random after each analysis.
-        adaptive: learns the inflation, or with `"local"` one for each variable.
+        adaptive: learns the inflation, or with `"local"` one for each variable. `"recovery"` adds to it only while the
+            filter has lost the state.
         vertical_localization: a radius in the units of the vertical coordinate.
         inflation_cap: inflation gives back at most this share of the spread that the analysis took.
         relaxation: how far, from 0 to 1, the analysis's anomalies go back toward the forecast's.
@@ -707,6 +708,7 @@ class FilterConfig(Section):
         noise_scale: the size of the ancillary's perturbations, with `noise = "control"`.
         recentre: what the ancillary ensemble is centred on.
         step_factor: makes the model's time steps so many times as long.
+        conserve: keeps the horizontal mean of each layer of a `Grid`, for a model that conserves it.
         unresolved: gives an error to what the level cannot hold. It is on by default.
         analyse_on: the grid on which a coarse level is localized, by default its own.
         iterations: the most steps in a cycle, by default 10.
@@ -723,7 +725,7 @@ class FilterConfig(Section):
     localization: Annotated[Positive | None, _OFF] = None
     taper: TaperName = "gaussian"
     rotate: bool = False
-    adaptive: bool | Literal["local"] = False
+    adaptive: bool | Literal["local", "recovery"] = False
     vertical_localization: Annotated[Positive | None, _OFF] = None
     inflation_cap: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
     relaxation: RelaxationValue = None
@@ -739,6 +741,7 @@ class FilterConfig(Section):
     noise_scale: Positive = 1.0
     recentre: Literal["total", "control"] = "total"
     step_factor: Annotated[Positive | None, _OFF] = None
+    conserve: Annotated[bool | None, _OFF] = None
     unresolved: bool | None = None
     analyse_on: Literal["level", "full"] | None = None
     iterations: Count | None = None

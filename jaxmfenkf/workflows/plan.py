@@ -8,6 +8,7 @@ import jax
 import tomli_w
 
 from jaxmfenkf.core.disk import write_text
+from jaxmfenkf.experiments.planning.designs import is_users_own
 from jaxmfenkf.experiments.planning.planner import plan as choose
 from jaxmfenkf.experiments.planning.report import Plan
 from jaxmfenkf.io.config import Settings, relative_to, validate
@@ -67,6 +68,8 @@ def _section(start: Settings, chosen: Plan) -> Settings:
 
     section = start | {name: value for name, value in numbers.items() if name in FilterConfig.model_fields}
     section |= {"members": filter.members, "levels": levels, "step_factor": filter.step_factor}
+    if not is_users_own(filter):
+        section |= {"adaptive": filter.adaptive, "conserve": filter.conserve}
     if isinstance(filter.update, str):
         section["update"] = str(filter.update)
     if design.kind == "enoi":

@@ -221,6 +221,18 @@ def test_a_step_factor_runs_the_model_with_fewer_steps():
         filter.init(mf.Problem(still(2), initial=np.eye(2)), KEY)
 
 
+@pytest.mark.parametrize("size", [3.0, 1e30])
+def test_a_forecast_that_blows_up_with_longer_steps_is_made_again_with_the_models_own(size):
+    """The decay is faster for a larger state, and one step of RK4 bears a rate of about 2.8."""
+    model = mf.models.ODE(lambda x: -x * jnp.minimum(jnp.abs(x), 9), 2, integrator=mf.integrators.RK4(steps=20))
+    states = size * np.eye(2) + np.array([[0.0, 0.0], [0.0, 2.0]])
+    level = mf.Level(model, project=np.eye(2), lift=np.eye(2), members=2, step_factor=20)
+    filter = mf.MFEnKF(members=2, levels=[level], step_factor=20)
+    state = filter.forecast(filter.init(mf.Problem(model, interval=1.0, initial=states), KEY))
+    for ensemble in state.all.parts:
+        np.testing.assert_allclose(ensemble, model.advance(states, 1.0), rtol=1e-12)
+
+
 @pytest.mark.parametrize("members", [3, 12])
 def test_on_two_devices_the_full_member_runs_beside_its_level(members):
     def model(size):

@@ -12,9 +12,10 @@ import jaxmfenkf as mf
 from jaxmfenkf.experiments.planning import budgets, pilot, planner
 from jaxmfenkf.experiments.planning.designs import Design, designs_for, least_budget
 from jaxmfenkf.experiments.planning.pilot import longest_steps, measure_correlations
-from jaxmfenkf.experiments.planning.resolutions import further_levels
+from jaxmfenkf.experiments.planning.resolutions import Priced, further_levels
 from jaxmfenkf.experiments.planning.search import moved_alike, search
 from jaxmfenkf.experiments.planning.trials import Trials
+from jaxmfenkf.models.base import stepped
 
 
 def level(model):
@@ -87,7 +88,7 @@ def test_cheap_members_are_limited_by_the_budget_alone(problem, monkeypatch):
 
     # Where the analysis is heavy they start few, and double while that pays.
     monkeypatch.setattr(budgets, "_QUICK_ANALYSIS", 0)
-    monkeypatch.setattr(Trials, "score", lambda runs, design, *_: abs(math.log(design.members[1] / 400)))
+    monkeypatch.setattr(Trials, "score", lambda runs, design, *_: abs(math.log(design.members[-1] / 400)))
     assert mf.plan(start, problem, KEY, **options | {"costs": [0.0005]}).members == [1, 400]
     assert mf.plan(start, problem, KEY, **options).members == [1, 179]
 
@@ -111,6 +112,7 @@ def test_the_command_writes_a_configuration_that_is_the_planned_filter(cli):
     filter, _ = mf.build("p/planned.toml")
     assert [filter.members, filter.levels[0].members] == report["members"] and report["cost"] <= 3
     assert float(filter.localization) == report["candidates"][0]["settings"]["localization"]
+    assert filter.adaptive == "recovery"
     assert Path("p/plan.png").exists() and json.loads(Path("p/plan.json").read_text())["plan"]["cost"] <= 3
     assert "already exists" in cli("plan", "--budget", "3", *words, "--out", "p").stderr
 
@@ -134,6 +136,37 @@ def test_full_runs_beside_a_level_keep_a_margin_in_their_step(problem):
     assert {(x.kind, x.step_factor) for x in budget.designs()} == {("enkf", None), ("enkf", 2.0), ("anchored", 1.6)}
 
 
+@pytest.mark.parametrize(("each", "expected"), [(0.12, [True]), (0.3, [True, False])])
+def test_a_displacement_that_takes_long_is_also_left_out(problem, each, expected):
+    def relative_time(design):
+        return (1 + (each if design.displaced else 0.12) * design.members[1]) / 8
+
+    budget = budgets.TimedBudget(8, problem, [0.1], [0.95], {"anchored"}, relative_time, None, displaced=[0])
+    designs = budget.designs()
+    assert [design.displaced for design in designs] == expected
+    assert all(0.85 <= relative_time(design) <= 1 for design in designs)
+
+
+@pytest.mark.parametrize(("stated_error", "adaptive"), [(1.0, "recovery"), (0.5, False)])
+def test_recovery_is_left_out_where_the_errors_are_stated_too_small(problem, stated_error, adaptive):
+    observations = mf.Observations(problem.observations.values, indices=np.arange(40), error=stated_error)
+    runs = Trials(mf.EnKF(members=2), [], problem.replace(observations=observations), KEY, 120, 20, is_timed=False)
+    planner._safeguard(runs)
+    assert (runs.start.adaptive, runs.start.conserve) == (adaptive, False)
+
+
+def test_a_plan_conserves_the_means_that_the_snapshots_and_the_initial_states_share(problem):
+    def conserves(**states):
+        runs = trials_of(problem.replace(**states), mf.EnKF(members=2, adaptive=True))
+        planner._safeguard(runs)
+        return runs.start.conserve
+
+    centred = problem.pool - problem.pool.mean(axis=1, keepdims=True)
+    assert conserves(snapshots=centred, initial=centred)
+    assert not conserves(snapshots=problem.pool, initial=centred)
+    assert not conserves(snapshots=centred, initial=problem.pool)
+
+
 def trials_of(problem, start=None, levels=(GOOD,)):
     return Trials(start or mf.EnKF(members=2), list(levels), problem, KEY, cycles=10, chunk=10, is_timed=True)
 
@@ -143,7 +176,8 @@ def test_a_filter_that_blows_up_for_its_radius_does_not_cost_the_model_its_longe
     usual = runs.first_settings(Design("enkf", (pilot.MEMBERS,), (), 0))["localization"]
 
     def score(runs, design, settings, stream):
-        return 1.0 if settings["localization"] < usual and design.step_factor <= 2 else math.inf
+        is_stable = runs.problem.model.integrator == stepped(problem.model, 2.0).integrator
+        return 1.0 if settings["localization"] < usual and is_stable else math.inf
 
     monkeypatch.setattr(Trials, "score", score)
     assert planner._proven_steps(runs, None, 4.0) == 2
@@ -172,13 +206,25 @@ def test_where_the_observations_move_only_a_design_of_its_own_pays_for_a_hybrid(
     assert runs.filter(designs[1]).hybrid > 0
 
 
+def sides_made(budget, cost_of):
+    model = mf.models.SQG(96)
+
+    def price(level):
+        return Priced(level, cost_of(level.model.size))
+
+    made = further_levels(model, [price(mf.grid_level(model, members=2, coarsen=2))], budget, price)
+    assert [round(96 / coarsen) for coarsen in made] == [own.level.model.size for own in made.values()]
+    return [own.level.model.size for own in made.values()]
+
+
 @pytest.mark.parametrize(("budget", "sides"), [(1.5, [30]), (4, [64]), (12, [64]), (500, [])])
 def test_a_plan_makes_the_grids_on_which_its_budget_buys_enough_members(budget, sides):
     """A member costs the fourth power of the side, so 64 points cost a fifth, and a budget of 12 buys 44 of them."""
-    model = mf.models.SQG(96)
-    made = further_levels(model, [mf.grid_level(model, members=2, coarsen=2)], [1 / 16], budget)
-    assert [level.model.size for level in made.values()] == sides
-    assert [round(96 / coarsen) for coarsen in made] == sides
+    assert sides_made(budget, lambda side: (side / 96) ** 4) == sides
+
+
+def test_a_grid_that_costs_less_than_was_guessed_gives_way_to_a_finer_one():
+    assert sides_made(12, {48: 1 / 16, 64: 0.11, 72: 0.2}.get) == [72]
 
 
 def test_a_plan_makes_no_grid_unless_the_model_can_and_one_was_given(problem):
@@ -186,8 +232,8 @@ def test_a_plan_makes_no_grid_unless_the_model_can_and_one_was_given(problem):
     coarse = mf.grid_level(
         fixed, members=2, coarse=mf.models.StepModel(lambda x, _: x, mf.Grid(48, boundary="periodic"))
     )
-    assert further_levels(fixed, [coarse], [1 / 16], 12) == {}
-    assert further_levels(problem.model, [GOOD], [1 / 16], 12) == {}
+    assert further_levels(fixed, [Priced(coarse, 1 / 16)], 12, pytest.fail) == {}
+    assert further_levels(problem.model, [Priced(GOOD, 1 / 16)], 12, pytest.fail) == {}
 
 
 @pytest.mark.slow
@@ -211,6 +257,15 @@ def test_a_step_is_lengthened_only_while_the_forecast_stays_the_same(problem):
 
     assert factor(2) is None
     assert 2 <= factor(12) <= 4
+
+
+@pytest.mark.parametrize(("rate", "is_borne"), [(1.5, True), (2.7, False)])
+def test_one_step_a_cycle_needs_a_margin_too(problem, rate, is_borne):
+    """Only the last variable is quick, and the members agree on it. RK4 bears a rate of 2.8 times its step."""
+    rates = np.r_[np.full(39, 0.1), rate] / problem.interval
+    model = mf.models.ODE(lambda x: -rates * x, 40, integrator=mf.integrators.RK4(steps=4))
+    ensemble = np.array(problem.pool[:8]) * (np.arange(40) < 39)
+    assert (longest_steps(problem.replace(model=model), None, ensemble, 0) == 4) == is_borne
 
 
 @pytest.mark.slow

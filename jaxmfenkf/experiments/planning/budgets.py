@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import jax
 
@@ -34,6 +34,8 @@ _LEAST_CORRELATION = 0.15
 _MOST_CHEAP_MEMBERS = 256
 # With fewer than these, an EnKF of a level alone pays for a hybrid covariance.
 _FEW_MEMBERS = 16
+# If a displaced member takes this many times as long as its forecast, more members with no displacement may do better.
+_DEAR = 1.7
 _REPEATS = 2
 # An accelerator may run this many times the budget's members in the same time, to within the clock's noise.
 _IDLE_FACTORS = (2, 3, 4, 8, 16)
@@ -100,12 +102,14 @@ class TimedBudget(Budget):
         relative_time: of a design, over that of the EnKF with the `reference_members`.
         step_factor: the full model's, if it bears longer steps.
         hybrid_costs_time: if so, only a design that says so has a hybrid covariance.
+        displaced: the numbers of the levels that get a displacement.
         member_costs: of each level that was timed in a filter, with the analysis.
     """
 
     relative_time: Callable[[Design], float]
     step_factor: float | None
     hybrid_costs_time: bool = False
+    displaced: Collection[int] = ()
     member_costs: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def designs(self) -> list[Design]:
@@ -132,7 +136,11 @@ class TimedBudget(Budget):
         for number, (cost, correlation) in enumerate(zip(self.costs, self.correlations, strict=True)):
             if correlation < _LEAST_CORRELATION or cost >= 1:
                 continue
-            designs += self._with_levels("anchored", 1, [number])
+            anchored = self._with_levels("anchored", 1, [number])
+            designs += anchored
+            if number in self.displaced and (not anchored or self.member_costs.get(number, 0) > _DEAR * cost):
+                self.member_costs.pop(number, None)
+                designs += self._with_levels("anchored", 1, [number], displaced=False)
             designs += self._with_levels("level", 0, [number])
             if number not in self.coarsenings:
                 principal = principal_members(speed * self.amount, min(speed * cost, 0.9), correlation)
@@ -140,7 +148,7 @@ class TimedBudget(Budget):
         return list(dict.fromkeys(design for design in designs if design.kind in self.kinds))
 
     def side_by_side(self, lead: Design, numbers: Sequence[int]) -> list[Design]:
-        return self._with_levels(lead.kind, lead.members[0], numbers)
+        return self._with_levels(lead.kind, lead.members[0], numbers, lead.displaced)
 
     def _filled_if_idle(self, members: int, most: int) -> list[Design]:
         """A half-empty GPU runs 24 members about as fast as 8."""
@@ -154,7 +162,7 @@ class TimedBudget(Budget):
             fullest = larger
         return fullest
 
-    def _with_levels(self, kind: str, members: int, numbers: Sequence[int]) -> list[Design]:
+    def _with_levels(self, kind: str, members: int, numbers: Sequence[int], displaced: bool = True) -> list[Design]:
         if kind not in self.kinds:
             return []
         step_factor = None
@@ -168,7 +176,7 @@ class TimedBudget(Budget):
         hybrid = self.hybrid_costs_time and kind == "level" and guess < _FEW_MEMBERS
 
         def design(count: int) -> Design:
-            return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor, hybrid)
+            return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor, hybrid, displaced)
 
         fixed = min(full_runs, 0.8 * self.amount)
         filled = self._filled(design, guess, _MOST_CHEAP_MEMBERS, least=max(2, members), fixed=fixed)

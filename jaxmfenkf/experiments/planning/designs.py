@@ -33,6 +33,7 @@ class Design:
         cost: of one cycle, in the units of the budget.
         step_factor: of the full model, if its steps are longer than its own.
         hybrid: it pays for the snapshots' covariance, where that takes time and the other designs go without.
+        displaced: its levels have a displacement, if they lack enough small scales.
     """
 
     kind: str
@@ -41,6 +42,7 @@ class Design:
     cost: float
     step_factor: float | None = None
     hybrid: bool = False
+    displaced: bool = True
 
     def __str__(self) -> str:
         ensembles = [f"{count} of level {level}" for count, level in zip(self.members[1:], self.levels, strict=True)]
@@ -50,7 +52,8 @@ class Design:
         if self.hybrid:
             name = f"hybrid {name}"
         steps = "" if self.step_factor is None else f", steps × {self.step_factor:g}"
-        return f"{name}, {' + '.join(ensembles)}{steps}"
+        plain = "" if self.displaced else " with no displacement"
+        return f"{name}, {' + '.join(ensembles)}{plain}{steps}"
 
     @property
     def is_multifidelity(self) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.numerics import Ensemble, anomalies, cast, flatten, on_device
+from jaxmfenkf.filters.forecast import is_stable
 from jaxmfenkf.levels.augmented import augmented_levels
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.base import Model, stepped
@@ -27,6 +28,8 @@ _STEP_FACTORS = (1.34, 1.6, 2.0, 2.7, 4.0, 8.0)
 # It may change a forecast by this share of the ensemble's spread.
 _LARGEST_CHANGE = 0.1
 _STEADY_CYCLES = 4
+_MARGIN = 1.3
+_TYPICAL_STATES = 32
 
 
 @compiled
@@ -40,13 +43,15 @@ def _forecast(repeats: Array, model: Model, states: Ensemble, duration: Array, d
     return jax.lax.fori_loop(0, repeats, once, states)
 
 
-def _forecast_of(problem: Problem, model: Model, states: ArrayLike, cycle: int = 0, repeats: int = 1) -> Ensemble:
-    """Over a usual interval, with the inputs of `cycle`."""
+def _forecast_of(
+    problem: Problem, model: Model, states: ArrayLike, cycle: int = 0, repeats: int = 1, intervals: float = 1
+) -> Ensemble:
+    """Over so many usual `intervals`, with the inputs of `cycle`."""
     times = np.r_[0, problem.times]
     cycle = min(cycle, problem.cycles - 1)
     drivers = {"time": np.asarray(times[cycle]), **{name: rows[cycle] for name, rows in problem.inputs.items()}}
     spans = np.diff(times)
-    duration = np.asarray(np.median(spans[spans > 0]))
+    duration = np.asarray(intervals * np.median(spans[spans > 0]))
     arguments: tuple = on_device(cast((model, jnp.asarray(states), duration, drivers), problem.precision))
     return jax.block_until_ready(_forecast(jnp.asarray(repeats, jnp.int32), *arguments))
 
@@ -92,28 +97,42 @@ def measure_costs(problem: Problem, levels: Sequence[Level], full_seconds: float
 def longest_steps(problem: Problem, level: Level | None, ensemble: Ensemble, cycle: int) -> float | None:
     """The `step_factor` that the full model or a level bears, from an analysis `ensemble`. None if it bears none."""
     model = problem.model
+    typical = problem.pool[:: math.ceil(len(problem.pool) / _TYPICAL_STATES)]
     if level is not None:
         level = _fitted(level, problem)
         model = level.model
         ensemble = level.project(ensemble)
+        typical = level.project(typical)
     if model.with_longer_steps(2) is None:
         return None
     expected = _forecast_of(problem, model, ensemble, cycle)
     allowed = _LARGEST_CHANGE * jnp.linalg.norm(anomalies(expected))
 
     borne = None
+    last = expected
     for previous, factor in zip((None, *_STEP_FACTORS), _STEP_FACTORS, strict=False):
         longer = stepped(model, factor)
         states = _forecast_of(problem, longer, ensemble, cycle)
         is_close = jnp.linalg.norm(states - expected) <= allowed
         if np.array_equal(states, expected):  # It has as many steps as before.
             continue
+        # With as many steps as the previous factor gave, only a longer forecast can show that one's margin.
+        if np.array_equal(states, last) and not _bears_a_longer_interval(problem, longer, typical, cycle):
+            break
+        last = states
         for _ in range(_STEADY_CYCLES):
             states = _forecast_of(problem, longer, states, cycle)
         if not (is_close and jnp.isfinite(states).all()):
             break
         borne = previous
     return borne
+
+
+def _bears_a_longer_interval(problem: Problem, model: Model, start: Ensemble, cycle: int) -> bool:
+    end = start
+    for _ in range(_STEADY_CYCLES):
+        end = _forecast_of(problem, model, end, cycle, intervals=_MARGIN)
+    return bool(is_stable(start, end))
 
 
 def shorter_steps(factor: float) -> float | None:

@@ -10,18 +10,21 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
+from jaxmfenkf.analysis.conservation import has_fixed_means
 from jaxmfenkf.core.errors import InputError, check_count, check_range, without_warnings
 from jaxmfenkf.core.numerics import replace
 from jaxmfenkf.experiments.planning import pilot
 from jaxmfenkf.experiments.planning.budgets import Budget, CountedBudget, Stopwatch, TimedBudget, reference_members
-from jaxmfenkf.experiments.planning.designs import Design, kinds_for, least_budget
+from jaxmfenkf.experiments.planning.designs import Design, is_users_own, kinds_for, least_budget
 from jaxmfenkf.experiments.planning.race import Race
 from jaxmfenkf.experiments.planning.report import Plan
-from jaxmfenkf.experiments.planning.resolutions import further_levels
+from jaxmfenkf.experiments.planning.resolutions import Priced, further_levels
 from jaxmfenkf.experiments.planning.search import Settings
 from jaxmfenkf.experiments.planning.trials import Trials
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.levels.hierarchy import on_full_model
+from jaxmfenkf.levels.level import Level
+from jaxmfenkf.models.base import stepped
 from jaxmfenkf.models.external import external_models
 from jaxmfenkf.problem import Problem
 
@@ -29,6 +32,8 @@ _CYCLES = 300
 # Of the chunk of cycles that is timed: long enough for the work around it not to count.
 _TIMED_SECONDS = 0.3
 _COUNTED_CHUNK = 20
+# Recovery is kept unless it makes the pilot's score this many times as large.
+_HARMFUL = 1.02
 
 
 def plan(
@@ -123,12 +128,32 @@ def plan(
     )
 
 
+def _safeguard(runs: Trials) -> None:
+    """Switch on the options that let every design run with little inflation and a long radius, where they suit."""
+    problem = runs.problem
+    if is_users_own(runs.start):
+        return
+    # The snapshots show that the model keeps the means, and the initial states that they are known.
+    if all(x is not None and has_fixed_means(problem.model.grid, x) for x in (problem.snapshots, problem.pool)):
+        runs.start = replace(runs.start, conserve=True)
+    if runs.start.adaptive or external_models(problem):
+        return
+
+    # Recovery takes any excess in the innovations for a lost state, so it harms where errors are stated too small.
+    recovering = dataclasses.replace(runs, start=replace(runs.start, adaptive="recovery"))
+    design = runs.pilot_design
+    settings, _ = runs.pilot_settings(design)
+    if recovering.score(design, settings, 0) <= _HARMFUL * runs.score(design, settings, 0):
+        runs.start = recovering.start
+
+
 def _counted(budget: float, runs: Trials, costs: Sequence[float] | None) -> Budget:
     costs = pilot.measure_costs(runs.problem, runs.levels) if costs is None else [float(cost) for cost in costs]
     least = least_budget(costs)
     if budget < least - 1e-9:
         rounded_up = math.ceil(least * 1000 - 1e-6) / 1000
         raise InputError(f"A budget of {budget:g} buys no filter. Raise it to at least {rounded_up:g}.")
+    _safeguard(runs)
     correlations = pilot.measure_correlations(runs.problem, runs.levels, *runs.pilot_analysis()) if runs.levels else []
     return CountedBudget(budget, runs.problem, costs, correlations, kinds_for(runs.start))
 
@@ -140,58 +165,53 @@ def _timed(budget: float, runs: Trials) -> Budget:
     full_seconds = pilot.member_seconds(problem)
     runs.chunk = min(max(2, math.ceil(_TIMED_SECONDS / (members * full_seconds))), runs.cycles)
 
+    _safeguard(runs)
     ensemble, cycle = runs.pilot_analysis()
     step_factor = None
     if runs.start.step_factor is None:
         step_factor = _proven_steps(runs, None, pilot.longest_steps(problem, None, ensemble, cycle))
 
-    def lengthen_steps(number: int) -> None:
-        level = runs.levels[number]
+    def price(level: Level) -> Priced:
         if level.step_factor is None:
-            factor = _proven_steps(runs, number, pilot.longest_steps(problem, level, ensemble, cycle))
-            runs.levels[number] = level.replace(step_factor=factor)
+            factor = _proven_steps(runs, level, pilot.longest_steps(problem, level, ensemble, cycle))
+            level = level.replace(step_factor=factor)
+        return Priced(level, *pilot.measure_costs(problem, [level], full_seconds))
 
-    given = len(runs.levels)
-    for number in range(given):
-        lengthen_steps(number)
-    costs = pilot.measure_costs(problem, runs.levels, full_seconds)
-    further = further_levels(problem.model, runs.levels, costs, budget)
-    for level in further.values():
-        runs.levels.append(level)
-        lengthen_steps(len(runs.levels) - 1)
-    costs += pilot.measure_costs(problem, runs.levels[given:], full_seconds)
+    given = [price(level) for level in runs.levels]
+    further = further_levels(problem.model, given, budget, price, full_cost=1 / (step_factor or 1))
+    priced = [*given, *further.values()]
+    runs.levels = [own.level for own in priced]
 
     stopwatch = Stopwatch(runs.enkf(members), problem, runs.chunk)
     return TimedBudget(
         amount=budget,
         problem=problem,
-        costs=costs,
+        costs=[own.cost for own in priced],
         correlations=pilot.measure_correlations(problem, runs.levels, ensemble, cycle),
         kinds=kinds_for(runs.start),
         relative_time=lambda design: stopwatch(runs.filter(design)),
         step_factor=step_factor,
         hybrid_costs_time=runs.hybrid_costs_time,
-        coarsenings=dict(enumerate(further, start=given)),
+        displaced=[number for number, level in enumerate(runs.levels) if runs.first_displacement(level)],
+        coarsenings=dict(enumerate(further, start=len(given))),
     )
 
 
-def _proven_steps(runs: Trials, level: int | None, factor: float | None) -> float | None:
-    """The longest steps, up to `factor`, with which a small EnKF of one model gets through a whole trial.
+def _proven_steps(runs: Trials, level: Level | None, factor: float | None) -> float | None:
+    """The longest steps, up to `factor`, with which a small EnKF of the full model or a `level` gets through a trial.
 
-    A few forecasts do not show a step that fails in a rare strong jet, and every design would share that step.
-
-    Args:
-        level: the number of that model among the levels, or None for the full one.
+    A few forecasts do not show a step that fails in a rare strong jet, and every design would lose time to that.
+    The model itself is given the steps, since a filter with a `step_factor` would mend each failure.
     """
-    members = min(pilot.MEMBERS, len(runs.problem.pool))
+    (members,) = runs.pilot_design.members
     if ("enkf" if level is None else "level") not in kinds_for(runs.start):
         return factor
     while factor is not None:
         if level is None:
-            trial = runs
-            design = Design("enkf", (members,), (), 0, factor)
+            trial = dataclasses.replace(runs, problem=replace(runs.problem, model=stepped(runs.problem.model, factor)))
+            design = runs.pilot_design
         else:
-            trial = dataclasses.replace(runs, levels=[runs.levels[level].replace(step_factor=factor)])
+            trial = dataclasses.replace(runs, levels=[replace(level, model=stepped(level.model, factor))])
             design = Design("level", (0, members), (0,), 0)
         if any(math.isfinite(trial.score(design, settings, 0)) for settings in trial.pilot_settings(design)):
             break

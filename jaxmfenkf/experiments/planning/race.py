@@ -73,24 +73,13 @@ class Race:
 
     def run(self, designs: Sequence[Design]) -> list[Candidate]:
         """The best settings of each design, the winner first."""
-        self._advance(self._enter(designs), max(1, min(_FIRST_ROUND, self.left // (3 * len(designs)))))
-        by_kind = self._best_by_kind()
-        self._advance(list(by_kind.values()), min(_SECOND_ROUND, self.left // (5 * len(by_kind))))
+        self._heats(designs)
         self._try_two_levels()
 
-        reserve = min(4 * _FINALISTS, self.left // 4)
-        self._advance(self._ranked()[:1], min(_LEADERS_ROUND, (self.left - reserve) // 2), reserve)
-        self._share_settings(reserve)
-        if enkf := self._best_by_kind().get("enkf"):
-            self._advance([enkf], (self.left - reserve) // 4, reserve)
-        self._advance(self._in_contention(), (self.left - reserve) // 8, reserve)
-        doublings = 0
-        if any(self.budget.larger(entry.design) for entry in self.entries):
-            doublings = min(_DOUBLINGS, math.ceil(self.left / 8))
-        self._advance(self._ranked()[:2], (self.left - reserve - doublings) // 4, reserve + doublings)
-        for entry in self._ranked()[:2]:
-            self._advance([entry], self.left, reserve + doublings)
-        self._grow(reserve)
+        for_confirming = min(4 * _FINALISTS, self.left // 4)
+        self._tune_the_contenders(for_confirming)
+        self._tune_the_best_two(for_confirming)
+        self._grow(for_confirming)
 
         by_design: dict[Design, Candidate] = {}
         for candidate in [*self._confirmed(), *(entry.best for entry in self._ranked() if entry.scores)]:
@@ -130,6 +119,29 @@ class Race:
             for entry in entries:
                 if entry.waiting is not None and self._may_go_on(reserve):
                     entry.record(entry.waiting, self._score(entry.design, entry.waiting))
+
+    def _heats(self, designs: Sequence[Design]) -> None:
+        """Up to a third of the trials go to all designs alike, and a fifth of the rest to the best of each kind."""
+        each = min(_FIRST_ROUND, self.left // (3 * len(designs)))
+        self._advance(self._enter(designs), max(each, 1))
+        best = list(self._best_by_kind().values())
+        self._advance(best, min(_SECOND_ROUND, self.left // (5 * len(best))))
+
+    def _tune_the_contenders(self, reserve: int) -> None:
+        """The leader goes first, and the others start from what it found. Each gets a share of the trials left."""
+        self._advance(self._ranked()[:1], min(_LEADERS_ROUND, (self.left - reserve) // 2), reserve)
+        self._share_settings(reserve)
+        if enkf := self._best_by_kind().get("enkf"):
+            self._advance([enkf], (self.left - reserve) // 4, reserve)
+        self._advance(self._in_contention(), (self.left - reserve) // 8, reserve)
+
+    def _tune_the_best_two(self, reserve: int) -> None:
+        """In turns with half of the trials left, and then the better one with all that it wants."""
+        if any(self.budget.larger(entry.design) for entry in self.entries):
+            reserve += min(_DOUBLINGS, math.ceil(self.left / 8))
+        self._advance(self._ranked()[:2], (self.left - reserve) // 4, reserve)
+        for entry in self._ranked()[:2]:
+            self._advance([entry], self.left, reserve)
 
     def _share_settings(self, reserve: int) -> None:
         """What the leader has learned of the problem, such as that it needs a short radius, may suit the others too."""

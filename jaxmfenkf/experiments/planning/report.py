@@ -89,10 +89,19 @@ class Plan:
         gain = 1 - chosen.score / rival.score
         return [f"Its {self.objective} is {gain:.1%} below that of the best filter of one model: {rival.design}."]
 
+    def _safeguards(self) -> list[str]:
+        lines = []
+        if self.filter is not None and self.filter.adaptive == "recovery":
+            lines.append('It inflates more while it has lost the state: adaptive = "recovery".')
+        if self.filter is not None and self.filter.conserve:
+            lines.append("It keeps the mean of each layer, as the model does: conserve = true.")
+        return lines
+
     def __repr__(self) -> str:
         unit = "members of an EnKF, by the clock" if self.is_timed else "full-order forecasts"
         lines = [f"Plan: {self.candidates[0].design}, at a cost of {self.cost:.3g} of {self.budget:g} {unit}"]
         lines += self._gain()
+        lines += self._safeguards()
         for number, level in enumerate(self.summary()["levels"]):
             verdict = "dropped, as others scored better" if level["tried"] else "cannot pay"
             if level["kept"]:

@@ -1,7 +1,9 @@
 """Grid levels that a plan makes for itself, as fine as its budget allows."""
 
+import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.grid import Grid
@@ -18,38 +20,64 @@ FORECAST_SHARE = 0.8
 # A grid is worth a trial if its spacing differs by this factor from that of every other model.
 _LEAST_DIFFERENCE = 1.15
 _COARSEST = 8
+# A grid's cost is guessed and then measured, and the guess is made again with that.
+_GUESSES = 2
 
 
-def further_levels(model: Model, levels: Sequence[Level], costs: Sequence[float], budget: float) -> dict[float, Level]:
-    """By their `coarsen`. There are none unless the model can change its grid, and one of `levels` is a coarser one.
+class Priced(NamedTuple):
+    """A level with the steps that it bears, and the cost of one member, in forecasts of one full-order member."""
+
+    level: Level
+    cost: float
+
+
+def further_levels(
+    model: Model, given: Sequence[Priced], budget: float, price: Callable[[Level], Priced], full_cost: float = 1
+) -> dict[float, Priced]:
+    """By their `coarsen`. There are none unless the model can change its grid, and a `given` level is a coarser one.
 
     Args:
-        costs: of one member of each level, in forecasts of one full-order member.
+        full_cost: of a full-order member, with the steps that it bears.
     """
     grid = model.grid.own
-    if not isinstance(grid, Grid):
+    if not isinstance(grid, Grid) or budget <= 1:
         return {}
-    known = {
-        _coarsening(level): cost for level, cost in zip(levels, costs, strict=True) if is_coarser_grid(level, grid)
-    }
-    if not known or known[min(known)] >= 1 or budget <= 1:
+    costs = {_coarsening(level): cost for level, cost in given if is_coarser_grid(level, grid) and cost < full_cost}
+    if not costs:
         return {}
-    # A member's cost is a power of the spacing, which the finest of the given levels shows.
-    power = -math.log(known[min(known)]) / math.log(min(known))
+    costs[1] = full_cost
+    taken = list(costs)
 
-    made: dict[float, Level] = {}
+    measured: dict[float, Priced] = {}
     for members, room in ((_ANCHORED_MEMBERS, budget - 1), (_MEMBERS_ALONE, budget)):
-        log_wanted = math.log(members / (FORECAST_SHARE * room)) / power
-        if not 0 < log_wanted < math.log(_COARSEST):
-            continue
-        coarsen = quick_coarsening(grid, math.exp(log_wanted))
-        if any(max(coarsen / other, other / coarsen) < _LEAST_DIFFERENCE for other in (1, *known, *made)):
-            continue
-        try:
-            made[coarsen] = grid_level(model, members=2, coarsen=coarsen)
-        except InputError:  # The model cannot change its grid, or not to this one.
-            continue
-    return made
+        chosen = None
+        for _ in range(_GUESSES):
+            wanted = _coarsening_for(FORECAST_SHARE * room / members, costs)
+            if not 1 < wanted < _COARSEST:
+                break
+            coarsen = quick_coarsening(grid, wanted)
+            if any(max(coarsen / other, other / coarsen) < _LEAST_DIFFERENCE for other in taken):
+                break
+            if coarsen not in measured:
+                try:
+                    level = grid_level(model, members=2, coarsen=coarsen)
+                except InputError:  # The model cannot change its grid, or not to this one.
+                    break
+                measured[coarsen] = price(level)
+                costs[coarsen] = measured[coarsen].cost
+            chosen = coarsen
+        if chosen is not None:
+            taken.append(chosen)
+    return {coarsen: measured[coarsen] for coarsen in taken if coarsen in measured}
+
+
+def _coarsening_for(cost: float, costs: Mapping[float, float]) -> float:
+    """A member's cost is taken to be a power of the spacing, between the two grids whose `costs` are next to it."""
+    by_cost = sorted((math.log(own), math.log(coarsen)) for coarsen, own in costs.items())
+    above = min(max(bisect.bisect(by_cost, (math.log(cost),)), 1), len(by_cost) - 1)
+    (low_cost, coarser), (high_cost, finer) = by_cost[above - 1], by_cost[above]
+    share = (math.log(cost) - low_cost) / max(high_cost - low_cost, 0.1)
+    return math.exp(coarser + share * (finer - coarser))
 
 
 def _coarsening(level: Level) -> float:

@@ -25,7 +25,7 @@ from jaxmfenkf.results import History, Result
 _PILOT_CYCLES = 20
 # Where a search starts for an ensemble of this size. Sampling error goes as one over the root of the size.
 _USUAL_MEMBERS = 12
-_USUAL_INFLATION = 1.04
+_USUAL_INFLATION = 1.03
 _USUAL_HYBRID = 1e-3
 _USUAL_DISPLACEMENT = 1.3
 _ERROR_AT_FULL_RADIUS = math.sqrt(_USUAL_MEMBERS / 24)
@@ -60,6 +60,11 @@ class Trials:
         start = self.start if "enkf" in kinds_for(self.start) else EnKF(members=members)
         return design.filter(start, [], self.first_settings(design) if settings is None else settings)
 
+    @property
+    def pilot_design(self) -> Design:
+        members = min(pilot.MEMBERS, len(self.problem.pool))
+        return Design("enkf", (members,), (), members)
+
     def pilot_settings(self, design: Design) -> list[Settings]:
         """The usual ones and cautious ones. A filter's own blow-up must not be blamed on the model's time step."""
         usual = self.first_settings(dataclasses.replace(design, hybrid=True))
@@ -84,7 +89,8 @@ class Trials:
         elif self._takes_hybrid and (design.hybrid or not self.hybrid_costs_time):
             usual_hybrid = float(f"{_USUAL_HYBRID * sampling_error**4:.1g}")
             settings["hybrid"] = float(getattr(start, "hybrid", None) or usual_hybrid)
-        if design.is_multifidelity and (displacement := self._first_displacement(self.levels[design.levels[0]])):
+        may_displace = design.is_multifidelity and design.displaced
+        if may_displace and (displacement := self.first_displacement(self.levels[design.levels[0]])):
             settings["displacement"] = displacement
         return settings
 
@@ -114,7 +120,7 @@ class Trials:
         radius = width / 12 / max(sampling_error / _ERROR_AT_FULL_RADIUS, 1)
         return float(f"{radius:.3g}")
 
-    def _first_displacement(self, level: Level) -> float | None:
+    def first_displacement(self, level: Level) -> float | None:
         if level.displacement is not None:
             return float(level.displacement)
         grid = self.problem.model.grid.own
@@ -137,9 +143,9 @@ class Trials:
 
     def pilot_analysis(self) -> tuple[Ensemble, int]:
         """An ensemble such as a filter has, and its cycle."""
-        members = min(pilot.MEMBERS, len(self.problem.pool))
+        (members,) = self.pilot_design.members
         cycles = min(_PILOT_CYCLES, self.cycles)
-        both = self.pilot_settings(Design("enkf", (members,), (), members))
+        both = self.pilot_settings(self.pilot_design)
         ends = [self._run(self.enkf(members, settings), self.key, cycles)[-1] for settings in both]
         state = min(ends, key=_last_misfit).state
         if np.isfinite(state.ensemble).all():

@@ -53,6 +53,8 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
         raise InputError(f'filter.kind = "{options["kind"]}" runs its model itself, so it needs `run`. Leave kind out.')
     if any(table.get("step_factor") for table in (options, *entries)):
         raise InputError("step_factor does not apply here: an outside program chooses its own steps. Remove it.")
+    if options.get("conserve"):
+        raise InputError("filter.conserve needs a model on a regular Grid, and so `run`. Remove it.")
     if levels and options["kind"] in ("enkf", "shrinkage"):
         raise InputError(f'filter.kind = "{options["kind"]}" has no use for levels. Use "mfenkf", or remove them.')
     if len(own) > 2 * len(levels) or options.get("lag"):
