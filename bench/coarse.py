@@ -64,7 +64,8 @@ def measure():
 def tuned_and_scored(design, settings):
     start = {"design": dataclasses.asdict(design), "settings": settings, "level_steps": [None, None], "coarsenings": []}
     start["options"] = {"adaptive": "recovery", "conserve": True}
-    return best_of(FLOW, tuned(FLOW, start, TRIALS))
+    # The EnKF's best radius is far from its first, so its search also looks far afield.
+    return best_of(FLOW, tuned(FLOW, start, TRIALS, openings=design.kind == "enkf"))
 
 
 if __name__ == "__main__":

@@ -37,8 +37,8 @@ DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
 # The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40}
-USUAL_TRIALS = 64
+TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40, "Sakov and Oke's QG": 64}
+USUAL_TRIALS = 48
 
 
 def stored(name, compute=None):
