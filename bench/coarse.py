@@ -64,8 +64,7 @@ def measure():
 def tuned_and_scored(design, settings):
     start = {"design": dataclasses.asdict(design), "settings": settings, "level_steps": [None, None], "coarsenings": []}
     start["options"] = {"adaptive": "recovery", "conserve": True}
-    # The EnKF's best radius is far from its first, so its search also looks far afield.
-    return best_of(FLOW, tuned(FLOW, start, TRIALS, openings=design.kind == "enkf"))
+    return best_of(FLOW, tuned(FLOW, start, TRIALS))
 
 
 if __name__ == "__main__":
