@@ -109,7 +109,13 @@ def forecast(
 
 def _made_again_if_unstable(advance: Callable[[Ensemble], Ensemble], start: Ensemble, end: Ensemble) -> Ensemble:
     """A step that serves for hundreds of cycles can fail for one rough member, as at the start of a run."""
-    return branch(~is_stable(start, end), lambda start, _: advance(start), lambda _, end: end, start, end)
+    has_failed = ~is_stable(start, end)
+
+    def mended(start: Ensemble, end: Ensemble) -> Ensemble:
+        # A whole batch comes this way if one of its runs must, and the others keep their forecasts.
+        return jnp.where(has_failed, advance(start), end)
+
+    return branch(has_failed, mended, lambda _, end: end, start, end)
 
 
 def is_stable(start: Ensemble, end: Ensemble) -> Bool[Array, ""]:

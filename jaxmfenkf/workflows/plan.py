@@ -73,7 +73,7 @@ def _section(start: Settings, chosen: Plan) -> Settings:
     if isinstance(filter.update, str):
         section["update"] = str(filter.update)
     if design.kind == "enoi":
-        section |= {"lag": 0, "adaptive": False, "calibrate": False, "inflation": 1.0}
+        section |= {"lag": 0, "calibrate": False, "inflation": 1.0}
     if ":" in start["kind"]:
         return _switched_on(section if "levels" in start else section | {"levels": None})
     applying = {name: x for name, x in section.items() if design.kind in FilterConfig.only_for.get(name, [design.kind])}

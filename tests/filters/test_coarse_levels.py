@@ -233,6 +233,21 @@ def test_a_forecast_that_blows_up_with_longer_steps_is_made_again_with_the_model
         np.testing.assert_allclose(ensemble, model.advance(states, 1.0), rtol=1e-12)
 
 
+def test_in_a_batch_only_the_run_that_blows_up_takes_the_models_own_steps():
+    def with_steps(count):
+        return mf.models.ODE(lambda x: -x * jnp.abs(x), 2, integrator=mf.integrators.RK4(steps=count))
+
+    filter = mf.EnKF(members=2, step_factor=20)
+    state = filter.init(mf.Problem(with_steps(20), interval=1.0, initial=np.eye(2)), KEY)
+
+    def forecast(ensemble):
+        return filter.forecast(state.holding(state.all._replace(principal=ensemble))).ensemble
+
+    calm, rough = np.eye(2), 9 * np.eye(2)
+    expected = [with_steps(1).advance(calm, 1.0), with_steps(20).advance(rough, 1.0)]
+    np.testing.assert_allclose(jax.vmap(forecast)(np.stack([calm, rough])), expected, rtol=1e-12)
+
+
 @pytest.mark.parametrize("members", [3, 12])
 def test_on_two_devices_the_full_member_runs_beside_its_level(members):
     def model(size):
