@@ -187,8 +187,11 @@ def precompute(
         grid = columns.level.grid
     if system.taper is not None and grid.size * observation.count <= SLAB_ENTRIES:
         # Worked out in one piece, a small taper is moved out of a user's own loop over cycles by the compiler.
-        whole = system.taper_at(grid.metric, grid.nodes().astype(system.taper.dtype), columns.climate)
-        columns = columns._replace(taper=jax.tree.map(lambda x: in_slabs(x, observation.count), whole))
+        # Its nodes are cut into slabs first: to cut the taper itself would take five times as long.
+        nodes = in_slabs(grid.nodes().astype(system.taper.dtype).T, observation.count)
+        climate = None if columns.climate is None else in_slabs(columns.climate, observation.count)
+        taper = jax.vmap(lambda nodes, climate: system.taper_at(grid.metric, nodes.T, climate))(nodes, climate)
+        columns = columns._replace(taper=taper)
     return Precomputed(system, columns)
 
 
