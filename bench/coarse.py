@@ -26,7 +26,10 @@ TIMED_CYCLES = 20
 ANCHORED = Design("anchored", (1, CHEAP_MEMBERS), (1,), cost=0)
 CONTENDERS = {
     "anchored": (ANCHORED, {"localization": 12.0, "inflation": 1.06}),
-    "anchored with displacement": (ANCHORED, {"localization": 12.0, "inflation": 1.06, "displacement": 1.3}),
+    "anchored with displacement": (
+        dataclasses.replace(ANCHORED, displace="members"),
+        {"localization": 12.0, "inflation": 1.06, "displacement": 1.3},
+    ),
     "EnKF of 8": (Design("enkf", (8,), (), cost=0), {"localization": 6.0, "inflation": 1.1, "hybrid": 1e-3}),
 }
 

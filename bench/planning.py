@@ -37,8 +37,8 @@ DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
 # The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40, "Sakov and Oke's QG": 64}
-USUAL_TRIALS = 48
+TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40, "Sakov and Oke's QG": 64, "double gyre": 48}
+USUAL_TRIALS = 100
 
 
 def stored(name, compute=None):
@@ -76,6 +76,7 @@ def filter_of(name, row):
     problem, given = case(name, 0)
     levels = [*given.values(), *(mf.grid_level(problem.model, members=2, coarsen=x) for x in row["coarsenings"])]
     levels = [level.replace(step_factor=factor) for level, factor in zip(levels, row["level_steps"], strict=True)]
+    levels = [level.replace(pace=row.get("paces", {}).get(str(number))) for number, level in enumerate(levels)]
     return Design(**row["design"]).filter(mf.EnKF(members=2, **row.get("options", {})), levels, row["settings"])
 
 
@@ -89,6 +90,7 @@ def planned(name, budget):
     )
     print(plan, flush=True)
     shared = {"level_steps": plan.level_step_factors, "coarsenings": list(plan.coarsenings.values())}
+    shared["paces"] = {str(number): pace for number, pace in enumerate(plan.level_paces) if pace}
     shared["options"] = {"adaptive": plan.filter.adaptive, "conserve": plan.filter.conserve}
     return [{"design": dataclasses.asdict(own.design), "settings": own.settings} | shared for own in plan.candidates]
 

@@ -179,6 +179,11 @@ class Problem(Frozen):
         return self.snapshots if self.initial is None else self.initial  # type: ignore[return-value]
 
     @property
+    def is_random(self) -> bool:
+        """Whether two forecasts from one state differ."""
+        return self.model_noise is not None or "key" in self.model.needs
+
+    @property
     def times(self) -> Float[np.ndarray, " cycles"]:
         """The time of each cycle since the start."""
         if self.observations is not None and self.observations.durations is not None:

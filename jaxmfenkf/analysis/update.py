@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmfenkf.analysis.gains.base import Gain, Rows
 from jaxmfenkf.analysis.gains.ensemble import EnsembleGain
+from jaxmfenkf.analysis.observing_system import Columns
 from jaxmfenkf.analysis.prediction import Prediction
 from jaxmfenkf.analysis.solve import Evidence, Innovations
 from jaxmfenkf.analysis.unresolved import UnresolvedError
@@ -113,15 +114,36 @@ def increments_on_the_level(
 
     The covariance is Φ(ρ∘C)Φᵀ, so the members are updated where they live, and only the mean's increment is lifted.
     """
-    (ancillary,) = forecasts.ancillaries
     innovations = Innovations(jnp.concatenate([innovation[None], -deviations.ancillaries[0]]), means=1)
-    on_level = variate.rows(forecasts._replace(principal=forecasts.controls[0]))
-    increments = gain.increments(innovations, on_level, climate).reshape(-1, *ancillary.shape[1:])
-
+    increments = _on_the_level(variate, gain, forecasts, innovations, climate)
     of_mean = variate.levels[0].lift(increments[:1])
-    for displacement in filter(None, variate.displacements):
-        of_mean += displacement(of_mean)
     return [Increment(of_mean[0], jnp.zeros_like(of_mean)), Increment(increments[0], increments[1:])]
+
+
+def mean_increment(
+    variate: Variate, gain: Gain, ensembles: Ensembles, innovation: Float[Array, " count"], columns: Columns
+) -> State:
+    """K(y − ȳ) alone. With the `ensembles` of an earlier time it is a smoother's."""
+    innovations = Innovations(innovation[None], means=1)
+    if columns.level is not None:
+        return variate.levels[0].lift(_on_the_level(variate, gain, ensembles, innovations, columns.climate))[0]
+    rows = variate.rows(variate.lift(ensembles))
+    return gain.increments(innovations, rows, columns.climate).reshape(ensembles.principal.shape[1:])
+
+
+def _on_the_level(
+    variate: Variate, gain: Gain, ensembles: Ensembles, innovations: Innovations, climate: Rows | None
+) -> Ensemble:
+    (ancillary,) = ensembles.ancillaries
+    rows = variate.rows(ensembles._replace(principal=ensembles.controls[0]))
+    return gain.increments(innovations, rows, climate).reshape(-1, *ancillary.shape[1:])
+
+
+def with_shifted_small_scales(variate: Variate, increment: State, columns: Columns) -> State:
+    """The mean's increment, with its displacement. One that is a sum of displaced members has that already."""
+    if not variate.displacements or (variate.displaces_members and columns.level is None):
+        return increment
+    return increment + variate.displacement(increment)
 
 
 def recentre(

@@ -131,6 +131,7 @@ class Variate(NamedTuple):
             of independent terms of a sum.
         level_weights: if several levels work side by side, how much each counts. They sum to 1.
         displacements: of each level, if it has one. They add small scales to its anomalies when those are lifted.
+        displaces_members: otherwise only the mean's increment gets those small scales.
     """
 
     levels: Sequence[Level]
@@ -139,6 +140,7 @@ class Variate(NamedTuple):
     pooled: bool = False
     level_weights: Float[Array, " roots"] | None = None
     displacements: tuple[Displacement | None, ...] = ()
+    displaces_members: bool = True
 
     @property
     def terms(self) -> list[Term]:
@@ -237,13 +239,19 @@ class Variate(NamedTuple):
         )
         return self._replace(displacements=found if any(found) else ())
 
+    def displacement(self, increment: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The small scales that go with an increment of the mean."""
+        return _added(self.level_weight(own.depth) * own(increment[None])[0] for own in self.displacements if own)
+
     def fading(self, increment: Float[Array, "..."]) -> Float[Array, "..."]:
         """Of the mean's small scales, where the displaced levels leave their place uncertain."""
+        if not self.displacements:
+            return jnp.zeros_like(increment)
         return _added(self.level_weight(own.depth) * own.fading(increment) for own in self.displacements if own)
 
     def _displaced(self, lifted: Ensemble, depth: int) -> Ensemble:
         displacement = self.displacements[depth - 1] if self.displacements else None
-        if displacement is None or len(lifted) == 1:
+        if displacement is None or len(lifted) == 1 or not self.displaces_members:
             return lifted
         return lifted + displacement(anomalies(lifted))
 

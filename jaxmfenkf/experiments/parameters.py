@@ -33,6 +33,8 @@ class _Range(NamedTuple):
 _RANGES = {
     "inflation": _Range(origin=0.97, low=1.0, high=3.0),
     "displacement": _Range(origin=-1.0, low=0.0, high=4.0),
+    "pace": _Range(origin=0.0, low=0.5, high=2.0),
+    "rerun": _Range(origin=-0.5, low=0.0, high=1.0),
     "gain_weight": _Range(origin=-0.5, low=0.02, high=1.0),
     "relaxation": _Range(origin=-0.5, low=0.0, high=1.0),
     "inflation_cap": _Range(origin=-0.5, low=0.0, high=1.0),
@@ -187,8 +189,8 @@ def find_parameter(name: str, filter: Filter, problem: Problem) -> Parameter:
     if type(value) is float or (eqx.is_array(value) and value.ndim == 0):
         if name in inflations_of(filter):
             return _number(name, route, float(value), _RANGES["inflation"])
-        if words[0] == "levels" and words[2:] == ["displacement"]:
-            return _number(name, route, float(value), _RANGES["displacement"])
+        if words[0] == "levels" and words[2:] in (["displacement"], ["pace"]):
+            return _number(name, route, float(value), _RANGES[words[2]])
         is_option = route == (0, words[0])
         return _number(name, route, float(value), _RANGES.get(words[0]) if is_option else None)
     return Weights(name, route, _size(value))

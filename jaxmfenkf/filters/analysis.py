@@ -4,6 +4,7 @@
 large one can go a tile at a time. The numbers in the comments are the equations of Popov et al. (2021).
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,12 +31,15 @@ from jaxmfenkf.analysis.update import (
     redraw,
     rotate,
     with_controls,
+    with_shifted_small_scales,
     within_bounds,
 )
 from jaxmfenkf.analysis.variate import Ensembles, Variate
 from jaxmfenkf.core.draws import fold_in, split
 from jaxmfenkf.core.numerics import Ensemble, State, anomalies, member_mean, replace
+from jaxmfenkf.filters.forecast import forecast_again
 from jaxmfenkf.filters.options import Options
+from jaxmfenkf.filters.rerun import Rerun
 from jaxmfenkf.filters.state import FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.metric import Metric
@@ -91,14 +95,15 @@ def analyse(
 
     largest = state.log_inflation.max()
     if filter.own_analysis is None:
-        analysed, estimates = apply(filter, prepared, state, forecasts, model, columns, largest)
+        rerun = _rerun(filter, state, setting, observation, key)
+        analysed, estimates = apply(filter, prepared, state, forecasts, model, columns, largest, rerun)
     else:
         own_key = fold_in(key, _OWN_ANALYSIS_STREAM)
         updated = _by_own_analysis(filter, prepared, forecasts, observation, grid, own_key)
         analysed, estimates = finish(
             filter, prepared, prepared.gain.on(model, columns), state, forecasts, updated, largest
         )
-    analysed = replace(analysed, ensemble=by_members(model, by_variables(model, analysed.ensemble)))
+    analysed = replace(analysed, ensemble=by_members(model, by_variables(model, analysed.ensemble)), start=None)
 
     at_observations = observation.predict(estimates.mean[None], grid)[0]
     info = report(prepared, estimates, observation, at_observations, grid.metric, factors[0], state.ensemble)
@@ -179,6 +184,7 @@ def apply(
     model: Model,
     columns: Columns,
     largest_log_inflation: Scalar,
+    rerun: Rerun | None = None,
 ) -> tuple[FilterState, Estimates]:
     """The Kalman update of the variables of `model`. `largest_log_inflation` is that of the whole state."""
     variate = prepared.weighted(forecasts.variate)
@@ -194,9 +200,14 @@ def apply(
         increments = kalman_increments(variate, gain, ensembles, innovations, deviations, columns.climate, model)
     else:
         increments = increments_on_the_level(variate, gain, ensembles, innovations[0], deviations, columns.climate)
-    mean = forecast_mean + increments[0].of_mean  # 4.9
-    if filter.is_anchored and variate.displacements:
-        mean += jnp.where(forecasts.inflator.is_active, variate.fading(increments[0].of_mean), 0)
+    increment = increments[0].of_mean
+    if filter.is_anchored and (variate.displacements or rerun):
+        increment = with_shifted_small_scales(variate, increment, columns)
+        increment += variate.fading(increment)
+        if rerun is not None:
+            increment = rerun.corrected(increment, forecasts.raw.principal, gain, innovations[0], columns)
+        increment = jnp.where(forecasts.inflator.is_active, increment, 0)
+    mean = forecast_mean + increment  # 4.9
     updated = recentre(variate.levels, ensembles.independent, increments, mean, filter.centres_on_total)  # 4.18, 4.17
 
     return finish(
@@ -329,6 +340,18 @@ def reported_variance(
     if filter.calibrate:
         variance *= calibration_factor(state.calibration) * over_ensembles
     return variance
+
+
+def _rerun(
+    filter: Options, state: FilterState, setting: Setting, observation: Observation, key: PRNGKeyArray
+) -> Rerun | None:
+    start = state.start
+    if start is None or filter.rerun_share is None:
+        return None
+    grid = setting.model.grid
+    starts = inflate_forecasts(filter, state.holding(start.ensembles), grid, observation, key)
+    advance = functools.partial(forecast_again, filter, setting, start)
+    return Rerun(filter.rerun_share, starts.inflated, starts.variate, advance, grid, observation.angles)
 
 
 def _unresolved_error(

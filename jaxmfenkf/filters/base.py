@@ -140,8 +140,10 @@ class Filter(Options):
             key: for both.
         """
         forecast_key, analysis_key = split(key)
-        state, observation = self.forecast_for(state, observation, forecast_key)
-        return self.analyse(state, observation, analysis_key)
+        advanced, observation = self.forecast_for(state, observation, forecast_key)
+        if self.rerun_share is not None:
+            advanced = replace(advanced, start=forecast.cycle_start(state, observation.duration))
+        return self.analyse(advanced, observation, analysis_key)
 
     def forecast_for(
         self, state: FilterState, observation: Observation, key: PRNGKeyArray

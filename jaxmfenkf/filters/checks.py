@@ -13,10 +13,11 @@ from jaxmfenkf.filters.state import FilterState
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.geometry.ranges import check_transform
 from jaxmfenkf.levels.augmented import check_parameters
-from jaxmfenkf.levels.hierarchy import check_round_trip
+from jaxmfenkf.levels.hierarchy import check_round_trip, is_linear
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.base import scalar_parameters, stepped
 from jaxmfenkf.models.drivers import RESERVED, select
+from jaxmfenkf.models.external import external_models
 from jaxmfenkf.observations.measurements import Measurements
 from jaxmfenkf.problem import Problem
 from jaxmfenkf.stages.names import taper_of
@@ -33,6 +34,7 @@ _SINGLE_NUMBERS = (
     "hybrid",
     "gain_weight",
     "noise_scale",
+    "rerun",
 )
 
 
@@ -60,6 +62,9 @@ def check_fit(filter: Options, problem: Problem) -> None:
         raise InputError("conserve needs a model on a regular Grid, with no transforms. Leave it out.")
     stepped(problem.model, filter.step_factor)
     check_displacements(levels, grid)
+    _check_paces(levels)
+    if filter.rerun_share is not None:
+        _check_rerun(filter, problem)
     check_localization(filter, grid, problem.observations)
     check_fields(filter, [own.parts for own in filter.grids(grid)])
     if not is_traced((problem.pool, grid)):
@@ -80,6 +85,26 @@ def check_displacements(levels: Sequence[Level], grid: Geometry) -> None:
             raise InputError(
                 f"levels.{index}.displacement shifts fields on a structured grid, and this state has none."
             )
+
+
+def _check_paces(levels: Sequence[Level]) -> None:
+    for index, level in enumerate(levels):
+        if level.pace is None:
+            continue
+        if not is_traced(level.pace) and np.ndim(level.pace):
+            raise InputError(f"levels.{index}.pace must be one number. To run several, use a sweep.")
+        if external_models(level.model):
+            raise InputError(f"levels.{index}.pace is for a model in JAX: an outside one keeps its own clock.")
+
+
+def _check_rerun(filter: Options, problem: Problem) -> None:
+    level, *others = filter.hierarchy
+    if others or filter.members > 1:
+        raise InputError("rerun is for one full-order member and one level. Use those, or leave it out.")
+    if level.model.grid.size >= problem.model.grid.size or not is_linear([level]):
+        raise InputError("rerun corrects what a smaller level with linear maps cannot hold. Leave it out for this one.")
+    if problem.is_random:
+        raise InputError("rerun makes each forecast twice, so the model must not be random. Leave it out.")
 
 
 def check_fields(filter: Options, names: Sequence[Collection[str]]) -> None:

@@ -15,7 +15,7 @@ from jaxmfenkf.core.errors import is_traced
 from jaxmfenkf.core.loops import branch
 from jaxmfenkf.core.numerics import Ensemble, cast, flatten, matmul, ratio_or, replace, safe_sqrt, scaled_anomalies
 from jaxmfenkf.filters.options import Options
-from jaxmfenkf.filters.state import FilterState, Setting
+from jaxmfenkf.filters.state import CycleStart, FilterState, Setting
 from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.hierarchy import children, parent, project_increment
 from jaxmfenkf.levels.level import Level
@@ -69,21 +69,20 @@ def forecast(
     step_factors = [filter.step_factor, *(level.step_factor for level in levels)]
     models = list(map(stepped, own_models, step_factors))
     grids = [model.grid for model in models]
-    # Only the first cycle can take no time. A forecast that takes some belongs to the next.
-    skips_a_cycle = setting.durations is not None and (setting.duration_of(state.input_row) == 0) & (duration > 0)
-    state = replace(state, lead=state.lead + jnp.asarray(skips_a_cycle, state.lead.dtype))
-    drivers = {**setting.inputs_at(state.input_row), **inputs, "time": state.time}
+    state = _in_its_cycle(state, setting, duration)
+    drivers = _drivers(state, setting, inputs)
+    durations = [duration, *(duration if level.pace is None else duration * level.pace for level in levels)]
 
     def advance(model: Model, depth: int, members: Ensemble) -> Ensemble:
         if key is None or "key" not in model.needs:
-            return model.drive(members, duration, drivers)
-        return model.drive(members, duration, drivers | {"key": _keys_at(depth, levels, state, key)})
+            return model.drive(members, durations[depth], drivers)
+        return model.drive(members, durations[depth], {**drivers, "key": _keys_at(depth, levels, state, key)})
 
     starts = [state.ensemble, *map(jnp.concatenate, zip(state.controls, state.ancillaries, strict=True))]
     running = range(len(starts)) if filter.runs_the_full_model else [1]
     batches = list(starts)
     if filter.runs_the_full_model and _run_side_by_side(models, starts):
-        batches = list(drive_side_by_side(models[0], models[1], starts[0], starts[1], duration, drivers))
+        batches = list(drive_side_by_side(models[0], models[1], starts[0], starts[1], durations, drivers))
     else:
         for depth in running:
             batches[depth] = advance(models[depth], depth, starts[depth])
@@ -105,6 +104,35 @@ def forecast(
         forecasts = forecasts._replace(principal=grids[0].untransformed(lifted))
     state = replace(state, time=state.time + duration, lead=_lead_after(state, setting, duration))
     return state.holding(forecasts.constrained(grids))
+
+
+def _in_its_cycle(state: FilterState, setting: Setting, duration: Scalar | float) -> FilterState:
+    """Only the first cycle can take no time. A forecast that takes some belongs to the next."""
+    skips_a_cycle = setting.durations is not None and (setting.duration_of(state.input_row) == 0) & (duration > 0)
+    return replace(state, lead=state.lead + jnp.asarray(skips_a_cycle, state.lead.dtype))
+
+
+def _drivers(state: FilterState, setting: Setting, inputs: Drivers) -> Drivers:
+    return {**setting.inputs_at(state.input_row), **inputs, "time": state.time}
+
+
+def cycle_start(state: FilterState, duration: ArrayLike | None) -> CycleStart:
+    """Of the forecast from `state`. By default it lasts the problem's interval."""
+    setting = state.attached
+    length = jnp.asarray((setting.interval or 0.0) if duration is None else duration, state.ensemble.dtype)
+    return CycleStart(state.all, length, _drivers(_in_its_cycle(state, setting, length), setting, {}))
+
+
+def forecast_again(filter: Options, setting: Setting, start: CycleStart, members: Ensemble) -> Ensemble:
+    """The full model's forecast over the same cycle, from other `members`."""
+
+    def advance(model: Model, members: Ensemble) -> Ensemble:
+        return model.drive(members, start.duration, start.drivers)
+
+    end = advance(stepped(setting.model, filter.step_factor), members)
+    if filter.step_factor is None:
+        return end
+    return _made_again_if_unstable(functools.partial(advance, setting.model), members, end)
 
 
 def _made_again_if_unstable(advance: Callable[[Ensemble], Ensemble], start: Ensemble, end: Ensemble) -> Ensemble:

@@ -83,7 +83,7 @@ class IEnKS(Filter):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if problem.model_noise is not None or "key" in problem.model.needs:
+        if problem.is_random:
             raise InputError(
                 "An IEnKS runs each forecast several times, so its model must not be random. "
                 "Use inflation in place of the noise, or an EnKF with a lag."

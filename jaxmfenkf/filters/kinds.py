@@ -190,18 +190,29 @@ class AnchoredEnKF(EnKF):
         analyse_on: "level" localizes on the grid of one coarse level, and updates its members there. That is quicker.
             The radius is then at least three quarters of its spacing. "full" lifts all members to the model's grid, as
             happens anyway with other levels, more full-order members, a lag or adaptive="local".
+        displace: what a level's `displacement` applies to: all "members", or only the increment of the "mean". That
+            is far quicker, and as good if the observations hardly see the small scales.
+        rerun: run the full model a second time in each cycle, from a start that the analysis has corrected too, and
+            take this share of the small scales from that run. Try 0.5 to 1, beside a displacement. It needs the whole
+            cycle, so `step` and `assimilate` do it, and `analyse` alone does not.
     """
 
     levels: tuple[Level, ...] = eqx.field(converter=functools.partial(chain, nest=False), kw_only=True)
     update: Option = stage("deterministic")
     unresolved: bool = static(True)
     analyse_on: str = static("level")
+    displace: str = static("members")
+    rerun: Scalar | None = leaf(None)
 
     least_members: ClassVar[int] = 1
     is_anchored: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_choice("analyse_on", self.analyse_on, ["level", "full"])
+        check_choice("displace", self.displace, ["members", "mean"])
+        check_range("rerun", self.rerun, 0, 1, closed=True)
+        if self.own_analysis is not None and (self.rerun is not None or self.displace == "mean"):
+            raise InputError(f'rerun and displace="mean" need a Kalman update, and not {self.own_analysis.label}.')
         if not self.levels:
             raise InputError("An anchored filter takes its covariance from a level. Give it one, or use an EnKF.")
         for depth, level in enumerate(self.levels, start=1):
@@ -217,7 +228,7 @@ class AnchoredEnKF(EnKF):
 
     @property
     def variate(self) -> Variate:
-        return Variate(self.levels, 1.0, signed=False, pooled=True)
+        return Variate(self.levels, 1.0, signed=False, pooled=True, displaces_members=self.displace == "members")
 
     @property
     def inflations(self) -> list[list[PlacedInflation]]:
@@ -247,6 +258,10 @@ class AnchoredEnKF(EnKF):
         return self.unresolved
 
     @property
+    def rerun_share(self) -> Scalar | None:
+        return self.rerun
+
+    @property
     def sample_count(self) -> int:
         return max(self.sizes[depth] for depth in children(self.levels, 0))
 
@@ -266,7 +281,7 @@ class LevelEnKF(AnchoredEnKF):
 
     Args:
         levels: a list of one.
-        unresolved, analyse_on: as for `AnchoredEnKF`.
+        unresolved, analyse_on, displace: as for `AnchoredEnKF`.
     """
 
     members: int = static(1)
@@ -276,6 +291,8 @@ class LevelEnKF(AnchoredEnKF):
     def __check_init__(self) -> None:
         if self.members != 1 or len(self.levels) != 1:
             raise InputError("A LevelEnKF has one level, whose `members` are its ensemble. Leave out its own members.")
+        if self.rerun is not None or self.levels[0].pace is not None:
+            raise InputError("rerun and a level's pace need a run of the full model. Use an AnchoredEnKF, or neither.")
 
 
 class EnOI(EnKF):

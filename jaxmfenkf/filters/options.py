@@ -254,6 +254,11 @@ class Options(Module):
         return False
 
     @property
+    def rerun_share(self) -> Scalar | None:
+        """Of the small scales, if a `step` takes them from a second run of the full model."""
+        return None
+
+    @property
     def sample_count(self) -> int:
         """How many samples of the total variate stand for it."""
         return self.members

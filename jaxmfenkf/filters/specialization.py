@@ -53,7 +53,7 @@ def _without_idle_options(filter: AnyFilter) -> AnyFilter:
         return eqx.is_array(value) and not is_traced(value) and bool(np.all(np.asarray(value) == neutral))
 
     changes: dict[str, str | None] = {}
-    for name in ("hybrid", "relaxation"):
+    for name in ("hybrid", "relaxation", "rerun"):
         if is_known_to_be(getattr(filter, name, None), 0):
             changes[name] = None
     if any(is_known_to_be(level.displacement, 0) for level in filter.hierarchy):

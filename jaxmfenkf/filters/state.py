@@ -1,6 +1,7 @@
 """What a filter carries from cycle to cycle."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.core.numerics import Ensemble, Frozen, replace
 from jaxmfenkf.models.base import Model
+from jaxmfenkf.models.drivers import Drivers
 
 
 class Setting(Frozen):
@@ -45,6 +47,14 @@ class Setting(Frozen):
         return {name: jnp.asarray(rows)[row] for name, rows in self.inputs.items()}
 
 
+class CycleStart(NamedTuple):
+    """What a cycle's forecast was made from. `drivers` are its time and its row of the inputs."""
+
+    ensembles: Ensembles
+    duration: Scalar
+    drivers: Drivers
+
+
 class FilterState(Frozen):
     """What a filter carries from cycle to cycle. It is a pytree: change it with `equinox.tree_at`.
 
@@ -60,6 +70,7 @@ class FilterState(Frozen):
         lead: by how many cycles the forecasts are ahead of the analyses. It picks the row of the problem's inputs.
         lagged_times: (lag,), the times of an iterative smoother's recent analyses.
         unresolved_factor: an anchored filter's factor on the variance that its level cannot hold.
+        start: only between the forecast and the analysis of a `step` that runs the full model again.
     """
 
     ensemble: Ensemble
@@ -75,6 +86,7 @@ class FilterState(Frozen):
     lead: Scalar
     lagged_times: Float[Array, " lag"] | None = None
     unresolved_factor: Scalar | None = None
+    start: CycleStart | None = None
 
     @classmethod
     def of(cls, ensembles: Ensembles, log_inflation: ArrayLike, calibration: ArrayLike) -> "FilterState":

@@ -642,6 +642,7 @@ class LevelConfig(Section):
         beside: ties it to the full model, and not to the level before it.
         displacement: the factor on the small scales that its anomalies get. Try 1 to 1.5.
         step_factor: makes this level's time steps so many times as long.
+        pace: runs this level for so many times the length of each forecast. Try 1.1 for coarse finite differences.
     """
 
     kind: Literal["pod", "grid", "file", "custom", "emulator"] = "pod"
@@ -660,6 +661,7 @@ class LevelConfig(Section):
     beside: Annotated[bool | None, _OFF] = None
     displacement: Displacement = None
     step_factor: Annotated[Positive | None, _OFF] = None
+    pace: Annotated[Positive | None, _OFF] = None
 
     only_for: ClassVar = dict.fromkeys(("rank", "inner_product", "method"), ("pod",)) | {
         "coarsen": ("grid",),
@@ -711,6 +713,8 @@ class FilterConfig(Section):
         conserve: keeps the horizontal mean of each layer of a `Grid`, for a model that conserves it.
         unresolved: gives an error to what the level cannot hold. It is on by default.
         analyse_on: the grid on which a coarse level is localized, by default its own.
+        displace: what a level's `displacement` applies to, by default all members.
+        rerun: the share of the small scales that comes from a second run of the full model. Try 0.5 to 1.
         iterations: the most steps in a cycle, by default 10.
         tolerance: the step at which they stop, by default 0.01.
         levels: the cheaper models, from fine to coarse. By default there is one, with its own defaults.
@@ -744,6 +748,8 @@ class FilterConfig(Section):
     conserve: Annotated[bool | None, _OFF] = None
     unresolved: bool | None = None
     analyse_on: Literal["level", "full"] | None = None
+    displace: Literal["members", "mean"] | None = None
+    rerun: Annotated[Annotated[float, Field(ge=0, le=1)] | None, _OFF] = None
     iterations: Count | None = None
     tolerance: Annotated[float, Field(ge=0)] | None = None
     levels: list[LevelConfig] = Field(default_factory=lambda: [LevelConfig()])
@@ -753,7 +759,8 @@ class FilterConfig(Section):
         dict.fromkeys(("hybrid", "neighbours", "patch"), ("enkf", "mfenkf", "anchored", "level", "enoi"))
         | dict.fromkeys(("gain_weight", "noise", "noise_scale", "recentre"), ("mfenkf",))
         | dict.fromkeys(("iterations", "tolerance"), ("ienks",))
-        | dict.fromkeys(("unresolved", "analyse_on"), ("anchored", "level"))
+        | dict.fromkeys(("unresolved", "analyse_on", "displace"), ("anchored", "level"))
+        | {"rerun": ("anchored",)}
         | {"levels": ("mfenkf", "mlenkf", "anchored", "level")}
     )
 

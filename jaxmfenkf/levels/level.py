@@ -30,6 +30,8 @@ class Level(Frozen):
         displacement: give its anomalies the small scales that they lack, by shifting those of the full model's forecast
             as they shift the large ones. This is the factor on that shift: try 1 to 1.5 for a flow with fronts.
         step_factor: run its model with time steps this many times as long.
+        pace: run its model for this many times the length of each forecast. Coarse finite differences move waves and
+            eddies too slowly, and 1.1 to 1.2 makes up for that. The bias cancels, since the control is run alike.
 
     Linear maps may be given as arrays, which is faster: `lift` holds the fine state of each coarse variable,
     (coarse size, *fine shape), and `project` has the same shape, each row's dot product giving that variable.
@@ -43,6 +45,7 @@ class Level(Frozen):
     beside: bool = eqx.field(static=True, default=False)
     displacement: Scalar | None = None
     step_factor: float | None = eqx.field(static=True, default=None)
+    pace: Scalar | None = None
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class Level(Frozen):
         beside: bool = False,
         displacement: ArrayLike | None = None,
         step_factor: float | None = None,
+        pace: ArrayLike | None = None,
     ):
         if not isinstance(model, Model):
             raise InputError(
@@ -71,6 +75,8 @@ class Level(Frozen):
         check_range("step_factor", step_factor, 0)
         stepped(model, step_factor)
         self.step_factor = step_factor
+        check_range("pace", pace, 0)
+        self.pace = as_leaf(pace, "pace")
         if isinstance(project, StateMap) and isinstance(lift, StateMap):
             self.project, self.lift = project, lift
         elif callable(project) and callable(lift):
@@ -90,7 +96,8 @@ class Level(Frozen):
 
     def __repr__(self) -> str:
         shapes = " → ".join("×".join(map(str, shape)) for shape in (self.project.source, self.model.shape))
-        options = {name: getattr(self, name) for name in ("members", "inflation", "displacement", "step_factor")}
+        names = ("members", "inflation", "displacement", "step_factor", "pace")
+        options = {name: getattr(self, name) for name in names}
         shown = ", ".join(f"{name}={value}" for name, value in options.items() if value is not None)
         return f"Level({type(self.model).__name__} {shapes}, {shown})"
 

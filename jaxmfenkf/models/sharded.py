@@ -61,7 +61,7 @@ def _drive(model: Model, duration: ArrayLike, drivers: dict[str, Any], members: 
 
 
 def drive_side_by_side(
-    full: Model, level: Model, member: Array, cheap: Array, duration: ArrayLike, drivers: Drivers
+    full: Model, level: Model, member: Array, cheap: Array, durations: Sequence[ArrayLike], drivers: Drivers
 ) -> list[Array]:
     """The forecasts of one `member` of a sharded model and of a `cheap` ensemble. The first device runs that member."""
     assert isinstance(full, Sharded)
@@ -72,21 +72,21 @@ def drive_side_by_side(
     each = min(math.ceil((len(cheap) + full_cost) / (others + 1)), math.ceil(len(cheap) / others))
     on_first = max(len(cheap) - others * each, 0)
     padded = jnp.pad(cheap, [(0, on_first + others * each - len(cheap))] + [(0, 0)] * len(level.shape), mode="edge")
-    arrays, rest = eqx.partition((full.model, level, duration, drivers), eqx.is_array)
+    arrays, rest = eqx.partition((full.model, level, durations, drivers), eqx.is_array)
 
     def on_device(arrays: PyTree, member: Array, cheap: Array) -> tuple[Array, Array]:
-        model, level, duration, drivers = eqx.combine(arrays, rest)
+        model, level, (duration, level_duration), drivers = eqx.combine(arrays, rest)
         device = lax.axis_index("members")
 
         def on_the_first() -> tuple[Array, Array]:
             own = cheap[:each]
             if on_first:
-                own = own.at[:on_first].set(level.drive(own[:on_first], duration, drivers))
+                own = own.at[:on_first].set(level.drive(own[:on_first], level_duration, drivers))
             return model.drive(member, duration, drivers), own
 
         def on_another() -> tuple[Array, Array]:
             own = lax.dynamic_slice_in_dim(cheap, on_first + (device - 1) * each, each)
-            return member, level.drive(own, duration, drivers)
+            return member, level.drive(own, level_duration, drivers)
 
         return lax.all_gather(lax.cond(device == 0, on_the_first, on_another), "members")
 

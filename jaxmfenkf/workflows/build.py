@@ -40,7 +40,7 @@ FILTERS: dict[str, type[Filter]] = {
     "enoi": EnOI,
     "ienks": IEnKS,
 }
-_NOT_BUILT = ("members", "inflation", "beside", "displacement", "step_factor")
+_NOT_BUILT = ("members", "inflation", "beside", "displacement", "step_factor", "pace")
 
 
 def build(config: Source = None) -> tuple[Filter, Problem]:
@@ -123,7 +123,7 @@ class Builder:
 
 
 def with_options_of(entry: LevelConfig, level: Level) -> Level:
-    """A level from a file or a factory keeps its own displacement and steps, unless the configuration sets them."""
+    """A level from a file or a factory keeps its own displacement, steps and pace, unless those are set here."""
     options = {name: value for name, value in entry.options().items() if name in _NOT_BUILT}
     return level.replace(**options | {"inflation": named_stage(entry.inflation), "beside": bool(entry.beside)})
 

@@ -62,12 +62,14 @@ def _section(start: Settings, chosen: Plan) -> Settings:
             entry = dict(start["levels"][number])
         entry |= {"members": level.members, "beside": level.beside}
         entry |= {"displacement": numbers.get("displacement"), "step_factor": level.step_factor}
+        entry["pace"] = None if level.pace is None else round(float(level.pace), 4)
         if isinstance(entry["inflation"], float):
             entry["inflation"] = numbers.get("level_inflation", 1.0)
         levels.append(_switched_on(entry))
 
     section = start | {name: value for name, value in numbers.items() if name in FilterConfig.model_fields}
     section |= {"members": filter.members, "levels": levels, "step_factor": filter.step_factor}
+    section |= {"rerun": numbers.get("rerun"), "displace": "mean" if design.displace == "mean" else None}
     if not is_users_own(filter):
         section |= {"adaptive": filter.adaptive, "conserve": filter.conserve}
     if isinstance(filter.update, str):

@@ -4,6 +4,7 @@ import json
 import math
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import KEY, sets, summary
@@ -136,15 +137,50 @@ def test_full_runs_beside_a_level_keep_a_margin_in_their_step(problem):
     assert {(x.kind, x.step_factor) for x in budget.designs()} == {("enkf", None), ("enkf", 2.0), ("anchored", 1.6)}
 
 
-@pytest.mark.parametrize(("each", "expected"), [(0.12, [True]), (0.3, [True, False])])
+@pytest.mark.parametrize(("each", "expected"), [(0.12, ["members"]), (0.3, ["members", None])])
 def test_a_displacement_that_takes_long_is_also_left_out(problem, each, expected):
     def relative_time(design):
-        return (1 + (each if design.displaced else 0.12) * design.members[1]) / 8
+        return (1 + (each if design.displace else 0.12) * design.members[1]) / 8
 
-    budget = budgets.TimedBudget(8, problem, [0.1], [0.95], {"anchored"}, relative_time, None, displaced=[0])
+    budget = budgets.TimedBudget(8, problem, [0.1], [0.95], {"anchored"}, relative_time, None, displace={0: "members"})
     designs = budget.designs()
-    assert [design.displaced for design in designs] == expected
+    assert [design.displace for design in designs] == expected
     assert all(0.85 <= relative_time(design) <= 1 for design in designs)
+
+
+@pytest.mark.parametrize(
+    ("lacks", "may_rerun", "expected"),
+    [
+        ("members", True, ["anchored, 1 + 28 of level 0, members displaced, rerun"]),
+        ("mean", True, ["anchored, 1 + 28 of level 0, mean displaced"]),
+        ("members", False, []),
+        (None, True, []),
+    ],
+)
+def test_a_richer_design_gives_up_members_to_stay_in_the_budget(problem, lacks, may_rerun, expected):
+    def relative_time(design):
+        return (1 + (design.rerun or design.displace == "mean") + 0.2 * design.members[1]) / 8
+
+    options = {"may_rerun": may_rerun, "displace": {0: lacks}}
+    budget = budgets.TimedBudget(8, problem, [0.16], [0.95], {"anchored"}, relative_time, None, **options)
+    (design,) = budget.designs()
+    assert design.members[1] > 30
+    assert list(map(str, budget.richer(design))) == expected
+
+
+@pytest.mark.parametrize(("slowness", "pace"), [(1.0, None), (1.1, 1.1), (1.21, 1.2)])
+def test_the_pilot_finds_how_much_too_slow_a_coarse_model_is(slowness, pace):
+    def drifting(size, speed):
+        def step(x, duration):
+            return jnp.fft.irfft(jnp.fft.rfft(x) * jnp.exp(-1j * speed * duration * np.arange(size // 2 + 1)), size)
+
+        return mf.models.StepModel(step, mf.Grid(size, boundary="periodic"))
+
+    states = np.fft.irfft(np.random.default_rng(0).normal(size=(8, 4)), 32)
+    observations = mf.Observations(np.zeros((1, 1)), indices=[0], error=1.0)
+    drift = mf.Problem(drifting(32, 0.3), observations, interval=1.0, initial=states)
+    coarse = mf.grid_level(drift.model, coarse=drifting(16, 0.3 / slowness), members=2)
+    assert pilot.best_pace(drift, coarse, states, 0) == pace
 
 
 @pytest.mark.parametrize(("stated_error", "adaptive"), [(1.0, "recovery"), (0.5, False)])
@@ -240,13 +276,17 @@ def test_a_plan_makes_no_grid_unless_the_model_can_and_one_was_given(problem):
 def test_the_command_writes_the_grid_that_the_plan_made(cli, monkeypatch):
     monkeypatch.setattr(pilot, "measure_costs", lambda problem, levels, *_: [0.02] * len(levels))
     monkeypatch.setattr(budgets.Stopwatch, "__call__", lambda watch, filter: 0.9)
-    monkeypatch.setattr(Trials, "score", lambda runs, x, *_: 2.0 - (x.kind == "anchored" and x.levels == (1,)))
+    monkeypatch.setattr(
+        Trials, "score", lambda runs, x, *_: 2 - (x.levels == (1,)) * (x.kind == "anchored") - x.rerun / 2
+    )
+    monkeypatch.setattr(pilot, "best_pace", lambda *_: 1.1)
     words = sets("problem.model=sqg", "problem.parameters.size=32", "problem.cycles=6", "problem.spinup=2")
-    words += sets('filter.levels=[{kind="grid", coarsen=4}]', "plan.trials=12")
+    words += sets('filter.levels=[{kind="grid", coarsen=4}]', "plan.trials=24")
     report = summary(cli("plan", "--budget", "8", *words, "--out", "p", "--json"))
     assert [level["kept"] for level in report["levels"]][:2] == [False, True]
     filter, planned = mf.build("p/planned.toml")
     assert filter.levels[0].model.size == round(32 / report["levels"][1]["coarsen"]) > 8
+    assert (filter.rerun, filter.levels[0].pace) == pytest.approx((0.7, 1.1))
     assert np.isfinite(mf.assimilate(filter, planned, KEY).rmse)
 
 

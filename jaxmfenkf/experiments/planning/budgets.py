@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 
@@ -50,6 +50,7 @@ class Budget(abc.ABC):
         costs, correlations: of each candidate level.
         kinds: of the filters that may be chosen.
         coarsenings: of the levels that the plan made itself, by their numbers.
+        displace: by a level's number, what its displacement would apply to.
     """
 
     amount: float
@@ -58,6 +59,7 @@ class Budget(abc.ABC):
     correlations: Sequence[float]
     kinds: set[str]
     coarsenings: Mapping[int, float] = dataclasses.field(default_factory=dict, kw_only=True)
+    displace: Mapping[int, str | None] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @abc.abstractmethod
     def designs(self) -> list[Design]: ...
@@ -68,6 +70,10 @@ class Budget(abc.ABC):
 
     def larger(self, design: Design) -> list[Design]:
         """With more cheap members, if the budget has room for any."""
+        return []
+
+    def richer(self, design: Design) -> list[Design]:
+        """With one more way to correct the small scales, which fewer members pay for."""
         return []
 
 
@@ -81,17 +87,25 @@ class CountedBudget(Budget):
 
     def designs(self) -> list[Design]:
         designs = designs_for(self.amount, self.costs, self.correlations, len(self.problem.pool), self._most_cheap)
-        return [design for design in designs if design.kind in self.kinds]
+        return [self._displaced(design) for design in designs if design.kind in self.kinds]
+
+    def _displaced(self, design: Design) -> Design:
+        """It takes no forecast, and so costs nothing here."""
+        displace = self.displace.get(design.levels[0]) if design.levels else None
+        if displace == "mean" and design.kind != "anchored":
+            return design
+        return dataclasses.replace(design, displace=displace)
 
     def side_by_side(self, lead: Design, numbers: Sequence[int]) -> list[Design]:
-        return with_levels(lead.kind, lead.members[0], numbers, self.amount, self.costs, self._most_cheap)
+        designs = with_levels(lead.kind, lead.members[0], numbers, self.amount, self.costs, self._most_cheap)
+        return list(map(self._displaced, designs))
 
     def larger(self, design: Design) -> list[Design]:
         if not design.levels:
             return []
         most = 2 * max(design.members[1:])
         doubled = with_levels(design.kind, design.members[0], design.levels, self.amount, self.costs, most)
-        return [own for own in doubled if own.members != design.members]
+        return [self._displaced(own) for own in doubled if own.members != design.members]
 
 
 @dataclasses.dataclass
@@ -102,14 +116,14 @@ class TimedBudget(Budget):
         relative_time: of a design, over that of the EnKF with the `reference_members`.
         step_factor: the full model's, if it bears longer steps.
         hybrid_costs_time: if so, only a design that says so has a hybrid covariance.
-        displaced: the numbers of the levels that get a displacement.
+        may_rerun: whether the problem and the levels allow that.
         member_costs: of each level that was timed in a filter, with the analysis.
     """
 
     relative_time: Callable[[Design], float]
     step_factor: float | None
     hybrid_costs_time: bool = False
-    displaced: Collection[int] = ()
+    may_rerun: bool = False
     member_costs: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def designs(self) -> list[Design]:
@@ -134,21 +148,42 @@ class TimedBudget(Budget):
             designs += self._if_affordable(Design("enoi", (1,), (), 0))
 
         for number, (cost, correlation) in enumerate(zip(self.costs, self.correlations, strict=True)):
-            if correlation < _LEAST_CORRELATION or cost >= 1:
-                continue
-            anchored = self._with_levels("anchored", 1, [number])
-            designs += anchored
-            if number in self.displaced and (not anchored or self.member_costs.get(number, 0) > _DEAR * cost):
-                self.member_costs.pop(number, None)
-                designs += self._with_levels("anchored", 1, [number], displaced=False)
-            designs += self._with_levels("level", 0, [number])
-            if number not in self.coarsenings:
-                principal = principal_members(speed * self.amount, min(speed * cost, 0.9), correlation)
-                designs += self._with_levels("mfenkf", min(principal, most), [number])
+            if correlation >= _LEAST_CORRELATION and cost < 1:
+                designs += self._with_one_level(number)
         return list(dict.fromkeys(design for design in designs if design.kind in self.kinds))
 
+    def _with_one_level(self, number: int) -> list[Design]:
+        cost = self.costs[number]
+        displace = "members" if self.displace.get(number) == "members" else None
+        designs = self._with_levels("anchored", 1, [number], displace)
+        if displace and (not designs or self.member_costs.get(number, 0) > _DEAR * cost):
+            self.member_costs.pop(number, None)
+            designs += self._with_levels("anchored", 1, [number])
+        designs += self._with_levels("level", 0, [number])
+        if number not in self.coarsenings:
+            speed = self.step_factor or 1
+            principal = principal_members(speed * self.amount, min(speed * cost, 0.9), self.correlations[number])
+            designs += self._with_levels("mfenkf", min(principal, len(self.problem.pool)), [number], displace)
+        return designs
+
     def side_by_side(self, lead: Design, numbers: Sequence[int]) -> list[Design]:
-        return self._with_levels(lead.kind, lead.members[0], numbers, lead.displaced)
+        return self._with_levels(lead.kind, lead.members[0], numbers, lead.displace)
+
+    def richer(self, design: Design) -> list[Design]:
+        if design.kind != "anchored" or len(design.levels) > 1 or design.rerun:
+            return []
+        if design.displace is None and self.displace.get(design.levels[0]):
+            richer = dataclasses.replace(design, displace="mean")
+        elif design.displace == "members" and self.may_rerun:
+            richer = dataclasses.replace(design, rerun=True)
+        else:
+            return []
+        # Either takes about as long as one more run of the full model.
+        full_run = 1 / (design.step_factor or 1)
+        guess = design.members[1] * (_AIM * self.amount - 2 * full_run) / max(design.cost - full_run, 0.1)
+        return self._filled(
+            lambda count: dataclasses.replace(richer, members=(1, count)), guess, design.members[1], fixed=2 * full_run
+        )
 
     def _filled_if_idle(self, members: int, most: int) -> list[Design]:
         """A half-empty GPU runs 24 members about as fast as 8."""
@@ -162,7 +197,9 @@ class TimedBudget(Budget):
             fullest = larger
         return fullest
 
-    def _with_levels(self, kind: str, members: int, numbers: Sequence[int], displaced: bool = True) -> list[Design]:
+    def _with_levels(
+        self, kind: str, members: int, numbers: Sequence[int], displace: str | None = None
+    ) -> list[Design]:
         if kind not in self.kinds:
             return []
         step_factor = None
@@ -176,7 +213,7 @@ class TimedBudget(Budget):
         hybrid = self.hybrid_costs_time and kind == "level" and guess < _FEW_MEMBERS
 
         def design(count: int) -> Design:
-            return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor, hybrid, displaced)
+            return Design(kind, (members, *[count] * len(numbers)), tuple(numbers), 0, step_factor, hybrid, displace)
 
         fixed = min(full_runs, 0.8 * self.amount)
         filled = self._filled(design, guess, _MOST_CHEAP_MEMBERS, least=max(2, members), fixed=fixed)

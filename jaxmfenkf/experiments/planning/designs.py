@@ -33,7 +33,8 @@ class Design:
         cost: of one cycle, in the units of the budget.
         step_factor: of the full model, if its steps are longer than its own.
         hybrid: it pays for the snapshots' covariance, where that takes time and the other designs go without.
-        displaced: its levels have a displacement, if they lack enough small scales.
+        displace: what the displacement of its levels applies to, "members" or "mean", if they have one.
+        rerun: it runs the full model twice in each cycle.
     """
 
     kind: str
@@ -42,7 +43,8 @@ class Design:
     cost: float
     step_factor: float | None = None
     hybrid: bool = False
-    displaced: bool = True
+    displace: str | None = None
+    rerun: bool = False
 
     def __str__(self) -> str:
         ensembles = [f"{count} of level {level}" for count, level in zip(self.members[1:], self.levels, strict=True)]
@@ -51,9 +53,14 @@ class Design:
         name = {"anchored": "anchored", "level": "EnKF"}.get(self.kind) or _KINDS[self.kind].__name__
         if self.hybrid:
             name = f"hybrid {name}"
-        steps = "" if self.step_factor is None else f", steps × {self.step_factor:g}"
-        plain = "" if self.displaced else " with no displacement"
-        return f"{name}, {' + '.join(ensembles)}{plain}{steps}"
+        words = [name, " + ".join(ensembles)]
+        if self.displace is not None:
+            words.append(f"{self.displace} displaced")
+        if self.rerun:
+            words.append("rerun")
+        if self.step_factor is not None:
+            words.append(f"steps × {self.step_factor:g}")
+        return ", ".join(words)
 
     @property
     def is_multifidelity(self) -> bool:
@@ -72,6 +79,10 @@ class Design:
             options["step_factor"] = self.step_factor
         if self.kind == "enoi":
             options |= {"lag": 0, "adaptive": False, "calibrate": False, "inflation": 1.0}
+        if "rerun" in fields:
+            options |= {"rerun": settings.get("rerun"), "displace": self.displace or "members"}
+        if self.kind == "level":  # With no full run beside it, its bias would not cancel.
+            levels = [level.replace(pace=None) for level in levels]
         if "levels" in fields:
             kept = zip(self.levels, self.members[1:], strict=True)
             options["levels"] = [

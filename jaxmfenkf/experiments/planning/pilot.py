@@ -14,6 +14,7 @@ from jaxmfenkf.core.numerics import Ensemble, anomalies, cast, flatten, on_devic
 from jaxmfenkf.filters.forecast import is_stable
 from jaxmfenkf.levels.augmented import augmented_levels
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.positions import is_coarser_grid
 from jaxmfenkf.models.base import Model, stepped
 from jaxmfenkf.models.drivers import Drivers, member_keys
 from jaxmfenkf.models.external import external_models
@@ -30,6 +31,9 @@ _LARGEST_CHANGE = 0.1
 _STEADY_CYCLES = 4
 _MARGIN = 1.3
 _TYPICAL_STATES = 32
+# These stay within the margin of the steps. One is taken if it leaves at most this share of the level's squared error.
+_PACES = (1.05, 1.1, 1.15, 1.2, 1.25)
+_WORTH_A_PACE = 0.9
 
 
 @compiled
@@ -62,6 +66,10 @@ def _fitted(level: Level, problem: Problem) -> Level:
     return cast(augmented_levels([level], problem.model)[0], problem.precision)
 
 
+def _pace_of(level: Level | None) -> float:
+    return 1 if level is None or level.pace is None else float(level.pace)
+
+
 def member_seconds(problem: Problem, level: Level | None = None) -> float:
     """The time of one member's forecast, on the full model or on a level, in a batch of usual size."""
     level = level and _fitted(level, problem)
@@ -74,7 +82,7 @@ def member_seconds(problem: Problem, level: Level | None = None) -> float:
 
     def seconds(repeats: int) -> float:
         began = time.perf_counter()
-        _forecast_of(problem, model, states, repeats=repeats)
+        _forecast_of(problem, model, states, repeats=repeats, intervals=_pace_of(level))
         return time.perf_counter() - began
 
     seconds(0)  # Compiles it.
@@ -140,6 +148,22 @@ def shorter_steps(factor: float) -> float | None:
     return max((own for own in _STEP_FACTORS if own < factor), default=None)
 
 
+def best_pace(problem: Problem, level: Level, ensemble: Ensemble, cycle: int) -> float | None:
+    """At which a grid level's anomalies end nearest to the full model's, one cycle after an analysis `ensemble`."""
+    if not is_coarser_grid(level, problem.model.grid.own):
+        return None
+    level = _fitted(level, problem)
+    wanted = level.project(_forecast_of(problem, problem.model, ensemble, cycle))
+
+    def error(pace: float) -> float:
+        ends = _forecast_of(problem, level.model, level.project(ensemble), cycle, intervals=pace)
+        return 1 - correlation_of(flatten(wanted), flatten(ends))
+
+    errors = {pace: error(pace) for pace in _PACES}
+    best = min(_PACES, key=errors.__getitem__)
+    return best if errors[best] < _WORTH_A_PACE * error(1) else None
+
+
 def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: Ensemble, cycle: int) -> list[float]:
     """Of the anomalies one cycle after an analysis `ensemble`, with each variable counting alike."""
     if not levels:
@@ -148,7 +172,9 @@ def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: En
     correlations = []
     for level in levels:
         level = _fitted(level, problem)
-        cheap = level.lift(_forecast_of(problem, level.model, level.project(ensemble), cycle))
+        cheap = level.lift(
+            _forecast_of(problem, level.model, level.project(ensemble), cycle, intervals=_pace_of(level))
+        )
         correlations.append(correlation_of(full, flatten(cheap)))
     return correlations
 

@@ -124,6 +124,7 @@ def plan(
         cycles=cycles,
         is_timed=is_timed,
         level_step_factors=[level.step_factor for level in runs.levels],
+        level_paces=[None if level.pace is None else round(float(level.pace), 4) for level in runs.levels],
         coarsenings=dict(means.coarsenings),
     )
 
@@ -155,11 +156,11 @@ def _counted(budget: float, runs: Trials, costs: Sequence[float] | None) -> Budg
         raise InputError(f"A budget of {budget:g} buys no filter. Raise it to at least {rounded_up:g}.")
     _safeguard(runs)
     correlations = pilot.measure_correlations(runs.problem, runs.levels, *runs.pilot_analysis()) if runs.levels else []
-    return CountedBudget(budget, runs.problem, costs, correlations, kinds_for(runs.start))
+    return CountedBudget(budget, runs.problem, costs, correlations, kinds_for(runs.start), displace=_displace(runs))
 
 
 def _timed(budget: float, runs: Trials) -> Budget:
-    """It gives `runs` its chunk and any further levels, and each level the longest steps that it bears."""
+    """It gives `runs` its chunk and any further levels, and each level its pace and the longest steps that it bears."""
     problem = runs.problem
     members = reference_members(budget, problem)
     full_seconds = pilot.member_seconds(problem)
@@ -175,6 +176,8 @@ def _timed(budget: float, runs: Trials) -> Budget:
         if level.step_factor is None:
             factor = _proven_steps(runs, level, pilot.longest_steps(problem, level, ensemble, cycle))
             level = level.replace(step_factor=factor)
+        if level.pace is None:
+            level = level.replace(pace=pilot.best_pace(problem, level, ensemble, cycle))
         return Priced(level, *pilot.measure_costs(problem, [level], full_seconds))
 
     given = [price(level) for level in runs.levels]
@@ -192,9 +195,14 @@ def _timed(budget: float, runs: Trials) -> Budget:
         relative_time=lambda design: stopwatch(runs.filter(design)),
         step_factor=step_factor,
         hybrid_costs_time=runs.hybrid_costs_time,
-        displaced=[number for number, level in enumerate(runs.levels) if runs.first_displacement(level)],
+        may_rerun=runs.may_rerun,
+        displace=_displace(runs),
         coarsenings=dict(enumerate(further, start=len(given))),
     )
+
+
+def _displace(runs: Trials) -> dict[int, str | None]:
+    return dict(enumerate(map(runs.what_to_displace, runs.levels)))
 
 
 def _proven_steps(runs: Trials, level: Level | None, factor: float | None) -> float | None:

@@ -78,6 +78,7 @@ class Race:
 
         for_confirming = min(4 * _FINALISTS, self.left // 4)
         self._tune_the_contenders(for_confirming)
+        self._try_a_richer_design(for_confirming)
         self._tune_the_best_two(for_confirming)
         self._grow(for_confirming)
 
@@ -161,6 +162,17 @@ class Race:
         if len(numbers) == 2 and trials and self._may_go_on():
             lead = ranked[0].best
             self._advance(self._enter(self.budget.side_by_side(lead.design, numbers), lead.settings), trials)
+
+    def _try_a_richer_design(self, reserve: int) -> None:
+        """From the best anchored filter, and with its settings. If that pays, it leads the next round."""
+        lead = self._best_by_kind().get("anchored")
+        if lead is None or lead not in self._in_contention() or not self._may_go_on(reserve):
+            return
+        for design in self.budget.richer(lead.design):
+            (entry,) = self._enter([design], self.first_settings(design) | lead.best.settings)
+            self._advance([entry], 1, reserve)
+            if entry.best.score < math.inf:
+                entry.refine()
 
     def _grow(self, reserve: int) -> None:
         """Give the best design with levels more cheap members, until they no longer improve its score."""

@@ -24,7 +24,7 @@ class Plan:
     Attributes:
         filter: the one that was chosen.
         objective: what the candidates were scored by: "misfit" or "withheld_misfit".
-        costs, correlations, level_step_factors: of each candidate level.
+        costs, correlations, level_step_factors, level_paces: of each candidate level.
         candidates: the chosen one first.
         is_timed: whether the budget is a measured time, or else a count of forecasts.
         coarsenings: the `coarsen` of each grid level that the plan made itself. Their numbers follow the given levels'.
@@ -41,6 +41,7 @@ class Plan:
     is_timed: bool = False
     level_step_factors: list[float | None] | None = None
     coarsenings: dict[int, float] = dataclasses.field(default_factory=dict)
+    level_paces: list[float | None] | None = None
 
     @property
     def kind(self) -> str:
@@ -109,6 +110,8 @@ class Plan:
             facts = f"cost {level['cost']:.3g}, correlation {level['correlation']:.3f}"
             if self.level_step_factors and (factor := self.level_step_factors[number]):
                 facts += f", steps × {factor:g}"
+            if self.level_paces and (pace := self.level_paces[number]):
+                facts += f", pace {pace:g}"
             if number in self.coarsenings:
                 facts = f"the plan's own grid, coarsen {self.coarsenings[number]:g}, {facts}"
             lines.append(f"level {number}: {facts}; {verdict}")

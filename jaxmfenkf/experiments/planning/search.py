@@ -20,6 +20,7 @@ _SCALES = {
     "localization": _Scale(math.log(1.5), 0.0, math.inf),
     "level_inflation": _Scale(0.8, 0.7, 2.5),
     "displacement": _Scale(math.log(1.5), 0.05, 4.0),
+    "rerun": _Scale(math.log(1.4), 0.1, 1.0),
     "hybrid": _Scale(math.log(10), 1e-7, 2.0),
     "vertical_localization": _Scale(math.log(2), 0.0, math.inf),
 }

@@ -17,6 +17,7 @@ from jaxmfenkf.experiments.planning.search import Settings, cautious
 from jaxmfenkf.filters.base import Filter
 from jaxmfenkf.filters.kinds import EnKF
 from jaxmfenkf.levels.displacement import large_scales
+from jaxmfenkf.levels.hierarchy import is_linear
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.levels.positions import is_coarser_grid
 from jaxmfenkf.problem import Problem
@@ -28,8 +29,9 @@ _USUAL_MEMBERS = 12
 _USUAL_INFLATION = 1.03
 _USUAL_HYBRID = 1e-3
 _USUAL_DISPLACEMENT = 1.3
+_USUAL_RERUN = 0.7
 _ERROR_AT_FULL_RADIUS = math.sqrt(_USUAL_MEMBERS / 24)
-# Displacement takes time, so it is tried only if a level loses this share of the states' variance.
+# To displace all members takes time, so it is tried only if a level loses this share of the states' variance.
 _LEAST_SMALL_SCALES = 5e-3
 
 
@@ -89,9 +91,10 @@ class Trials:
         elif self._takes_hybrid and (design.hybrid or not self.hybrid_costs_time):
             usual_hybrid = float(f"{_USUAL_HYBRID * sampling_error**4:.1g}")
             settings["hybrid"] = float(getattr(start, "hybrid", None) or usual_hybrid)
-        may_displace = design.is_multifidelity and design.displaced
-        if may_displace and (displacement := self.first_displacement(self.levels[design.levels[0]])):
-            settings["displacement"] = displacement
+        if design.displace is not None:
+            settings["displacement"] = _number(self.levels[design.levels[0]].displacement) or _USUAL_DISPLACEMENT
+        if design.rerun:
+            settings["rerun"] = _number(start.rerun_share) or _USUAL_RERUN
         return settings
 
     @property
@@ -120,9 +123,10 @@ class Trials:
         radius = width / 12 / max(sampling_error / _ERROR_AT_FULL_RADIUS, 1)
         return float(f"{radius:.3g}")
 
-    def first_displacement(self, level: Level) -> float | None:
+    def what_to_displace(self, level: Level) -> str | None:
+        """Its "members" if it lacks much of the small scales, or else perhaps the "mean". None if it lacks none."""
         if level.displacement is not None:
-            return float(level.displacement)
+            return getattr(self.start, "displace", "members") if level.displacement else None
         grid = self.problem.model.grid.own
         if not grid.planes() or level.project.source != grid.shape or not is_coarser_grid(level, grid):
             return None
@@ -130,7 +134,13 @@ class Trials:
         states = states.reshape(len(states), -1)[:, : grid.size].reshape(-1, *grid.shape)
         small_scales = states - np.asarray(large_scales([level], 1, grid, jnp.asarray(states)))
         loses_enough = small_scales.var(axis=0).sum() > _LEAST_SMALL_SCALES * states.var(axis=0).sum()
-        return _USUAL_DISPLACEMENT if loses_enough else None
+        if loses_enough:
+            return "members"
+        return "mean" if self.start.own_analysis is None else None
+
+    @property
+    def may_rerun(self) -> bool:
+        return self.start.own_analysis is None and not self.problem.is_random and is_linear(self.levels)
 
     def _run(self, filter: Filter, key: PRNGKeyArray, cycles: int) -> list[Result]:
         """In chunks, so that it shares its compilation with the stopwatch, and ends at a blow-up."""

@@ -51,8 +51,9 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
     options = {"kind": kind, "update": "transform", "inflation": 1.0} | chosen
     if options["kind"] in ("ienks", "level"):
         raise InputError(f'filter.kind = "{options["kind"]}" runs its model itself, so it needs `run`. Leave kind out.')
-    if any(table.get("step_factor") for table in (options, *entries)):
-        raise InputError("step_factor does not apply here: an outside program chooses its own steps. Remove it.")
+    for name in ("step_factor", "pace", "rerun"):
+        if any(table.get(name) for table in (options, *entries)):
+            raise InputError(f"{name} does not apply here: an outside program makes its own forecasts. Remove it.")
     if options.get("conserve"):
         raise InputError("filter.conserve needs a model on a regular Grid, and so `run`. Remove it.")
     if levels and options["kind"] in ("enkf", "shrinkage"):
