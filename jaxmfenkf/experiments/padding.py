@@ -41,6 +41,9 @@ class _Padded(Filter):
         return self._each(_filled, super().init(problem, key))
 
     def analyse(self, state: FilterState, observation: Observation, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
+        if state.start is not None:
+            starts = self._each(_stretched, state.holding(state.start.ensembles)).all
+            state = replace(state, start=state.start._replace(ensembles=starts))
         analysed, info = super().analyse(self._each(_stretched, state), observation, key)
         return self._each(_shrunk, analysed), info
 

@@ -7,6 +7,7 @@ import pytest
 from support import KEY, covariance, still
 
 import jaxmfenkf as mf
+from jaxmfenkf.experiments.padding import can_pad, padded
 from jaxmfenkf.levels.displacement import Displacement
 
 # Three large scales evolve by themselves, and drive two small ones.
@@ -114,6 +115,15 @@ def test_the_share_and_the_pace_have_derivatives():
     point = np.array([1.1, 0.6])
     expected = [(misfit(point + step) - misfit(point - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(misfit)(point), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_sweep_that_pads_the_level_reruns_as_the_filter_alone_does():
+    problem = ring_problem()
+    filter = on_ring(rerun=1.0)
+    assert can_pad(filter, problem)
+    alone, inside = (mf.assimilate(own, problem, KEY).mean for own in (filter, padded(filter, (1, 7))))
+    np.testing.assert_allclose(inside, alone, atol=1e-9)
 
 
 def test_a_rerun_is_refused_where_it_cannot_work():

@@ -91,7 +91,9 @@ def plan(
     check_range("costs", costs if levels else None, 0)
     if progress:
         cost = f"{budget * trials * cycles:,.0f} full-order forecasts"
-        tqdm.write(f"Planning makes at most {trials} runs of {cycles} cycles: {cost}.", sys.stderr)
+        tqdm.write(
+            f"After a few pilot runs, planning makes at most {trials} runs of {cycles} cycles: {cost}.", sys.stderr
+        )
 
     deadline = time.monotonic() + (seconds or math.inf)
     is_timed = costs is None and not external_models((problem, levels))

@@ -20,8 +20,6 @@ FORECAST_SHARE = 0.8
 # A grid is worth a trial if its spacing differs by this factor from that of every other model.
 _LEAST_DIFFERENCE = 1.15
 _COARSEST = 8
-# A grid's cost is guessed and then measured, and the guess is made again with that.
-_GUESSES = 2
 
 
 class Priced(NamedTuple):
@@ -49,25 +47,29 @@ def further_levels(
     taken = list(costs)
 
     measured: dict[float, Priced] = {}
+
+    def next_guess(cost: float) -> float | None:
+        """The grid whose member should `cost` this much, once it is measured. None if no such grid is worth a trial."""
+        wanted = _coarsening_for(cost, costs)
+        if not 1 < wanted < _COARSEST:
+            return None
+        coarsen = quick_coarsening(grid, wanted)
+        if any(max(coarsen / other, other / coarsen) < _LEAST_DIFFERENCE for other in taken):
+            return None
+        if coarsen not in measured:
+            try:
+                level = grid_level(model, members=2, coarsen=coarsen)
+            except InputError:  # The model cannot change its grid, or not to this one.
+                return None
+            measured[coarsen] = price(level)
+            costs[coarsen] = measured[coarsen].cost
+        return coarsen
+
     for members, room in ((_ANCHORED_MEMBERS, budget - 1), (_MEMBERS_ALONE, budget)):
-        chosen = None
-        for _ in range(_GUESSES):
-            wanted = _coarsening_for(FORECAST_SHARE * room / members, costs)
-            if not 1 < wanted < _COARSEST:
-                break
-            coarsen = quick_coarsening(grid, wanted)
-            if any(max(coarsen / other, other / coarsen) < _LEAST_DIFFERENCE for other in taken):
-                break
-            if coarsen not in measured:
-                try:
-                    level = grid_level(model, members=2, coarsen=coarsen)
-                except InputError:  # The model cannot change its grid, or not to this one.
-                    break
-                measured[coarsen] = price(level)
-                costs[coarsen] = measured[coarsen].cost
-            chosen = coarsen
-        if chosen is not None:
-            taken.append(chosen)
+        cost = FORECAST_SHARE * room / members
+        # The second guess knows what the first one costs.
+        if first := next_guess(cost):
+            taken.append(next_guess(cost) or first)
     return {coarsen: measured[coarsen] for coarsen in taken if coarsen in measured}
 
 
