@@ -251,14 +251,14 @@ def test_in_a_batch_only_the_run_that_blows_up_takes_the_models_own_steps():
 @pytest.mark.parametrize("members", [3, 12])
 def test_on_two_devices_the_full_member_runs_beside_its_level(members):
     def model(size):
-        return mf.models.StepModel(lambda x, _, rain: jnp.sin(x) + rain, mf.Grid(size, boundary="periodic"))
+        return mf.models.StepModel(lambda x, dt, rain: jnp.sin(x) + dt * rain, mf.Grid(size, boundary="periodic"))
 
     rng = np.random.default_rng(0)
     problem = mf.Problem(model(8), interval=1.0, initial=rng.normal(size=(12, 8)), inputs={"rain": [0.5]})
     forecasts = []
     for wrap in (lambda same: same, mf.models.Sharded):
         level = mf.grid_level(model(8), coarse=model(4), members=members)
-        filter = mf.AnchoredEnKF(members=1, levels=[level.replace(model=wrap(level.model))])
+        filter = mf.AnchoredEnKF(members=1, levels=[level.replace(model=wrap(level.model), pace=1.2)])
         forecasts.append(filter.forecast(filter.init(problem.replace(model=wrap(model(8))), KEY)).parts)
     for plain, divided in zip(*forecasts, strict=True):
         np.testing.assert_allclose(divided, plain, atol=1e-14)

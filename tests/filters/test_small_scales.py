@@ -47,6 +47,16 @@ def test_a_rerun_gives_the_small_scales_of_the_exact_kalman_filter(share):
     assert state.start is None
 
 
+def test_a_model_outside_jax_is_run_again_too():
+    rng = np.random.default_rng(1)
+    observations = mf.Observations(rng.normal(size=(2, 2)), indices=[0, 2], error=0.5)
+    options = {"interval": 1.0, "initial": rng.normal(size=(8, 5))}
+    filter = mf.AnchoredEnKF(members=1, levels=[LEVEL], rerun=1.0)
+    models = linear(DYNAMICS), mf.models.NumPyModel(lambda x, _: DYNAMICS @ x, 5)
+    inside, outside = (mf.assimilate(filter, mf.Problem(x, observations, **options), KEY).mean for x in models)
+    np.testing.assert_allclose(outside, inside, atol=1e-9)
+
+
 def ring(size):
     """Burgers' equation, pushed by the time and by an input."""
 

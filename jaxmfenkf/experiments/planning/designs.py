@@ -79,7 +79,7 @@ class Design:
             options["step_factor"] = self.step_factor
         if self.kind == "enoi":
             options |= {"lag": 0, "adaptive": False, "calibrate": False, "inflation": 1.0}
-        if "rerun" in fields:
+        if issubclass(kind, AnchoredEnKF):
             options |= {"rerun": settings.get("rerun"), "displace": self.displace or "members"}
         if self.kind == "level":  # With no full run beside it, its bias would not cancel.
             levels = [level.replace(pace=None) for level in levels]

@@ -157,7 +157,7 @@ def best_pace(problem: Problem, level: Level, ensemble: Ensemble, cycle: int) ->
 
     def error(pace: float) -> float:
         ends = _forecast_of(problem, level.model, level.project(ensemble), cycle, intervals=pace)
-        return 1 - correlation_of(flatten(wanted), flatten(ends))
+        return max(1 - correlation_of(flatten(wanted), flatten(ends)), 0)
 
     errors = {pace: error(pace) for pace in _PACES}
     best = min(_PACES, key=errors.__getitem__)
@@ -172,10 +172,8 @@ def measure_correlations(problem: Problem, levels: Sequence[Level], ensemble: En
     correlations = []
     for level in levels:
         level = _fitted(level, problem)
-        cheap = level.lift(
-            _forecast_of(problem, level.model, level.project(ensemble), cycle, intervals=_pace_of(level))
-        )
-        correlations.append(correlation_of(full, flatten(cheap)))
+        cheap = _forecast_of(problem, level.model, level.project(ensemble), cycle, intervals=_pace_of(level))
+        correlations.append(correlation_of(full, flatten(level.lift(cheap))))
     return correlations
 
 
