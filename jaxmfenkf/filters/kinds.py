@@ -282,6 +282,7 @@ class LevelEnKF(AnchoredEnKF):
     Args:
         levels: a list of one.
         unresolved, analyse_on, displace: as for `AnchoredEnKF`.
+        rerun: it must be left out, since the full model is never run.
     """
 
     members: int = static(1)
