@@ -94,6 +94,9 @@ def dense_mean(case):
     cov += (options["hybrid"] or 0) * covariance(case.snapshots)
     own = case.keeping(np.flatnonzero(np.isfinite(case.values)))
     seen = own["indices"]
+    if case.kind == "AnchoredEnKF":  # What the level cannot hold is an error of the observations.
+        unresolved = case.snapshots - case.snapshots @ case.project.T @ case.lift
+        own["errors"] = own["errors"] + np.diag(unresolved.var(axis=0, ddof=1)[seen])
     return mean + cov[:, seen] @ np.linalg.solve(cov[np.ix_(seen, seen)] + own["errors"], own["values"] - mean[seen])
 
 
