@@ -187,11 +187,7 @@ def precompute(
         grid = columns.level.grid
     if system.taper is not None and grid.size * observation.count <= SLAB_ENTRIES:
         # Worked out in one piece, a small taper is moved out of a user's own loop over cycles by the compiler.
-        # Its nodes are cut into slabs first: to cut the taper itself would take five times as long.
-        nodes = in_slabs(grid.nodes().astype(system.taper.dtype).T, observation.count)
-        climate = None if columns.climate is None else in_slabs(columns.climate, observation.count)
-        taper = jax.vmap(lambda nodes, climate: system.taper_at(grid.metric, nodes.T, climate))(nodes, climate)
-        columns = columns._replace(taper=taper)
+        columns = columns._replace(taper=_taper_in_slabs(system, grid, columns.climate, at_once=True))
     return Precomputed(system, columns)
 
 
@@ -209,11 +205,22 @@ def for_fixed_network(precomputed: Precomputed, model: Model, usable: Bool[Array
         return Precomputed(system, columns._replace(neighbours=StoredNeighbours.of(model, system.places, usable)))
     if columns.taper is not None or system.taper is None or grid.size * count > STORED_ENTRIES:
         return precomputed
+    return Precomputed(system, columns._replace(taper=_taper_in_slabs(system, grid, columns.climate, at_once=False)))
 
+
+def _taper_in_slabs(
+    system: ObservingSystem, grid: Geometry, climate: Float[Array, "modes state"] | None, at_once: bool
+) -> StateTaper:
+    """The nodes are cut into slabs first: to cut the taper itself would take several times as long."""
+    assert system.taper is not None
+    count = len(system.taper)
     nodes = in_slabs(grid.nodes().astype(system.taper.dtype).T, count)
-    climate = None if columns.climate is None else in_slabs(columns.climate, count)
-    taper = map_slabs(lambda nodes, climate: system.taper_at(grid.metric, nodes.T, climate), nodes, climate)
-    return Precomputed(system, columns._replace(taper=taper))
+    climate = None if climate is None else in_slabs(climate, count)
+
+    def of_slab(nodes: Float[Array, "axes width"], climate: Float[Array, "modes width"] | None) -> StateTaper:
+        return system.taper_at(grid.metric, nodes.T, climate)
+
+    return jax.vmap(of_slab)(nodes, climate) if at_once else map_slabs(of_slab, nodes, climate)
 
 
 def _observed_basis(
