@@ -25,6 +25,7 @@ from outside import COSTLY, PROBLEMS
 from timing import side_by_side
 
 import jaxmfenkf as mf
+from jaxmfenkf.experiments.planning.budgets import settled
 from jaxmfenkf.experiments.planning.designs import Design
 from jaxmfenkf.experiments.planning.search import search
 
@@ -92,6 +93,8 @@ def planned(name, budget):
     shared = {"level_steps": plan.level_step_factors, "coarsenings": list(plan.coarsenings.values())}
     shared["paces"] = {str(number): pace for number, pace in enumerate(plan.level_paces) if pace}
     shared["options"] = {"adaptive": plan.filter.adaptive, "conserve": plan.filter.conserve}
+    if plan.filter.localization_ramp is not None:
+        shared["options"]["localization_ramp"] = float(plan.filter.localization_ramp)
     return [{"design": dataclasses.asdict(own.design), "settings": own.settings} | shared for own in plan.candidates]
 
 
@@ -168,7 +171,7 @@ def seconds_a_cycle(name, rows):
     cycles = {"SQG": 4, "Leaf River": 1000}.get(name, 30)
 
     def stretch(row):
-        filter = filter_of(name, row)
+        filter = settled(filter_of(name, row))
         return lambda: mf.assimilate(filter, problem, jax.random.key(0), keep=(), cycles=cycles).history.spread
 
     seconds = side_by_side({label: stretch(row) for label, row in rows.items()}, 2)

@@ -25,7 +25,7 @@ from jaxmfenkf.core.numerics import (
     scaled_anomalies,
 )
 from jaxmfenkf.geometry.base import Geometry
-from jaxmfenkf.levels.displacement import Displacement
+from jaxmfenkf.levels.displacement import Displacement, shifted_gap
 from jaxmfenkf.levels.hierarchy import children, is_linear, lineage, move, parent
 from jaxmfenkf.levels.level import Level
 
@@ -238,6 +238,22 @@ class Variate(NamedTuple):
             for depth, ancillary in enumerate(forecasts.ancillaries, start=1)
         )
         return self._replace(displacements=found if any(found) else ())
+
+    def with_shifted_gaps(self, forecasts: Ensembles, grids: Sequence[Geometry]) -> Ensembles:
+        """Each member of a displaced level gains its own share of what that level missed in this forecast."""
+        parts = [forecasts.principal]
+        pairs = zip(self.levels, forecasts.controls, forecasts.ancillaries, strict=True)
+        for depth, (level, control, ancillary) in enumerate(pairs, start=1):
+            if level.displacement is not None:
+                centre = member_mean(control)
+                gap = member_mean(level.project(forecasts.independent[parent(self.levels, depth)])) - centre
+                both = jnp.concatenate([anomalies(control), anomalies(ancillary)])
+                # A factor over 1 makes up for the lift's lack of small scales, which the gap does not share.
+                gained = jnp.minimum(level.displacement, 1) * shifted_gap(grids[depth], centre, gap, both)
+                control += gained[: len(control)]
+                ancillary += gained[len(control) :]
+            parts += [control, ancillary]
+        return Ensembles.of_parts(parts)
 
     def displacement(self, increment: Float[Array, "..."]) -> Float[Array, "..."]:
         """The small scales that go with an increment of the mean."""

@@ -112,11 +112,19 @@ def analyse(
 
 
 def inflate_forecasts(
-    filter: Options, state: FilterState, grid: Geometry, observation: Observation, key: PRNGKeyArray
+    filter: Options,
+    state: FilterState,
+    grid: Geometry,
+    observation: Observation,
+    key: PRNGKeyArray,
+    has_gaps: bool = True,
 ) -> Forecasts:
+    """A state `has_gaps` only after a forecast. At a cycle's start, each control is its partner's projection."""
     grids = filter.grids(grid)
     raw = state.all.transformed(grids)
     raw = raw._replace(principal=unwrapped(raw.principal, observation.angles))
+    if has_gaps and filter.shifts_gaps:
+        raw = filter.variate.with_shifted_gaps(raw, grids)
     inflator = filter.inflator(grid, state.log_inflation, observation.present.any(), fold_in(key, _INFLATION_STREAM))
     return Forecasts(raw, inflator.before(raw).bounded(grids), inflator, filter.variate.about(raw, grid))  # 2.22
 
@@ -349,7 +357,7 @@ def _rerun(
     if start is None or filter.rerun_share is None:
         return None
     grid = setting.model.grid
-    starts = inflate_forecasts(filter, state.holding(start.ensembles), grid, observation, key)
+    starts = inflate_forecasts(filter, state.holding(start.ensembles), grid, observation, key, has_gaps=False)
     advance = functools.partial(forecast_again, filter, setting, start)
     return Rerun(filter.rerun_share, starts.inflated, starts.variate, advance, grid, observation.angles)
 

@@ -1,13 +1,14 @@
 """The interface that all filters share."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxmfenkf.analysis.observing_system import Precomputed, precompute
 from jaxmfenkf.analysis.report import StepInfo
@@ -16,7 +17,8 @@ from jaxmfenkf.analysis.update import with_controls
 from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.draws import fold_in, split
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
-from jaxmfenkf.core.numerics import Ensemble, State, as_leaf, cast, replace
+from jaxmfenkf.core.loops import branch
+from jaxmfenkf.core.numerics import Ensemble, State, as_leaf, cast, ratio_or, replace
 from jaxmfenkf.filters import analysis, forecast
 from jaxmfenkf.filters.checks import check_fit, check_state
 from jaxmfenkf.filters.fallback import with_failed_emulators_replaced
@@ -31,6 +33,9 @@ from jaxmfenkf.models.sharded import Sharded, by_members, stays_divided
 from jaxmfenkf.observations.locating import locate
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
+
+# Of the whole radius, at the foot of a `localization_ramp`.
+_FIRST_RADIUS = 0.25
 
 
 class Moments(NamedTuple):
@@ -281,17 +286,42 @@ def analyse_located(
 ) -> tuple[FilterState, StepInfo]:
     filter, observation = cast((filter, observation), state.ensemble.dtype)
     setting = state.attached
-    precomputed = setting.precomputed or precomputed_for(filter, setting, observation)
     state = replace(state, setting=None)
     state, fell_back = with_failed_emulators_replaced(filter, state, setting.model.grid, observation, key)
 
-    # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
-    @jax.checkpoint
-    def analyse(state: FilterState, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
-        return filter._analysed(state, setting, observation, precomputed, key)
+    def analysis_with(precomputed: Precomputed) -> tuple[FilterState, StepInfo]:
+        # Reverse mode stores the state before each analysis and recomputes the rest. Integrators do likewise.
+        @jax.checkpoint
+        def analyse(state: FilterState, key: PRNGKeyArray) -> tuple[FilterState, StepInfo]:
+            return filter._analysed(state, setting, observation, precomputed, key)
 
-    state, info = analyse(state, key)
-    return state, info._replace(fell_back=fell_back)
+        return analyse(state, key)
+
+    def with_a_new_taper() -> tuple[FilterState, StepInfo]:
+        ramped_filter, ramped_observation = _ramped(filter, observation, state.cycle)
+        return analysis_with(precomputed_for(ramped_filter, setting, ramped_observation))
+
+    if setting.precomputed is None:
+        analysed, info = with_a_new_taper()
+    elif filter.localization_ramp is None:
+        analysed, info = analysis_with(setting.precomputed)
+    else:
+        as_usual = functools.partial(analysis_with, setting.precomputed)
+        analysed, info = branch(state.cycle < filter.localization_ramp, with_a_new_taper, as_usual)
+    return analysed, info._replace(fell_back=fell_back)
+
+
+def _ramped(filter: Filter, observation: Observation, cycle: Int[Array, ""]) -> tuple[Filter, Observation]:
+    """With the radii that they have after so many analyses. Those grow by the same factor in each."""
+    ramp = filter.localization_ramp
+    if ramp is None:
+        return filter, observation
+    share = _FIRST_RADIUS ** ratio_or(0, jnp.maximum(ramp - cycle, 0), ramp)
+    if filter.localization is not None:
+        filter = replace(filter, localization=share * filter.localization)
+    if observation.radius is not None:
+        observation = replace(observation, radius=share * observation.radius)
+    return filter, observation
 
 
 def precomputed_for(filter: Filter, setting: Setting, observation: Observation) -> Precomputed:

@@ -28,6 +28,7 @@ _SINGLE_NUMBERS = (
     "inflation",
     "localization",
     "vertical_localization",
+    "localization_ramp",
     "inflation_cap",
     "relaxation",
     "outlier_threshold",

@@ -31,7 +31,9 @@ _MODEL_STREAM = 2**20  # Far from the keys that are split off for model noise.
 # Forecasts that add up to within this share of a cycle have reached its end.
 _ROUNDING = 1e-3
 # If longer steps widen a member's range of values by more than this in one forecast, they are taken to be unstable.
-_LARGEST_GROWTH = 2
+_LARGEST_GROWTH = 2.0
+# No analysis damps the shortest waves of an anchored filter's full run, so even a slow instability adds up there.
+_LARGEST_ANCHORED_GROWTH = 1.1
 
 
 def draw(pool: Float[Array, "count ..."], members: int, key: PRNGKeyArray) -> Ensemble:
@@ -89,7 +91,8 @@ def forecast(
     for depth in running:
         if step_factors[depth] is not None:
             with_own_steps = functools.partial(advance, own_models[depth], depth)
-            batches[depth] = _made_again_if_unstable(with_own_steps, starts[depth], batches[depth])
+            growth = _largest_growth(filter, depth)
+            batches[depth] = _made_again_if_unstable(with_own_steps, starts[depth], batches[depth], growth)
 
     parts = batches[:1]
     for control, both in zip(state.controls, batches[1:], strict=True):
@@ -132,12 +135,18 @@ def forecast_again(filter: Options, setting: Setting, start: CycleStart, members
     end = advance(stepped(setting.model, filter.step_factor), members)
     if filter.step_factor is None:
         return end
-    return _made_again_if_unstable(functools.partial(advance, setting.model), members, end)
+    return _made_again_if_unstable(functools.partial(advance, setting.model), members, end, _largest_growth(filter, 0))
 
 
-def _made_again_if_unstable(advance: Callable[[Ensemble], Ensemble], start: Ensemble, end: Ensemble) -> Ensemble:
+def _largest_growth(filter: Options, depth: int) -> float:
+    return _LARGEST_ANCHORED_GROWTH if filter.is_anchored and depth == 0 else _LARGEST_GROWTH
+
+
+def _made_again_if_unstable(
+    advance: Callable[[Ensemble], Ensemble], start: Ensemble, end: Ensemble, largest_growth: float
+) -> Ensemble:
     """A step that serves for hundreds of cycles can fail for one rough member, as at the start of a run."""
-    has_failed = ~is_stable(start, end)
+    has_failed = ~is_stable(start, end, largest_growth)
 
     def mended(start: Ensemble, end: Ensemble) -> Ensemble:
         # A whole batch comes this way if one of its runs must, and the others keep their forecasts.
@@ -146,10 +155,10 @@ def _made_again_if_unstable(advance: Callable[[Ensemble], Ensemble], start: Ense
     return branch(has_failed, mended, lambda _, end: end, start, end)
 
 
-def is_stable(start: Ensemble, end: Ensemble) -> Bool[Array, ""]:
+def is_stable(start: Ensemble, end: Ensemble, largest_growth: float = _LARGEST_GROWTH) -> Bool[Array, ""]:
     """Whether a forecast shows no sign of a step that is too long."""
     before, after = (jnp.ptp(flatten(members), axis=1) for members in (start, end))
-    return jnp.all(after <= _LARGEST_GROWTH * before)
+    return jnp.all(after <= largest_growth * before)
 
 
 def _run_side_by_side(models: Sequence[Model], batches: Sequence[Ensemble]) -> bool:

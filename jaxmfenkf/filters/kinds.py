@@ -258,6 +258,10 @@ class AnchoredEnKF(EnKF):
         return self.unresolved
 
     @property
+    def shifts_gaps(self) -> bool:
+        return self.displace == "members" and self.runs_the_full_model
+
+    @property
     def rerun_share(self) -> Scalar | None:
         return self.rerun
 

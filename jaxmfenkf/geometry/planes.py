@@ -8,13 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmfenkf.core.numerics import Frozen, materialize, matmul
+from jaxmfenkf.core.numerics import Frozen, materialize
 
 # Arrays with a leading axis of members, and then the field's own shape. They are 0 on land.
 Values = Float[Array, "members ..."]
-
-# Along an axis of up to this many points, an average is quickest as one matrix product.
-_LONGEST_DENSE_AXIS = 256
 
 
 class Planes(Frozen):
@@ -77,13 +74,15 @@ class Planes(Frozen):
         weights = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
         weights = (weights / weights.sum()).astype(values.dtype)
         for axis, periodic in zip(self.axes, self.periodic, strict=True):
-            if self.shape[axis] <= _LONGEST_DENSE_AXIS:
-                matrix = _convolution_matrix(weights, self.shape[axis], periodic)
-                values = jnp.moveaxis(matmul(jnp.moveaxis(values, axis + 1, -1), matrix), -1, axis + 1)
-            else:
-                pairs = zip(weights, _neighbours(values, axis + 1, periodic, reach), strict=True)
-                values = sum((weight * neighbour for weight, neighbour in pairs), jnp.zeros_like(values))
+            pairs = zip(weights, _neighbours(values, axis + 1, periodic, reach), strict=True)
+            values = sum((weight * neighbour for weight, neighbour in pairs), jnp.zeros_like(values))
         return values
+
+    def detail(self, values: Values, width: float) -> Values:
+        """What is left without the `average` over the wet points nearby."""
+        wet = self._wet(values.dtype)
+        wet_share = self.average(wet, width)
+        return values - self.average(values, width) * (wet / jnp.where(wet > 0, wet_share, 1))
 
     def smoothed(self, values: Values) -> Values:
         """By the fourth-order filter of Shapiro (1970), which halves a wave three points long and keeps long ones.
@@ -109,10 +108,3 @@ def _neighbours(values: Array, axis: int, periodic: bool, reach: int) -> list[Ar
     padded = materialize(jnp.pad(values, widths, mode="wrap" if periodic else "constant"))
     size = values.shape[axis]
     return [lax.slice_in_dim(padded, first, first + size, axis=axis) for first in range(2 * reach + 1)]
-
-
-def _convolution_matrix(weights: Float[np.ndarray, " taps"], size: int, periodic: bool) -> Float[np.ndarray, "n n"]:
-    matrix = np.zeros((size, size), weights.dtype)
-    for offset, weight in enumerate(weights, start=-(len(weights) // 2)):
-        matrix += weight * (np.roll(np.eye(size), offset, axis=0) if periodic else np.eye(size, k=offset))
-    return matrix

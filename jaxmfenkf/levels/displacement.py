@@ -11,6 +11,9 @@ That is linear in a. Each field and each of its layers has its own shift, which 
 
 A shift is linear only while it is short beside the small scales. The ensemble's variance of ξ · ∇r over ⟨r²⟩ says how
 uncertain their phase is. Where that is large, as at the start of a run, step 3 is damped, and r itself fades.
+
+The small scales also act on the large ones, which a level misses. That error is known for one state: it is the gap
+between the full model's forecast and the control's. It moves with the flow too, so each member gets its `shifted_gap`.
 """
 
 import functools
@@ -35,6 +38,10 @@ _RIDGE = 0.05
 # Chosen on Kolmogorov flow, whose error changes little within a factor of two of either.
 _DAMPING = 0.3
 _FADING = 0.2
+# In the level's points. A gap belongs to the finest features that the level has, so their shift is the one that counts.
+_DETAIL_WIDTH = 1.0
+# A shifted gap adds at most about this many times an anomaly's own detail, however poor the level is.
+_LARGEST_GAIN = 4.0
 
 
 class _Field(NamedTuple):
@@ -55,14 +62,11 @@ class _Field(NamedTuple):
     @classmethod
     def of(cls, planes: Planes, large: Ensemble, small: Ensemble, variance: Ensemble) -> "_Field":
         """From Sm, r, and the variance of the lifted anomalies, each as an ensemble of one."""
-        slopes = planes.gradient(planes.unpack(flatten(large)))
-        usual = planes.mean(jnp.sum(jnp.stack(slopes) ** 2, axis=0))
-        unit = jnp.sqrt(jnp.where(usual > 0, usual, 1))
-        slopes = [materialize(slope / unit) for slope in slopes]
+        unit, slopes = _slopes(planes, planes.unpack(flatten(large)))
         small_scales = planes.unpack(flatten(small)) / unit
         responses = _solved(planes, slopes, planes.gradient(small_scales))
 
-        to_a_smooth_anomaly = jnp.sum(jnp.stack(responses) * jnp.stack(slopes), axis=0)
+        to_a_smooth_anomaly = _dot(responses, slopes)
         shifted_variance = to_a_smooth_anomaly**2 * planes.unpack(flatten(variance)) / unit**2
         phase_variance = _ratio_of_averages(planes, shifted_variance, small_scales**2, _AVERAGING_WIDTH)
         damping = jnp.exp(-_DAMPING * phase_variance)
@@ -70,10 +74,7 @@ class _Field(NamedTuple):
 
     def shifted(self, anomalies: Ensemble) -> Values:
         """ξ · ∇r."""
-        own = self.planes.unpack(flatten(anomalies))
-        pairs = zip(self.slopes, self.responses, strict=True)
-        terms = [response * self.planes.average(slope * own, _AVERAGING_WIDTH) for slope, response in pairs]
-        return sum(terms[1:], terms[0])
+        return _shifted(self.planes, self.slopes, self.responses, self.planes.unpack(flatten(anomalies)))
 
     def fading(self, shift: Ensemble, factor: Scalar) -> Values:
         """The further change of the small scales, once an analysis has added `shift` to them."""
@@ -84,6 +85,24 @@ class _Field(NamedTuple):
         # The mean of waves whose phase is uncertain is weaker than any one of them.
         kept *= 1 - _FADING * factor * self.phase_variance / (1 + self.phase_variance)
         return (jnp.maximum(kept, 0) - 1) * moved * self.unit
+
+
+def _slopes(planes: Planes, values: Values) -> tuple[Values, list[Values]]:
+    """The unit in which the usual slope is 1, and the slopes in that."""
+    slopes = planes.gradient(values)
+    usual = planes.mean(_dot(slopes, slopes))
+    unit = jnp.sqrt(jnp.where(usual > 0, usual, 1))
+    return unit, [materialize(slope / unit) for slope in slopes]
+
+
+def _dot(first: list[Values], second: list[Values]) -> Values:
+    terms = [a * b for a, b in zip(first, second, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def _shifted(planes: Planes, slopes: list[Values], responses: list[Values], anomalies: Values) -> Values:
+    """responses · ⟨ga⟩."""
+    return _dot(responses, [planes.average(slope * anomalies, _AVERAGING_WIDTH) for slope in slopes])
 
 
 def _ratio_of_averages(planes: Planes, above: Values, below: Values, width: float) -> Values:
@@ -152,6 +171,21 @@ class Displacement(NamedTuple):
         if is_linear(self.levels):
             return held(changes)
         return held(self.forecast + changes) - held(self.forecast)
+
+
+def shifted_gap(grid: Geometry, control: State, gap: State, anomalies: Ensemble) -> Ensemble:
+    """ξ · ∇gap, with the shift ξ of the `control` that explains each anomaly. All are on a level's `grid`."""
+    rows = jnp.zeros_like(flatten(anomalies))
+    for planes in grid.planes():
+        features = planes.detail(planes.unpack(flatten(control[None])), _DETAIL_WIDTH)
+        unit, slopes = _slopes(planes, features)
+        responses = _solved(planes, slopes, planes.gradient(planes.unpack(flatten(gap[None])) / unit))
+
+        squared_gain = _dot(responses, responses) * planes.average(_dot(slopes, slopes), _AVERAGING_WIDTH)
+        responses = [materialize(x / jnp.sqrt(1 + squared_gain / _LARGEST_GAIN**2)) for x in responses]
+        details = planes.detail(planes.unpack(flatten(anomalies)), _DETAIL_WIDTH)
+        rows = rows.at[:, planes.start : planes.stop].set(planes.pack(_shifted(planes, slopes, responses, details)))
+    return rows.reshape(anomalies.shape)
 
 
 def large_scales(levels: Sequence[Level], depth: int, grid: Geometry, states: Ensemble) -> Ensemble:

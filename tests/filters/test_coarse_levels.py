@@ -9,7 +9,7 @@ from scipy import ndimage
 from support import KEY, covariance, globe, still
 
 import jaxmfenkf as mf
-from jaxmfenkf.levels.displacement import Displacement, large_scales
+from jaxmfenkf.levels.displacement import Displacement, large_scales, shifted_gap
 from jaxmfenkf.levels.positions import placed_level
 
 
@@ -128,6 +128,55 @@ def test_a_slope_is_smooth_right_up_to_a_coast():
     y, x = np.indices((13, 13))
     slope = planes.unpack(grid.gather({"t": np.stack([[2.0 + x - 3 * y] * 2])}))
     np.testing.assert_allclose(planes.smoothed(slope), slope, atol=1e-12)
+
+
+def ripples(x, y, shift=0.0):
+    return np.sin(2 * np.pi * (x + shift) / 8) * np.cos(2 * np.pi * (y - shift / 2) / 12)
+
+
+@pytest.mark.parametrize("kind", ["periodic", "open", "fields"])
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (280, 1e-9)])
+def test_a_shifted_gap_is_what_the_level_misses_of_a_shifted_state(kind, offset, unit):
+    """The level lacks a quadratic term. Neither the field's zero nor its unit matters, even at a coast."""
+    grid, _ = grids_of(kind)
+    y, x = np.indices((48, 48) if kind == "periodic" else (49, 49))
+
+    def as_states(fields):
+        return unit * (grid.gather({"t": np.stack([fields, fields], axis=1)}) if kind == "fields" else fields)
+
+    fields = np.stack([ripples(x, y, shift) for shift in (0, -0.1, 0.1)])
+    states = as_states(fields + offset)
+    gaps = as_states(0.2 * fields**2)
+    found = shifted_gap(grid, states[0], gaps[0], states[1:] - states[0])
+    missed = gaps[1:] - gaps[0]
+    assert np.var(missed - found) < 0.2 * np.var(missed)
+
+
+def test_a_shifted_gap_is_bounded_however_poor_the_level_is():
+    rng = np.random.default_rng(4)
+    grid, _ = grids_of("periodic")
+    control, gap, *anomalies = smooth(rng, 6, grid.shape)
+    anomalies = np.stack(anomalies)
+    assert np.std(shifted_gap(grid, control, 1e6 * gap, anomalies)) < 2 * np.std(anomalies)
+    assert not np.any(shifted_gap(grid, 0 * control, gap, anomalies))
+
+
+@pytest.mark.parametrize(("options", "share"), [({}, 1), ({"displace": "mean"}, 0)], ids=str)
+@pytest.mark.parametrize("displacement", [0.5, 1.5])
+def test_displaced_members_carry_their_shifted_gap_into_the_next_cycle(options, share, displacement):
+    rng = np.random.default_rng(5)
+    fine, coarse = mf.Grid(24, boundary="periodic"), mf.Grid(12, boundary="periodic")
+    level = level_between(fine, coarse, displacement=displacement)
+    x, control, spread = rng.normal(size=(1, 24)), rng.normal(size=(1, 12)), rng.normal(size=(8, 12))
+    spread -= spread.mean(axis=0)
+    vague = mf.Observation(np.zeros(2), indices=np.arange(2), error=1e9)
+    filter = mf.AnchoredEnKF(members=1, levels=[level], localization=4.0, **options)
+    (members,) = analysed(filter, fine, [x, control, control + spread], vague)[0].ancillaries
+
+    gained = shifted_gap(coarse, control[0], (level.project(x) - control)[0], spread)
+    assert np.std(gained) > 0.1
+    expected = spread + share * min(displacement, 1) * gained
+    np.testing.assert_allclose(members - members.mean(axis=0)[None], expected, atol=1e-7)
 
 
 def moving_front():
@@ -262,3 +311,13 @@ def test_on_two_devices_the_full_member_runs_beside_its_level(members):
         forecasts.append(filter.forecast(filter.init(problem.replace(model=wrap(model(8))), KEY)).parts)
     for plain, divided in zip(*forecasts, strict=True):
         np.testing.assert_allclose(divided, plain, atol=1e-14)
+
+
+def test_an_anchored_filters_full_run_is_made_again_even_if_it_blows_up_slowly():
+    """One long step takes this decay's state to 1.375 times itself, which is short of a sudden blow-up."""
+    model = mf.models.ODE(lambda x: -x, 2, integrator=mf.integrators.RK4(steps=20))
+    level = mf.Level(model, project=np.eye(2), lift=np.eye(2), members=2)
+    problem = mf.Problem(model, interval=3.0, initial=[[1.0, -1.0]] * 2)
+    filter = mf.AnchoredEnKF(members=1, levels=[level], step_factor=20)
+    state = filter.forecast(filter.init(problem, KEY))
+    np.testing.assert_allclose(state.ensemble[0], np.exp(-3) * np.array([1, -1]), rtol=1e-3)

@@ -1,4 +1,4 @@
-"""Inflation that recovers a lost state, and analyses that conserve each layer's mean."""
+"""Inflation that recovers a lost state, a radius that starts short, and analyses that conserve each layer's mean."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from support import KEY
 
 import jaxmfenkf as mf
 from jaxmfenkf.analysis.conservation import has_fixed_means
+from jaxmfenkf.core.numerics import replace
 
 RNG = np.random.default_rng(0)
 LAYERS = mf.Grid((2, 16), boundary=("none", "periodic"))
@@ -112,3 +113,56 @@ def test_both_have_derivatives(layered):
 
     slope = float(misfit(0.8001) - misfit(0.7999)) / 0.0002
     assert float(jax.grad(misfit)(0.8)) == pytest.approx(slope, rel=1e-3)
+
+
+def run_in_stages(filter, problem, radii):
+    """One cycle with each radius."""
+    state = None
+    for radius in radii:
+        state = mf.assimilate(filter.replace(localization=radius), problem, KEY, state=state, cycles=1).state
+    return state
+
+
+def anchored(**options):
+    coarse = mf.Grid((2, 8), boundary=("none", "periodic"))
+    level = mf.grid_level(drifting(LAYERS, 2), coarse=drifting(coarse, 1), members=5, displacement=1.0)
+    return mf.AnchoredEnKF(members=1, levels=[level], **options)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        mf.EnKF(members=4, update="deterministic"),
+        pytest.param(mf.EnKF(members=4, update="transform", localization=1.0, neighbours=3), marks=pytest.mark.slow),
+        pytest.param(mf.EnKF(members=4, update="serial"), marks=pytest.mark.slow),
+        pytest.param(anchored(rerun=0.5), marks=pytest.mark.slow),
+    ],
+    ids=["tapered", "local", "serial", "anchored"],
+)
+def test_a_ramp_takes_the_radius_from_a_quarter_to_its_whole(layered, filter):
+    ramped = filter.replace(localization=4.0, localization_ramp=2)
+    found = mf.assimilate(ramped, layered, KEY, cycles=4).state
+    np.testing.assert_allclose(found.ensemble, run_in_stages(filter, layered, [1.0, 2.0, 4.0, 4.0]).ensemble, atol=1e-9)
+    assert np.std(found.ensemble - run_in_stages(filter, layered, [4.0] * 4).ensemble) > 1e-3
+
+
+def test_a_ramp_shortens_an_observations_own_radius_too(layered):
+    def mean(radius, **options):
+        filter = mf.EnKF(members=4, update="transform", **options)
+        observation = mf.Observation(np.ones(2), indices=np.array([1, 9]), error=0.5)
+        observation = replace(observation, radius=radius * np.array([1, 2]))
+        return filter.analyse(filter.init(layered, KEY), observation, KEY)[1].mean
+
+    np.testing.assert_allclose(mean(4.0, localization_ramp=10), mean(1.0), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_ramps_run_side_by_side_and_have_derivatives(layered):
+    def rmse(numbers):
+        filter = mf.EnKF(members=4, update="deterministic", localization=numbers[0], localization_ramp=numbers[1])
+        return mf.assimilate(filter, layered, KEY, keep=()).rmse
+
+    points = np.array([[4.0, 0.0], [4.0, 2.5], [3.0, 9.0]])
+    np.testing.assert_allclose(jax.vmap(rmse)(points), list(map(rmse, points)), atol=1e-12)
+    expected = [(rmse(points[1] + step) - rmse(points[1] - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(jax.grad(rmse)(points[1]), expected, rtol=1e-4)

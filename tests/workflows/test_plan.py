@@ -113,7 +113,7 @@ def test_the_command_writes_a_configuration_that_is_the_planned_filter(cli):
     filter, _ = mf.build("p/planned.toml")
     assert [filter.members, filter.levels[0].members] == report["members"] and report["cost"] <= 3
     assert float(filter.localization) == report["candidates"][0]["settings"]["localization"]
-    assert filter.adaptive == "recovery"
+    assert (filter.adaptive, filter.localization_ramp) == ("recovery", 20)
     assert Path("p/plan.png").exists() and json.loads(Path("p/plan.json").read_text())["plan"]["cost"] <= 3
     assert "already exists" in cli("plan", "--budget", "3", *words, "--out", "p").stderr
 

@@ -262,6 +262,13 @@ def reference_members(budget: float, problem: Problem) -> int:
     return max(2, min(math.floor(budget + 1e-9), len(problem.pool)))
 
 
+def settled(filter: Filter) -> Filter:
+    """As it runs after its `localization_ramp`, during which each cycle makes a new taper. It compiles nothing new."""
+    if filter.localization_ramp is None:
+        return filter
+    return filter.replace(localization_ramp=0.0)
+
+
 class Stopwatch:
     """Times the first `chunk` cycles of filters, in turns with a `reference`, so that a noisy spell hits both alike."""
 
@@ -272,6 +279,7 @@ class Stopwatch:
 
     def _timer(self, filter: Filter) -> Callable[[], float]:
         key = jax.random.key(0)
+        filter = settled(filter)
         run = chunk_runner(filter, self.problem, self.chunk, keep=())
         state = start(filter, self.problem, key)
         run(key, state)

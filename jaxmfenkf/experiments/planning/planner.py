@@ -34,6 +34,7 @@ _TIMED_SECONDS = 0.3
 _COUNTED_CHUNK = 20
 # Recovery is kept unless it makes the pilot's score this many times as large.
 _HARMFUL = 1.02
+_RAMP = 20
 
 
 def plan(
@@ -139,13 +140,18 @@ def _safeguard(runs: Trials) -> None:
     # The snapshots show that the model keeps the means, and the initial states that they are known.
     if all(x is not None and has_fixed_means(problem.model.grid, x) for x in (problem.snapshots, problem.pool)):
         runs.start = replace(runs.start, conserve=True)
-    if runs.start.adaptive or external_models(problem):
+    if external_models(problem):
+        return
+    design = runs.pilot_design
+    settings, _ = runs.pilot_settings(design)
+    # It ends within the spin-up, so it costs nothing where the first guess is good.
+    if runs.start.localization_ramp is None and problem.spinup >= _RAMP and "localization" in settings:
+        runs.start = runs.start.replace(localization_ramp=float(_RAMP))
+    if runs.start.adaptive:
         return
 
     # Recovery takes any excess in the innovations for a lost state, so it harms where errors are stated too small.
     recovering = dataclasses.replace(runs, start=replace(runs.start, adaptive="recovery"))
-    design = runs.pilot_design
-    settings, _ = runs.pilot_settings(design)
     if recovering.score(design, settings, 0) <= _HARMFUL * runs.score(design, settings, 0):
         runs.start = recovering.start
 
