@@ -7,10 +7,11 @@ import typing
 from pathlib import Path
 
 from jaxmfenkf.io.config import validate
-from jaxmfenkf.io.schema import SECTIONS, Section
+from jaxmfenkf.io.schema import SECTIONS
+from jaxmfenkf.io.schema.section import Section
 from jaxmfenkf.workflows.offline.settings import with_defaults
 
-INTRODUCTION = """<!-- make_reference.py writes this page from jaxmfenkf/io/schema.py. -->
+INTRODUCTION = """<!-- make_reference.py writes this page from jaxmfenkf/io/schema/. -->
 # Configuration
 
 A configuration is a TOML file, or in Python the same as a dictionary. Paths are relative to the file.

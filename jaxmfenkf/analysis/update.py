@@ -140,10 +140,11 @@ def _on_the_level(
 
 
 def with_shifted_small_scales(variate: Variate, increment: State, columns: Columns) -> State:
-    """The mean's increment, with its displacement. One that is a sum of displaced members has that already."""
-    if not variate.displacements or (variate.displaces_members and columns.level is None):
-        return increment
-    return increment + variate.displacement(increment)
+    """The increment of an anchored filter's mean, with its displacement and the fading of its small scales."""
+    is_of_displaced_members = variate.displaces_members and columns.level is None
+    if variate.displacements and not is_of_displaced_members:
+        increment += variate.displacement(increment)
+    return increment + variate.fading(increment)
 
 
 def recentre(

@@ -211,7 +211,6 @@ def apply(
     increment = increments[0].of_mean
     if filter.is_anchored and (variate.displacements or rerun):
         increment = with_shifted_small_scales(variate, increment, columns)
-        increment += variate.fading(increment)
         if rerun is not None:
             increment = rerun.corrected(increment, forecasts.raw.principal, gain, innovations[0], columns)
         increment = jnp.where(forecasts.inflator.is_active, increment, 0)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmfenkf.analysis.conservation import can_conserve
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
@@ -55,9 +56,7 @@ def check_fit(filter: Options, problem: Problem) -> None:
     if filter.needs_climate and (problem.snapshots is None or len(problem.snapshots) < 2):
         raise InputError("A hybrid or shrinkage covariance needs the problem's `snapshots`.")
     for name in _SINGLE_NUMBERS:
-        value = getattr(filter, name, 0.0)
-        if eqx.is_array(value) and not is_traced(value) and np.ndim(value):
-            raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
+        _check_one_number(name, getattr(filter, name, None))
 
     if filter.conserve and not can_conserve(grid):
         raise InputError("conserve needs a model on a regular Grid, with no transforms. Leave it out.")
@@ -76,12 +75,16 @@ def check_fit(filter: Options, problem: Problem) -> None:
     check_round_trip(levels, problem.pool)
 
 
+def _check_one_number(name: str, value: ArrayLike | None) -> None:
+    if eqx.is_array(value) and not is_traced(value) and np.ndim(value):
+        raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
+
+
 def check_displacements(levels: Sequence[Level], grid: Geometry) -> None:
     for index, level in enumerate(levels):
         if level.displacement is None:
             continue
-        if not is_traced(level.displacement) and np.ndim(level.displacement):
-            raise InputError(f"levels.{index}.displacement must be one number. To run several, use a sweep.")
+        _check_one_number(f"levels.{index}.displacement", level.displacement)
         if not grid.planes():
             raise InputError(
                 f"levels.{index}.displacement shifts fields on a structured grid, and this state has none."
@@ -92,8 +95,7 @@ def _check_paces(levels: Sequence[Level]) -> None:
     for index, level in enumerate(levels):
         if level.pace is None:
             continue
-        if not is_traced(level.pace) and np.ndim(level.pace):
-            raise InputError(f"levels.{index}.pace must be one number. To run several, use a sweep.")
+        _check_one_number(f"levels.{index}.pace", level.pace)
         if external_models(level.model):
             raise InputError(f"levels.{index}.pace is for a model in JAX: an outside one keeps its own clock.")
 

@@ -43,7 +43,7 @@ class Rerun(NamedTuple):
         grid = self.grid
         at_start = mean_increment(self.variate, gain, self.starts, innovation, columns)
         at_start = with_shifted_small_scales(self.variate, at_start, columns)
-        start = self.starts.principal + (at_start + self.variate.fading(at_start))[None]
+        start = self.starts.principal + at_start[None]
         end = self.advance(grid.constrain(grid.untransformed(start)))
 
         first, second = unwrapped(jnp.concatenate([forecast, grid.transformed(grid.constrain(end))]), self.angles)

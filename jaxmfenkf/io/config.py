@@ -14,7 +14,8 @@ from pydantic import ValidationError
 
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.io.files import read_text, without_paths
-from jaxmfenkf.io.schema import SECTIONS, Config, FilterConfig, LevelConfig
+from jaxmfenkf.io.schema import SECTIONS, Config
+from jaxmfenkf.io.schema.filters import FilterConfig, LevelConfig
 
 # Settings are a configuration as written: nested dictionaries that hold only what the user gave.
 Settings = dict[str, Any]

@@ -20,7 +20,8 @@ from jaxmfenkf.filters.kinds import AnchoredEnKF, EnKF, EnOI, LevelEnKF, MFEnKF,
 from jaxmfenkf.io.config import Source, load_settings, validate
 from jaxmfenkf.io.levels import load_level
 from jaxmfenkf.io.objects import targets_of
-from jaxmfenkf.io.schema import Config, FilterConfig, LevelConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.filters import FilterConfig, LevelConfig
 from jaxmfenkf.levels.grid import grid_level
 from jaxmfenkf.levels.learned import learned_level
 from jaxmfenkf.levels.level import Level

@@ -19,7 +19,8 @@ from jaxmfenkf.io.config import Settings, flatten_keys, validate, with_value, wi
 from jaxmfenkf.io.files import without_paths
 from jaxmfenkf.io.inputs import EXPERIMENT, input_digests
 from jaxmfenkf.io.objects import Given, described, label_of, with_objects_wrapped
-from jaxmfenkf.io.schema import SECTIONS, Config, FilterConfig
+from jaxmfenkf.io.schema import SECTIONS, Config
+from jaxmfenkf.io.schema.filters import FilterConfig
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.problem import Problem
 

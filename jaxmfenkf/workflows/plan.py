@@ -15,7 +15,8 @@ from jaxmfenkf.io.config import Settings, relative_to, validate
 from jaxmfenkf.io.files import FORMAT_VERSION, stamp
 from jaxmfenkf.io.inputs import input_files
 from jaxmfenkf.io.outputs import claim
-from jaxmfenkf.io.schema import Config, FilterConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.filters import FilterConfig
 from jaxmfenkf.version import __version__
 from jaxmfenkf.workflows.build import Builder
 

@@ -13,7 +13,8 @@ from jaxmfenkf.experiments.keys import with_scaled_errors
 from jaxmfenkf.experiments.twin import observe
 from jaxmfenkf.io.calendar import parse_start, seconds_per_unit
 from jaxmfenkf.io.objects import targets_of
-from jaxmfenkf.io.schema import ProblemConfig, SourceConfig
+from jaxmfenkf.io.schema.experiments import ProblemConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.io.states import read_states
 from jaxmfenkf.models import DAY, Model
 from jaxmfenkf.problem import Problem, estimate_parameters

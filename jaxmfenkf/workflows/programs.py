@@ -19,7 +19,8 @@ from jaxmfenkf.io.calendar import seconds_per_unit
 from jaxmfenkf.io.netcdf import is_netcdf
 from jaxmfenkf.io.observations.instructions import Instructions
 from jaxmfenkf.io.raven import is_raven_state
-from jaxmfenkf.io.schema import ModelConfig, Predictable, ProgramConfig
+from jaxmfenkf.io.schema.observations import Predictable
+from jaxmfenkf.io.schema.programs import ModelConfig, ProgramConfig
 from jaxmfenkf.programs.folders import Listing, Snapshot
 from jaxmfenkf.programs.runs import Program
 from jaxmfenkf.programs.templates import Template, Words, fill, placeholders_in, whole_placeholder

@@ -12,7 +12,7 @@ from jaxmfenkf.io.config import load_settings
 from jaxmfenkf.io.files import read_text
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.readings import readings_of
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.workflows.offline.inspection import inspect_job
 
 pytestmark = pytest.mark.usefixtures("cli")

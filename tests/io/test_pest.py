@@ -16,7 +16,7 @@ from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.readings import readings_of
 from jaxmfenkf.io.observations.sources import errors_of
 from jaxmfenkf.io.raven import RavenState
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.programs.pest import PestTemplate, written_in
 
 pytestmark = pytest.mark.usefixtures("cli")

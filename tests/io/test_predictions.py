@@ -7,7 +7,7 @@ import jaxmfenkf as mf
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.readings import readings_of
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 WELLS = "well,value\nA1,0\nB2,0\nC3,0\n"
 DAYS = "date,value\n2001-01-01,0\n2001-01-02,0\n2001-01-03,0\n"

@@ -5,7 +5,7 @@ import pytest
 
 import jaxmfenkf as mf
 from jaxmfenkf.io.observations.windows import assign_cycles
-from jaxmfenkf.io.schema import CycleConfig
+from jaxmfenkf.io.schema.programs import CycleConfig
 from jaxmfenkf.workflows.cycling.timetable import Timetable
 
 

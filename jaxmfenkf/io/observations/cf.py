@@ -17,7 +17,7 @@ from jaxmfenkf.io.observations.flags import stated_verdicts
 from jaxmfenkf.io.observations.names import ERROR, FLAG, PLACE, companions, plain, role_named
 from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, matching
 from jaxmfenkf.io.packing import Packing
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 _TIME_OFFSET = re.compile(r"(?i)(\w+_)?(dtime|time_offset|delta_time)")
 _ZONE = re.compile(r"(?i)time[ _]?zone|tz")

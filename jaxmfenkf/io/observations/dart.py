@@ -9,7 +9,7 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.files import read_text
 from jaxmfenkf.io.observations.flags import DART, IODA
 from jaxmfenkf.io.observations.table import Table, chosen_quantity, matching
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 _MISSING = -888888.0
 _VERTICALS = {1: "level", 2: "pressure", 3: "height"}

@@ -18,7 +18,7 @@ from jaxmfenkf.io.observations.parquet import read_parquet
 from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.io.observations.text import read_delimited
 from jaxmfenkf.io.observations.workbook import read_workbook
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 _READERS = {b"PK\x03\x04": read_workbook, b"PAR1": read_parquet, b"obs_sequence": read_dart}
 _UNREAD = {

@@ -10,7 +10,7 @@ from jaxmfenkf.io.netcdf import attributes
 from jaxmfenkf.io.observations.cf import is_numeric, load
 from jaxmfenkf.io.observations.flags import IODA
 from jaxmfenkf.io.observations.table import Table, check_rows, chosen_quantity, matching
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 _PLACES = {
     "time": ("dateTime", "datetime", "time"),

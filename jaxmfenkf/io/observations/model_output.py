@@ -14,7 +14,7 @@ from jaxmfenkf.io.observations.columns import assign_roles
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.instructions import Instructions
 from jaxmfenkf.io.observations.table import BLANKS, Table, clean, matching
-from jaxmfenkf.io.schema import PredictedConfig, SourceConfig
+from jaxmfenkf.io.schema.observations import PredictedConfig, SourceConfig
 
 
 @dataclasses.dataclass

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmfenkf.io.files import ARRAY_LIMIT, check_size, reading
 from jaxmfenkf.io.observations.names import bracketed
 from jaxmfenkf.io.observations.table import Table, check_rows
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 
 def read_parquet(path: Path, source: SourceConfig) -> Table:

@@ -17,7 +17,7 @@ from jaxmfenkf.io.observations.cf import meaning_of
 from jaxmfenkf.io.observations.names import PLACE, role_named
 from jaxmfenkf.io.observations.readings import Readings
 from jaxmfenkf.io.observations.table import matching
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 Places = dict[str, np.ndarray]
 

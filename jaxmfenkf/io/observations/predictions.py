@@ -21,7 +21,7 @@ from jaxmfenkf.io.observations.names import CLOCK, plain, roles_named
 from jaxmfenkf.io.observations.readings import Readings
 from jaxmfenkf.io.observations.table import Table, matching
 from jaxmfenkf.io.observations.times import Times, read_times
-from jaxmfenkf.io.schema import PredictedConfig
+from jaxmfenkf.io.schema.observations import PredictedConfig
 from jaxmfenkf.io.time import Time, tolerance_at
 
 Rows = Int[np.ndarray, " rows"]

@@ -17,7 +17,7 @@ from jaxmfenkf.io.observations.readings import Readings, readings_of
 from jaxmfenkf.io.observations.sources import gather, read_source
 from jaxmfenkf.io.observations.table import matching
 from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_times
-from jaxmfenkf.io.schema import SourceConfig, TableFormat
+from jaxmfenkf.io.schema.observations import SourceConfig, TableFormat
 from jaxmfenkf.observations.records import Observations
 
 

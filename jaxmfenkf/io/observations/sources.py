@@ -29,7 +29,7 @@ from jaxmfenkf.io.observations.readings import Readings, readings_of
 from jaxmfenkf.io.observations.table import Table
 from jaxmfenkf.io.observations.timeline import Timeline, check_cycles, distinct_times
 from jaxmfenkf.io.observations.windows import assign_cycles
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.observations.records import Observations
 from jaxmfenkf.problem import MOST_CYCLES
 

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxmfenkf.core.errors import InputError, suggest
 from jaxmfenkf.core.fills import with_plain_exponents
 from jaxmfenkf.io.observations.names import plain
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 logger = logging.getLogger("jaxmfenkf")
 

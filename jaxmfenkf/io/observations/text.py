@@ -15,7 +15,7 @@ from jaxmfenkf.io.files import read_text
 from jaxmfenkf.io.observations.dates import plain_instants
 from jaxmfenkf.io.observations.header import Header, Row, count_values, find_header
 from jaxmfenkf.io.observations.table import BLANKS, Table, clean
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENTS = "#%!"

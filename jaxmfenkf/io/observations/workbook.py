@@ -14,7 +14,7 @@ from jaxmfenkf.io.files import check_size, reading
 from jaxmfenkf.io.observations.header import Header, Row, find_header
 from jaxmfenkf.io.observations.table import Table, clean
 from jaxmfenkf.io.observations.text import unique_names
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 
 UNZIPPED_LIMIT = 2 * 10**8
 _TOP_ROWS = 400

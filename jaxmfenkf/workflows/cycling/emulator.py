@@ -25,7 +25,8 @@ from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.cycles import CycleRecord
 from jaxmfenkf.io.levels import load_level, save_level
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config, EmulatorConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.programs import EmulatorConfig
 from jaxmfenkf.levels.emulator.canvas import Canvas
 from jaxmfenkf.levels.emulator.model import Emulator
 from jaxmfenkf.levels.emulator.training import Examples

@@ -15,7 +15,7 @@ from jaxmfenkf.io.families import family_of
 from jaxmfenkf.io.netcdf import attributes, open_raw
 from jaxmfenkf.io.packing import MOST_DRY, Packing, marks_dry
 from jaxmfenkf.io.records import Clock, Member, members_in
-from jaxmfenkf.io.schema import StateConfig
+from jaxmfenkf.io.schema.programs import StateConfig
 from jaxmfenkf.io.stores import is_zarr, open_store
 from jaxmfenkf.io.time import Time, is_same
 from jaxmfenkf.programs.acceptance import check_growth

@@ -6,7 +6,7 @@ from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.observations.formats import read_table
 from jaxmfenkf.io.observations.readings import readings_of
 from jaxmfenkf.io.observations.sources import Source, assemble, nothing_left
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.io.stores import open_store, store_size
 from jaxmfenkf.workflows.cycling.emulator import check_emulation
 from jaxmfenkf.workflows.cycling.job import CycleJob

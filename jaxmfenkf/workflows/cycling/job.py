@@ -12,7 +12,8 @@ from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.inversions import fitted_numbers
 from jaxmfenkf.io.restarts import Restarts, matching_files
-from jaxmfenkf.io.schema import Config, CycleConfig, ModelConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.programs import CycleConfig, ModelConfig
 from jaxmfenkf.io.stores import open_store
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.programs.templates import MemberName

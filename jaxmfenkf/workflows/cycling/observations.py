@@ -17,7 +17,8 @@ from jaxmfenkf.io.observations.predictions import PredictionReader
 from jaxmfenkf.io.observations.sources import Source, warn_of_overlap
 from jaxmfenkf.io.observations.windows import assign_cycles
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config, SourceConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.workflows.cycling.timetable import Timetable
 from jaxmfenkf.workflows.offline.survey import Survey, window_of
 

@@ -14,7 +14,7 @@ from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.calendar import seconds_per_unit
-from jaxmfenkf.io.schema import ParameterConfig
+from jaxmfenkf.io.schema.programs import ParameterConfig
 from jaxmfenkf.workflows.cycling.timetable import Timetable
 from jaxmfenkf.workflows.inverting.priors import own_values, with_dependent
 from jaxmfenkf.workflows.offline.analysis import FileAnalysis

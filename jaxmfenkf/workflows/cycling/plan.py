@@ -20,7 +20,7 @@ from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.io.config import Settings, relative_to
 from jaxmfenkf.io.files import FORMAT_VERSION, stamp
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import FilterConfig
+from jaxmfenkf.io.schema.filters import FilterConfig
 from jaxmfenkf.version import __version__
 from jaxmfenkf.workflows.cycling.command import cycle
 from jaxmfenkf.workflows.cycling.job import MOST_MEMBERS, CycleJob

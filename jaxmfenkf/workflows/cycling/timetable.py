@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.calendar import date_at, seconds_at, seconds_per_unit
-from jaxmfenkf.io.schema import CycleConfig
+from jaxmfenkf.io.schema.programs import CycleConfig
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.programs.templates import MemberName, Words
 

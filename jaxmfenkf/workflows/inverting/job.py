@@ -10,7 +10,8 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.inversion.rounds import alphas_of
 from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.io.description import Description
-from jaxmfenkf.io.schema import Config, InvertConfig, ModelConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.programs import InvertConfig, ModelConfig
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.workflows.cycling.timetable import word_for
 from jaxmfenkf.workflows.inverting.priors import Priors, check_parameters, own_values, with_dependent

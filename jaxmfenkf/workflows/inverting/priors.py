@@ -15,7 +15,7 @@ from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.random_fields import random_fields
 from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import PriorConfig
+from jaxmfenkf.io.schema.programs import PriorConfig
 from jaxmfenkf.workflows.offline.job import cached_maps
 from jaxmfenkf.workflows.programs import ProgramSetup
 

@@ -20,7 +20,9 @@ from jaxmfenkf.io.observations.readings import readings_of
 from jaxmfenkf.io.observations.sources import Source, errors_of, losses, read_source
 from jaxmfenkf.io.records import Clock
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config, InvertConfig, SourceConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.observations import SourceConfig
+from jaxmfenkf.io.schema.programs import InvertConfig
 from jaxmfenkf.io.time import Time, tolerance_at
 from jaxmfenkf.workflows.offline.predictions import SourceValues, arguments_of, partner_of, predict
 

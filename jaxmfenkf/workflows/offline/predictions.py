@@ -26,7 +26,7 @@ from jaxmfenkf.io.observations.sources import Source
 from jaxmfenkf.io.observations.table import matching
 from jaxmfenkf.io.records import Member
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import SourceConfig
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.workflows.factories import load_reference
 

@@ -8,7 +8,9 @@ from jaxmfenkf.core.errors import InputError
 from jaxmfenkf.io.config import Settings, validate
 from jaxmfenkf.io.description import Description
 from jaxmfenkf.io.followers import Follower, copies
-from jaxmfenkf.io.schema import Config, FilesConfig, FilterConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.filters import FilterConfig
+from jaxmfenkf.io.schema.programs import FilesConfig
 from jaxmfenkf.workflows.factories import load_reference
 
 # Before the members are counted, these show that there is to be only one.

@@ -14,7 +14,7 @@ from jaxmfenkf.geometry.domain import Domain
 from jaxmfenkf.geometry.locations import Status
 from jaxmfenkf.io.observations.sources import Source, source_of
 from jaxmfenkf.io.observations.table import Table
-from jaxmfenkf.io.schema import SourceConfig, StationConfig
+from jaxmfenkf.io.schema.observations import SourceConfig, StationConfig
 from jaxmfenkf.workflows.offline.job import Job, Outcome
 
 

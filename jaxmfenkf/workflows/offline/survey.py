@@ -22,7 +22,8 @@ from jaxmfenkf.io.feedback import FeedbackTable
 from jaxmfenkf.io.observations.sources import Source, assemble, read_source
 from jaxmfenkf.io.observations.table import matching
 from jaxmfenkf.io.restarts import Restarts
-from jaxmfenkf.io.schema import Config, SourceConfig
+from jaxmfenkf.io.schema import Config
+from jaxmfenkf.io.schema.observations import SourceConfig
 from jaxmfenkf.io.time import Time
 from jaxmfenkf.observations.locating import in_fields
 from jaxmfenkf.observations.records import Observation
