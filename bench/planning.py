@@ -38,7 +38,7 @@ DIVERGED = 1e9
 # An error this many times that on another truth means that the filter has lost the state.
 LOST = 1.5
 # The plan's trials. Each rival gets a quarter as many more, and the EnKF another four.
-TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 40, "Sakov and Oke's QG": 64, "double gyre": 48}
+TRIALS = {"SQG": 24, "Kolmogorov flow, Re 1000": 64, "Sakov and Oke's QG": 64, "double gyre": 48}
 USUAL_TRIALS = 100
 
 
@@ -93,8 +93,8 @@ def planned(name, budget):
     shared = {"level_steps": plan.level_step_factors, "coarsenings": list(plan.coarsenings.values())}
     shared["paces"] = {str(number): pace for number, pace in enumerate(plan.level_paces) if pace}
     shared["options"] = {"adaptive": plan.filter.adaptive, "conserve": plan.filter.conserve}
-    if plan.filter.localization_ramp is not None:
-        shared["options"]["localization_ramp"] = float(plan.filter.localization_ramp)
+    if plan.filter.first_localization is not None:
+        shared["options"]["first_localization"] = float(plan.filter.first_localization)
     return [{"design": dataclasses.asdict(own.design), "settings": own.settings} | shared for own in plan.candidates]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxmfenkf.analysis.observing_system import Precomputed, precompute
 from jaxmfenkf.analysis.report import StepInfo
@@ -18,7 +18,7 @@ from jaxmfenkf.core.compilation import compiled
 from jaxmfenkf.core.draws import fold_in, split
 from jaxmfenkf.core.errors import InputError, check_range, is_traced
 from jaxmfenkf.core.loops import branch
-from jaxmfenkf.core.numerics import Ensemble, State, as_leaf, cast, ratio_or, replace
+from jaxmfenkf.core.numerics import Ensemble, State, as_leaf, cast, replace
 from jaxmfenkf.filters import analysis, forecast
 from jaxmfenkf.filters.checks import check_fit, check_state
 from jaxmfenkf.filters.fallback import with_failed_emulators_replaced
@@ -34,8 +34,8 @@ from jaxmfenkf.observations.locating import locate
 from jaxmfenkf.observations.records import Observation
 from jaxmfenkf.problem import Problem
 
-# Of the whole radius, at the foot of a `localization_ramp`.
-_FIRST_RADIUS = 0.25
+# In these, the radius grows from `first_localization`.
+RAMP_CYCLES = 20
 
 
 class Moments(NamedTuple):
@@ -303,24 +303,37 @@ def analyse_located(
 
     if setting.precomputed is None:
         analysed, info = with_a_new_taper()
-    elif filter.localization_ramp is None:
+    elif filter.first_localization is None:
         analysed, info = analysis_with(setting.precomputed)
     else:
         as_usual = functools.partial(analysis_with, setting.precomputed)
-        analysed, info = branch(state.cycle < filter.localization_ramp, with_a_new_taper, as_usual)
+        analysed, info = branch(_is_ramping(filter, observation, state.cycle), with_a_new_taper, as_usual)
     return analysed, info._replace(fell_back=fell_back)
 
 
+def _is_ramping(filter: Filter, observation: Observation, cycle: Int[Array, ""]) -> Bool[Array, ""]:
+    is_shorter = jnp.array(False)
+    for radius in (filter.localization, observation.radius):
+        if radius is not None:
+            is_shorter |= jnp.any(radius > filter.first_localization)
+    return is_shorter & (cycle < RAMP_CYCLES)
+
+
 def _ramped(filter: Filter, observation: Observation, cycle: Int[Array, ""]) -> tuple[Filter, Observation]:
-    """With the radii that they have after so many analyses. Those grow by the same factor in each."""
-    ramp = filter.localization_ramp
-    if ramp is None:
+    """With the radii that they have after so many analyses. Each grows by the same factor in every cycle."""
+    first = filter.first_localization
+    if first is None:
         return filter, observation
-    share = _FIRST_RADIUS ** ratio_or(0, jnp.maximum(ramp - cycle, 0), ramp)
+    still_ahead = jnp.maximum(RAMP_CYCLES - cycle, 0).astype(first.dtype) / RAMP_CYCLES
+
+    def shortened(radius: Array) -> Array:
+        is_longer = jnp.isfinite(radius) & (radius > first)
+        return radius * (first / jnp.where(is_longer, radius, first)) ** still_ahead
+
     if filter.localization is not None:
-        filter = replace(filter, localization=share * filter.localization)
+        filter = replace(filter, localization=shortened(filter.localization))
     if observation.radius is not None:
-        observation = replace(observation, radius=share * observation.radius)
+        observation = replace(observation, radius=shortened(observation.radius))
     return filter, observation
 
 

@@ -29,7 +29,7 @@ _SINGLE_NUMBERS = (
     "inflation",
     "localization",
     "vertical_localization",
-    "localization_ramp",
+    "first_localization",
     "inflation_cap",
     "relaxation",
     "outlier_threshold",

@@ -55,8 +55,8 @@ class Options(Module):
         localization: the distance at which the taper is about exp(−½): in kilometres on longitude and latitude,
             in spacings on a `Grid`, and otherwise in the coordinates' units. None for none.
         vertical_localization: the same in the vertical coordinate's units. The two tapers multiply.
-        localization_ramp: the number of first cycles over which the horizontal radius grows from a quarter to its
-            whole. A poor first guess needs a shorter radius than a settled filter does. Try 20.
+        first_localization: a shorter radius for the first cycle, which grows to `localization` in 20 cycles. A poor
+            first guess needs a shorter one than a settled filter does. Try the distance between the observations.
         taper: "gaussian", "gaspari-cohn", a function of the distance over `localization`, or a stage.
             "correlation" localizes by sample correlation, and so needs no places and no radius.
         rotate: mix the members at random after each analysis.
@@ -91,7 +91,7 @@ class Options(Module):
     relax_to: str = static("spread")
     step_factor: float | None = static(None)
     conserve: bool = static(False)
-    localization_ramp: Scalar | None = leaf(None)
+    first_localization: Scalar | None = leaf(None)
 
     least_members: ClassVar[int] = 2
     # The covariance is the levels', and the principal ensemble is drawn anew from them in every cycle.
@@ -107,7 +107,7 @@ class Options(Module):
         check_inflation("inflation", self.inflation)
         for name in ("localization", "vertical_localization", "outlier_threshold", "step_factor"):
             check_range(name, getattr(self, name), 0)
-        check_range("localization_ramp", self.localization_ramp, 0, closed=True)
+        check_range("first_localization", self.first_localization, 0)
         check_range("inflation_cap", self.inflation_cap, 0, 1, closed=True)
         if self.relaxer is not None and eqx.is_array(self.relaxation):
             check_range("relaxation", self.relaxation, 0, 1, closed=True)

@@ -73,8 +73,8 @@ def _section(start: Settings, chosen: Plan) -> Settings:
     section |= {"rerun": numbers.get("rerun"), "displace": "mean" if design.displace == "mean" else None}
     if not is_users_own(filter):
         section |= {"adaptive": filter.adaptive, "conserve": filter.conserve}
-    if filter.localization_ramp is not None:
-        section["localization_ramp"] = float(filter.localization_ramp)
+    if filter.first_localization is not None:
+        section["first_localization"] = float(filter.first_localization)
     if isinstance(filter.update, str):
         section["update"] = str(filter.update)
     if design.kind == "enoi":

@@ -139,30 +139,32 @@ def anchored(**options):
     ],
     ids=["tapered", "local", "serial", "anchored"],
 )
-def test_a_ramp_takes_the_radius_from_a_quarter_to_its_whole(layered, filter):
-    ramped = filter.replace(localization=4.0, localization_ramp=2)
-    found = mf.assimilate(ramped, layered, KEY, cycles=4).state
-    np.testing.assert_allclose(found.ensemble, run_in_stages(filter, layered, [1.0, 2.0, 4.0, 4.0]).ensemble, atol=1e-9)
-    assert np.std(found.ensemble - run_in_stages(filter, layered, [4.0] * 4).ensemble) > 1e-3
+def test_the_radius_grows_from_the_first_in_twenty_cycles_and_then_stays(layered, filter):
+    values = np.random.default_rng(1).normal(size=(23, 4))
+    problem = layered.replace(observations=mf.Observations(values, indices=np.arange(4) * 4, error=0.5), truth=None)
+    found = mf.assimilate(filter.replace(localization=4.0, first_localization=1.0), problem, KEY).state.ensemble
+    radii = [*np.geomspace(1, 4, 21), 4.0, 4.0]
+    np.testing.assert_allclose(found, run_in_stages(filter, problem, radii).ensemble, atol=1e-8)
+    assert np.std(found - run_in_stages(filter, problem, [4.0] * 23).ensemble) > 1e-4
 
 
-def test_a_ramp_shortens_an_observations_own_radius_too(layered):
+def test_the_first_radius_shortens_an_observations_own_and_lengthens_none(layered):
     def mean(radius, **options):
         filter = mf.EnKF(members=4, update="transform", **options)
         observation = mf.Observation(np.ones(2), indices=np.array([1, 9]), error=0.5)
-        observation = replace(observation, radius=radius * np.array([1, 2]))
+        observation = replace(observation, radius=np.array(radius))
         return filter.analyse(filter.init(layered, KEY), observation, KEY)[1].mean
 
-    np.testing.assert_allclose(mean(4.0, localization_ramp=10), mean(1.0), atol=1e-12)
+    np.testing.assert_allclose(mean([1.0, 6.0], first_localization=2.0), mean([1.0, 2.0]), atol=1e-12)
 
 
 @pytest.mark.slow
-def test_ramps_run_side_by_side_and_have_derivatives(layered):
+def test_first_radii_run_side_by_side_and_have_derivatives(layered):
     def rmse(numbers):
-        filter = mf.EnKF(members=4, update="deterministic", localization=numbers[0], localization_ramp=numbers[1])
+        filter = mf.EnKF(members=4, update="deterministic", localization=numbers[0], first_localization=numbers[1])
         return mf.assimilate(filter, layered, KEY, keep=()).rmse
 
-    points = np.array([[4.0, 0.0], [4.0, 2.5], [3.0, 9.0]])
+    points = np.array([[4.0, 4.0], [4.0, 2.5], [3.0, 9.0]])
     np.testing.assert_allclose(jax.vmap(rmse)(points), list(map(rmse, points)), atol=1e-12)
     expected = [(rmse(points[1] + step) - rmse(points[1] - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(rmse)(points[1]), expected, rtol=1e-4)

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, sets, summary
+from support import KEY, sets, still, summary
 
 import jaxmfenkf as mf
 from jaxmfenkf.experiments.planning import budgets, pilot, planner
@@ -113,7 +113,7 @@ def test_the_command_writes_a_configuration_that_is_the_planned_filter(cli):
     filter, _ = mf.build("p/planned.toml")
     assert [filter.members, filter.levels[0].members] == report["members"] and report["cost"] <= 3
     assert float(filter.localization) == report["candidates"][0]["settings"]["localization"]
-    assert (filter.adaptive, filter.localization_ramp) == ("recovery", 20)
+    assert (filter.adaptive, filter.first_localization) == ("recovery", pytest.approx(1, abs=0.05))
     assert Path("p/plan.png").exists() and json.loads(Path("p/plan.json").read_text())["plan"]["cost"] <= 3
     assert "already exists" in cli("plan", "--budget", "3", *words, "--out", "p").stderr
 
@@ -168,6 +168,17 @@ def test_a_richer_design_gives_up_members_to_stay_in_the_budget(problem, lacks, 
     assert list(map(str, budget.richer(design))) == expected
 
 
+@pytest.mark.parametrize(("each", "step_factor"), [(0.2, 1.6), (0.05, None)])
+def test_with_plenty_of_members_a_rerun_takes_the_models_own_steps(problem, each, step_factor):
+    def relative_time(design):
+        return ((1 + design.rerun) / (design.step_factor or 1) + each * design.members[1]) / 8
+
+    options = {"may_rerun": True, "displace": {0: "members"}}
+    budget = budgets.TimedBudget(8, problem, [0.8 * each], [0.95], {"anchored"}, relative_time, 2.0, **options)
+    (richer,) = budget.richer(*budget._with_one_level(0))
+    assert richer.step_factor == step_factor and 0.85 <= relative_time(richer) <= 1
+
+
 @pytest.mark.parametrize(("slowness", "pace"), [(1.0, None), (1.1, 1.1), (1.21, 1.2)])
 def test_the_pilot_finds_how_much_too_slow_a_coarse_model_is(slowness, pace):
     def drifting(size, speed):
@@ -189,6 +200,16 @@ def test_recovery_is_left_out_where_the_errors_are_stated_too_small(problem, sta
     runs = Trials(mf.EnKF(members=2), [], problem.replace(observations=observations), KEY, 120, 20, is_timed=False)
     planner._safeguard(runs)
     assert (runs.start.adaptive, runs.start.conserve) == (adaptive, False)
+
+
+@pytest.mark.parametrize(("shape", "count", "spacing"), [((61,), 6, 10), ((21, 41), 8, 10), ((2, 21, 21), 16, 5)])
+def test_the_first_radius_is_the_distance_between_observations(shape, count, spacing):
+    grid = mf.Grid(shape, boundary=("none", "open", "open")[-len(shape) :])
+    values = np.zeros((2, count + 1))
+    values[:, 0] = values[0, 1] = np.nan
+    observations = mf.Observations(values, indices=np.arange(count + 1), error=1.0)
+    problem = mf.Problem(still(grid), observations, interval=1.0, initial=np.zeros((2, *shape)))
+    assert Trials(mf.EnKF(members=2), [], problem, KEY, 2, 2, is_timed=False).observations_spacing() == spacing
 
 
 def test_a_plan_conserves_the_means_that_the_snapshots_and_the_initial_states_share(problem):

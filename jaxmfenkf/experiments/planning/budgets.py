@@ -36,6 +36,8 @@ _MOST_CHEAP_MEMBERS = 256
 _FEW_MEMBERS = 16
 # If a displaced member takes this many times as long as its forecast, more members with no displacement may do better.
 _DEAR = 1.7
+# Beside this many cheap members, a few more gain less than the full model's own steps do.
+_PLENTY_OF_MEMBERS = 64
 _REPEATS = 2
 # An accelerator may run this many times the budget's members in the same time, to within the clock's noise.
 _IDLE_FACTORS = (2, 3, 4, 8, 16)
@@ -176,13 +178,16 @@ class TimedBudget(Budget):
             richer = dataclasses.replace(design, displace="mean")
         elif design.displace == "members" and self.may_rerun:
             richer = dataclasses.replace(design, rerun=True)
+            if design.members[1] >= _PLENTY_OF_MEMBERS:
+                richer = dataclasses.replace(richer, step_factor=None)
         else:
             return []
         # Either takes about as long as one more run of the full model.
-        full_run = 1 / (design.step_factor or 1)
-        guess = design.members[1] * (_AIM * self.amount - 2 * full_run) / max(design.cost - full_run, 0.1)
+        fixed = 2 / (richer.step_factor or 1)
+        cheap_cost = max(design.cost - 1 / (design.step_factor or 1), 0.1)
+        guess = design.members[1] * (_AIM * self.amount - fixed) / cheap_cost
         return self._filled(
-            lambda count: dataclasses.replace(richer, members=(1, count)), guess, design.members[1], fixed=2 * full_run
+            lambda count: dataclasses.replace(richer, members=(1, count)), guess, design.members[1], fixed=fixed
         )
 
     def _filled_if_idle(self, members: int, most: int) -> list[Design]:
@@ -263,10 +268,10 @@ def reference_members(budget: float, problem: Problem) -> int:
 
 
 def settled(filter: Filter) -> Filter:
-    """As it runs after its `localization_ramp`, during which each cycle makes a new taper. It compiles nothing new."""
-    if filter.localization_ramp is None:
+    """As it runs once its radius has grown. Until then, each cycle makes a new taper. It compiles nothing new."""
+    if filter.first_localization is None or filter.localization is None:
         return filter
-    return filter.replace(localization_ramp=0.0)
+    return filter.replace(first_localization=filter.localization)
 
 
 class Stopwatch:

@@ -21,7 +21,7 @@ from jaxmfenkf.experiments.planning.report import Plan
 from jaxmfenkf.experiments.planning.resolutions import Priced, further_levels
 from jaxmfenkf.experiments.planning.search import Settings
 from jaxmfenkf.experiments.planning.trials import Trials
-from jaxmfenkf.filters.base import Filter
+from jaxmfenkf.filters.base import RAMP_CYCLES, Filter
 from jaxmfenkf.levels.hierarchy import on_full_model
 from jaxmfenkf.levels.level import Level
 from jaxmfenkf.models.base import stepped
@@ -34,7 +34,6 @@ _TIMED_SECONDS = 0.3
 _COUNTED_CHUNK = 20
 # Recovery is kept unless it makes the pilot's score this many times as large.
 _HARMFUL = 1.02
-_RAMP = 20
 
 
 def plan(
@@ -144,9 +143,9 @@ def _safeguard(runs: Trials) -> None:
         return
     design = runs.pilot_design
     settings, _ = runs.pilot_settings(design)
-    # It ends within the spin-up, so it costs nothing where the first guess is good.
-    if runs.start.localization_ramp is None and problem.spinup >= _RAMP and "localization" in settings:
-        runs.start = runs.start.replace(localization_ramp=float(_RAMP))
+    # A radius any shorter leaves gaps between the observations, and finds the state more slowly.
+    if runs.start.first_localization is None and problem.spinup >= RAMP_CYCLES and "localization" in settings:
+        runs.start = runs.start.replace(first_localization=runs.observations_spacing())
     if runs.start.adaptive:
         return
 

@@ -164,9 +164,10 @@ class Race:
             self._advance(self._enter(self.budget.side_by_side(lead.design, numbers), lead.settings), trials)
 
     def _try_a_richer_design(self, reserve: int) -> None:
-        """From the best anchored filter, and with its settings. If that pays, it leads the next round."""
-        lead = self._best_by_kind().get("anchored")
-        if lead is None or lead not in self._in_contention() or not self._may_go_on(reserve):
+        """From the best anchored filter of one level, and with its settings. If that pays, it leads the next round."""
+        anchored = [entry for entry in self._in_contention() if entry.design.kind == "anchored"]
+        lead = next((entry for entry in anchored if len(entry.design.levels) == 1), None)
+        if lead is None or not self._may_go_on(reserve):
             return
         for design in self.budget.richer(lead.design):
             (entry,) = self._enter([design], self.first_settings(design) | lead.best.settings)

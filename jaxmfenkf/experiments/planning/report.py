@@ -94,8 +94,8 @@ class Plan:
         lines = []
         if self.filter is not None and self.filter.adaptive == "recovery":
             lines.append('It inflates more while it has lost the state: adaptive = "recovery".')
-        if self.filter is not None and (ramp := self.filter.localization_ramp):
-            lines.append(f"Its radius starts short, while the error is large: localization_ramp = {ramp:g}.")
+        if self.filter is not None and (first := self.filter.first_localization):
+            lines.append(f"Its radius starts at no more than first_localization = {first:g}, while the error is large.")
         if self.filter is not None and self.filter.conserve:
             lines.append("It keeps the mean of each layer, as the model does: conserve = true.")
         return lines

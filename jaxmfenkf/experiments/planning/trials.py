@@ -109,19 +109,31 @@ class Trials:
         is_open = self._takes_hybrid and getattr(self.start, "hybrid", None) is None
         return self.is_timed and is_open and not self.problem.observed.fixed_network
 
-    def _usual_radius(self, sampling_error: float) -> float | None:
-        """A twelfth of the domain, or less for a small ensemble, if the observations have places."""
+    def _widths(self) -> list[float]:
+        """Of the domain along each horizontal axis. There are none unless the observations have places."""
         grid = self.problem.model.grid
         columns = [column for column, _ in grid.metric.horizontal().periods or grid.metric.periods]
-        if not columns:
-            return None
         try:
             cast(self.problem.observed.record(1), self.problem.precision).positions(grid)
         except InputError:
+            return []
+        return np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).tolist()
+
+    def _usual_radius(self, sampling_error: float) -> float | None:
+        """A twelfth of the domain, or less for a small ensemble."""
+        if not (widths := self._widths()):
             return None
-        width = float(np.ptp(np.asarray(grid.nodes())[:, columns], axis=0).max())
-        radius = width / 12 / max(sampling_error / _ERROR_AT_FULL_RADIUS, 1)
+        radius = max(widths) / 12 / max(sampling_error / _ERROR_AT_FULL_RADIUS, 1)
         return float(f"{radius:.3g}")
+
+    def observations_spacing(self) -> float | None:
+        """If those of the fullest cycle were spread evenly. A sphere's three axes span a surface, so two count."""
+        widths = sorted(width for width in self._widths() if width > 0)[-2:]
+        count = int(self.problem.observed.present.sum(axis=1).max())
+        if not widths or not count:
+            return None
+        spacing = (math.prod(widths) / count) ** (1 / len(widths))
+        return float(f"{spacing:.3g}")
 
     def what_to_displace(self, level: Level) -> str | None:
         """Its "members" if it lacks much of the small scales, or else perhaps the "mean". None if it lacks none."""

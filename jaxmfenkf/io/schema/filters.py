@@ -90,7 +90,7 @@ class FilterConfig(Section):
         inflate: which ensemble is inflated.
         localization: the distance at which the taper is about exp(−½): kilometres on the sphere, and spacings on a
             `Grid`.
-        localization_ramp: the number of first cycles over which that distance grows from a quarter. Try 20.
+        first_localization: a shorter distance for the first cycle, which grows to `localization` in 20 cycles.
         taper: the shape of the localization.
         rotate: mixes the members at random after each analysis.
         adaptive: learns the inflation, or with `"local"` one for each variable. `"recovery"` adds to it only while the
@@ -127,7 +127,7 @@ class FilterConfig(Section):
     inflation: InflationValue = 1.1
     inflate: Literal["forecast", "analysis"] = "forecast"
     localization: Annotated[Positive | None, OFF] = None
-    localization_ramp: Annotated[Annotated[float, Field(ge=0)] | None, OFF] = None
+    first_localization: Annotated[Positive | None, OFF] = None
     taper: TaperName = "gaussian"
     rotate: bool = False
     adaptive: bool | Literal["local", "recovery"] = False

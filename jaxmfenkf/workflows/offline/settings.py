@@ -58,8 +58,8 @@ def with_defaults(settings: Settings, members: list[int] | None = None) -> Confi
             raise InputError(f"{name} does not apply here: an outside program makes its own forecasts. Remove it.")
     if options.get("conserve"):
         raise InputError("filter.conserve needs a model on a regular Grid, and so `run`. Remove it.")
-    if options.get("localization_ramp"):
-        raise InputError("filter.localization_ramp is for `run`. Remove it, and set a shorter localization at first.")
+    if options.get("first_localization"):
+        raise InputError("filter.first_localization is for `run`. Remove it, and set a shorter localization at first.")
     if levels and options["kind"] in ("enkf", "shrinkage"):
         raise InputError(f'filter.kind = "{options["kind"]}" has no use for levels. Use "mfenkf", or remove them.')
     if len(own) > 2 * len(levels) or options.get("lag"):
