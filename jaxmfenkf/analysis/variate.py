@@ -28,6 +28,7 @@ from jaxmfenkf.geometry.base import Geometry
 from jaxmfenkf.levels.displacement import Displacement, shifted_gap
 from jaxmfenkf.levels.hierarchy import children, is_linear, lineage, move, parent
 from jaxmfenkf.levels.level import Level
+from jaxmfenkf.levels.positions import is_coarser_grid
 
 T = TypeVar("T")
 Other = TypeVar("Other")
@@ -240,13 +241,14 @@ class Variate(NamedTuple):
         return self._replace(displacements=found if any(found) else ())
 
     def with_shifted_gaps(self, forecasts: Ensembles, grids: Sequence[Geometry]) -> Ensembles:
-        """Each member of a displaced level gains its own share of what that level missed in this forecast."""
+        """Each member of a displaced grid level gains its own share of what that level missed in this forecast."""
         parts = [forecasts.principal]
         pairs = zip(self.levels, forecasts.controls, forecasts.ancillaries, strict=True)
         for depth, (level, control, ancillary) in enumerate(pairs, start=1):
-            if level.displacement is not None:
+            above = parent(self.levels, depth)
+            if level.displacement is not None and is_coarser_grid(level, grids[above]):
                 centre = member_mean(control)
-                gap = member_mean(level.project(forecasts.independent[parent(self.levels, depth)])) - centre
+                gap = member_mean(level.project(forecasts.independent[above])) - centre
                 both = jnp.concatenate([anomalies(control), anomalies(ancillary)])
                 # A factor over 1 makes up for the lift's lack of small scales, which the gap does not share.
                 gained = jnp.minimum(level.displacement, 1) * shifted_gap(grids[depth], centre, gap, both)

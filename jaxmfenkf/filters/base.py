@@ -312,6 +312,7 @@ def analyse_located(
 
 
 def _is_ramping(filter: Filter, observation: Observation, cycle: Int[Array, ""]) -> Bool[Array, ""]:
+    assert filter.first_localization is not None
     is_shorter = jnp.array(False)
     for radius in (filter.localization, observation.radius):
         if radius is not None:

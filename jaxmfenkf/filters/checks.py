@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxmfenkf.analysis.conservation import can_conserve
 from jaxmfenkf.core.errors import InputError, check_choice, is_traced
@@ -75,8 +74,8 @@ def check_fit(filter: Options, problem: Problem) -> None:
     check_round_trip(levels, problem.pool)
 
 
-def _check_one_number(name: str, value: ArrayLike | None) -> None:
-    if eqx.is_array(value) and not is_traced(value) and np.ndim(value):
+def _check_one_number(name: str, value: object) -> None:
+    if eqx.is_array(value) and not is_traced(value) and np.asarray(value).ndim:
         raise InputError(f"{name} must be one number. To run several, use jax.vmap or a sweep.")
 
 

@@ -9,6 +9,7 @@ from scipy import ndimage
 from support import KEY, covariance, globe, still
 
 import jaxmfenkf as mf
+from jaxmfenkf.analysis.variate import Ensembles
 from jaxmfenkf.levels.displacement import Displacement, large_scales, shifted_gap
 from jaxmfenkf.levels.positions import placed_level
 
@@ -177,6 +178,16 @@ def test_displaced_members_carry_their_shifted_gap_into_the_next_cycle(options, 
     assert np.std(gained) > 0.1
     expected = spread + share * min(displacement, 1) * gained
     np.testing.assert_allclose(members - members.mean(axis=0)[None], expected, atol=1e-7)
+
+
+def test_the_coefficients_of_a_basis_are_no_grid_along_which_to_shift_a_gap():
+    rng = np.random.default_rng(6)
+    level = mf.Level(still(mf.Grid(8)), project=np.eye(8, 24), lift=np.eye(8, 24), members=4, displacement=1.0)
+    forecasts = Ensembles.of_parts(rng.normal(size=shape) for shape in [(1, 24), (1, 8), (4, 8)])
+    filter = mf.AnchoredEnKF(members=1, levels=[level])
+    members = forecasts.ancillaries[0].copy()
+    shifted = filter.variate.with_shifted_gaps(forecasts, filter.grids(mf.Grid(24)))
+    np.testing.assert_array_equal(shifted.ancillaries[0], members)
 
 
 def moving_front():
