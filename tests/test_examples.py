@@ -20,6 +20,7 @@ def test_the_mfenkf_beats_the_enkf_on_an_own_model():
     assert results["MFEnKF"].rmse < 0.3 < 1 < results["EnKF"].rmse
 
 
+@pytest.mark.slow
 def test_an_external_program():
     history = run("external_program.py").history
     assert history.error[-1] < 0.05 < 0.3 < history.forecast_error[0]

@@ -157,6 +157,7 @@ def test_one_member_estimates_a_bounded_parameter_of_fields_and_has_a_gradient()
     assert slope == pytest.approx(float(rate(1.0501) - rate(1.0499)) / 2e-4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_it_runs_continues_and_sweeps_from_a_configuration(cli):
     words = sets("problem.model=lorenz96", "problem.spinup=10", "filter.kind=anchored", "filter.levels.0.rank=40")
     words += sets("filter.inflation=1.03", "run.ranks=true", "run.ensembles=true")

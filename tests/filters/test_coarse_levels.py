@@ -209,6 +209,7 @@ def moving_front():
     return rmse
 
 
+@pytest.mark.slow
 def test_displacement_corrects_what_the_level_cannot_hold_has_a_gradient_and_at_zero_does_nothing():
     rmse = moving_front()
     assert rmse(0.0) == rmse(None)

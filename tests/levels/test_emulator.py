@@ -34,6 +34,7 @@ def another_truth():
     return problem.replace(initial=problem.truth[0] + np.random.default_rng(1).normal(size=(40, 40)))
 
 
+@pytest.mark.slow
 def test_one_run_beats_the_pilot_on_another_truth_and_is_saved(tmp_path):
     level, problem = lorenz()[1], another_truth()
     mf.save_level(level, tmp_path / "level.nc")

@@ -155,6 +155,7 @@ def test_too_few_stop_the_run_and_it_goes_on_once_mended(cli, job):
     assert len(Path("finished").read_text().splitlines()) == 12
 
 
+@pytest.mark.slow
 def test_a_level_is_the_online_filters(job):
     run("o", job, "state.perturb={size={h=1e-12}, length=1}", "cycle.end=2024-03-01T06:00:00Z", "cycle.keep_every=1")
     run("o", job, "state.perturb={size={h=1e-12}, length=1}", "cycle.keep_every=1", resume=True)

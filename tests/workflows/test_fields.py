@@ -73,6 +73,7 @@ def project(cli):
         Path(name).write_text(text)
 
 
+@pytest.mark.slow
 def test_a_run_writes_each_field_and_the_fate_of_each_row_and_continues(cli):
     report = summary(cli("run", "run.toml", "--out", "whole", "--json"))
     result, statuses = (xr.load_dataset(f"whole/{name}.nc") for name in ("result", "observations"))

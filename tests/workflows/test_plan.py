@@ -70,6 +70,7 @@ def test_no_design_costs_more_than_its_budget_and_the_least_budget_buys_one():
             assert x.members[0] + cheap == pytest.approx(x.cost) and x.cost <= budget
 
 
+@pytest.mark.slow
 def test_a_good_level_is_kept_a_useless_one_dropped_and_the_truth_not_seen(problem, capsys):
     start, options = mf.MFEnKF(members=2, levels=[USELESS, GOOD]), {"budget": 3, "costs": [0.01, 0.1], "trials": 30}
     plan = mf.plan(start, problem.replace(truth=0 * problem.truth), KEY, **options)
